@@ -1,0 +1,23 @@
+"""Option pricing under jumps and stochastic volatility, in JAX."""
+
+from jaxjd.alerts import AccuracyWarning
+from jaxjd.contracts import Digital, European
+from jaxjd.domains import Above, Below, Between, NonNegative, Positive, Real
+from jaxjd.market import Curve, Market
+from jaxjd.methods.base import Valuation
+from jaxjd.methods.contour import Contour
+from jaxjd.models.base import LevyModel, Model
+from jaxjd.models.composed import CIR, Sum, TimeChanged
+from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
+from jaxjd.models.pure_jump import (
+    CGMY,
+    NIG,
+    GeneralizedHyperbolic,
+    Meixner,
+    TemperedStable,
+    VarianceGamma,
+)
+from jaxjd.models.serialise import from_dict, to_dict
+from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
+from jaxjd.pricing import evaluate, price
+from jaxjd.records import parameter

@@ -1,0 +1,56 @@
+"""The intervals that parameters live in."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Domain:
+    """An interval of finite numbers. `closed` says whether its finite ends belong to it."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    closed: bool = False
+
+    def holds(self, x: Any) -> Any:
+        """Whether each element is inside. NaN and infinities never are."""
+        above = x >= self.lower if self.closed and self.lower > -math.inf else x > self.lower
+        below = x <= self.upper if self.closed and self.upper < math.inf else x < self.upper
+        return above & below
+
+    @property
+    def interior(self) -> float:
+        """Some number inside."""
+        if math.isinf(self.lower):
+            return min(0.0, self.upper - 1)
+        return self.lower + min(1.0, (self.upper - self.lower) / 2)
+
+    def __str__(self) -> str:
+        if math.isinf(self.lower) and math.isinf(self.upper):
+            return "finite"
+        if math.isinf(self.upper):
+            return f"{'at least' if self.closed else 'above'} {self.lower:g}"
+        if math.isinf(self.lower):
+            return f"{'at most' if self.closed else 'below'} {self.upper:g}"
+        return f"{'' if self.closed else 'strictly '}between {self.lower:g} and {self.upper:g}"
+
+
+def Above(lower: float) -> Domain:
+    """Numbers strictly above `lower`."""
+    return Domain(lower=lower)
+
+
+def Below(upper: float) -> Domain:
+    """Numbers strictly below `upper`."""
+    return Domain(upper=upper)
+
+
+def Between(lower: float, upper: float) -> Domain:
+    """Numbers from `lower` to `upper`, both included."""
+    return Domain(lower, upper, closed=True)
+
+
+Real = Domain()
+Positive = Above(0)
+NonNegative = Domain(lower=0, closed=True)

@@ -1,0 +1,1 @@
+"""Inversion of a model's transform along sinh-accelerated contours."""

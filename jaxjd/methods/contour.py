@@ -1,0 +1,57 @@
+"""The default method: a sinh-accelerated contour that adapts its own nodes."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjd.alerts import FLOAT32_TOLERANCE, epsilon, in_float32, note_precision, require_float64
+from jaxjd.contracts import Contract, Digital, European
+from jaxjd.domains import Domain, Positive
+from jaxjd.inversion.integrate import Integral, invert
+from jaxjd.inversion.payoffs import ASSET, CALL, CASH, Payoff
+from jaxjd.market import Market
+from jaxjd.methods.base import RowMethod
+from jaxjd.models.base import Model
+from jaxjd.records import Numeric, parameter
+
+
+class Contour(RowMethod):
+    """Integrates along hyperbolas in the complex plane (Boyarchenko and Levendorskiĭ 2019).
+
+    The error is at most `tol` x discount x max(forward, strike). With `relative=True` each option
+    gets its own contour through its saddle point, and the error is at most `tol` x price.
+    """
+
+    remedy: ClassVar[str] = "Raise Contour's tol or max_nodes"
+
+    tol: Numeric = parameter(Positive, "Tolerance", default=1e-10)
+    relative: bool = eqx.field(static=True, default=False)
+    max_nodes: Numeric = parameter(Domain(1, 1e8, closed=True), "Most nodes on a contour", default=16384)
+
+    def supports(self, model: Model, contract: Contract, market: Market) -> bool:
+        return isinstance(contract, European | Digital)
+
+    def check_precision(self) -> None:
+        if self.relative:
+            require_float64("Contour(relative=True)")
+        note_precision()
+
+    def tolerance(self, value: Array, scale: Array) -> Array:
+        tol = jnp.maximum(self.tol, FLOAT32_TOLERANCE) if in_float32() else self.tol
+        return tol * (value if self.relative else scale)
+
+    def integrate(self, model: Model, maturity: Array, k: Array, sign: Array, payoff: Payoff) -> Integral:
+        """The payoff's integral at one maturity, aiming well inside the tolerance."""
+        target = jnp.clip(self.tol / 10, 4 * epsilon(), 1e-3)
+        return invert(model, maturity, k, sign, target, self.max_nodes, payoff, self.relative)
+
+    def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
+        return tuple(self.integrate(model, maturity, k, kind, CALL))
+
+    def digital_row(
+        self, model: Model, maturity: Array, k: Array, kind: Array, pays: str
+    ) -> tuple[Array, Array]:
+        value, error = self.integrate(model, maturity, k, kind, CASH if pays == "cash" else ASSET)
+        return kind * value, error

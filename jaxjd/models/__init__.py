@@ -1,0 +1,1 @@
+"""Models: laws of X = log(S_T / F_T), each given by its moment generating function."""

@@ -1,0 +1,71 @@
+"""Models as plain dictionaries, ready for JSON."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxjd.models.base import Model
+from jaxjd.models.composed import CIR, Sum, TimeChanged
+from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
+from jaxjd.models.pure_jump import (
+    CGMY,
+    NIG,
+    GeneralizedHyperbolic,
+    Meixner,
+    TemperedStable,
+    VarianceGamma,
+)
+from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
+from jaxjd.records import Record
+
+MODELS: tuple[type[Model], ...] = (
+    *(BlackScholes, Merton, Kou, HyperExponential),
+    *(VarianceGamma, NIG, CGMY, TemperedStable, Meixner, GeneralizedHyperbolic),
+    *(Heston, Bates, SVSJ, Sum, TimeChanged),
+)
+
+
+def to_dict(model: Record) -> dict[str, Any]:
+    """`{"type": "Kou", "sigma": 0.16, ...}`, nested for composed models."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Record):
+            return to_dict(value)
+        if isinstance(value, tuple):
+            return [plain(part) for part in value]
+        return np.asarray(value).tolist()
+
+    fields = {f.name: plain(getattr(model, f.name)) for f in dataclasses.fields(model)}
+    return {"type": type(model).__name__, **fields}
+
+
+def from_dict(spec: Mapping[str, Any]) -> Any:
+    """The model that `to_dict` wrote. A user's own class must have been imported."""
+    known = {cls.__name__: cls for cls in (*_own_models(Model), *MODELS, CIR)}
+    name = spec.get("type") if isinstance(spec, Mapping) else None
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(f'A model needs a "type" among {", ".join(known)}, but it has {name!r}')
+    fields = dataclasses.fields(known[name])
+    given = {key: _revive(value) for key, value in spec.items() if key != "type"}
+    missing = [f.name for f in fields if f.name not in given and f.default is dataclasses.MISSING]
+    unknown = [key for key in given if key not in {f.name for f in fields}]
+    if missing or unknown:
+        faults = [f"lacks {key}" for key in missing] + [f"has no {key!r}" for key in unknown]
+        takes = ", ".join(f.name for f in fields)
+        raise ValueError(f"{name} {' and '.join(faults)}. Its parameters are {takes}")
+    return known[name](**given)
+
+
+def _revive(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return from_dict(value)
+    return [_revive(part) for part in value] if isinstance(value, list | tuple) else value
+
+
+def _own_models(cls: type[Model]) -> Iterator[type[Model]]:
+    for subclass in cls.__subclasses__():
+        if not subclass.__module__.startswith("jaxjd."):
+            yield subclass
+        yield from _own_models(subclass)

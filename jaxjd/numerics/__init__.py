@@ -1,0 +1,1 @@
+"""Special functions, solvers and differentiation rules. Nothing here knows about finance."""

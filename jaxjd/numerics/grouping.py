@@ -1,0 +1,93 @@
+"""Runs a function once for each distinct key, on all the elements that share it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_DIRECT_SIZE = 4096  # Above this many elements, rows go through in tiles that fit the cache.
+_TILE_ROWS = 8
+
+RowFunction = Callable[[Array, Any], Any]
+
+
+def by_key(function: RowFunction, key: Array, items: Any) -> Any:
+    """Maps `function(one key, vectors of items)` over `key` and `items`, broadcast together.
+
+    Elements share a call when `key` broadcasts over them, or else when their keys are equal. The
+    grouping by value happens on the device, so new keys of the same shape compile nothing.
+    """
+    shape = jnp.broadcast_shapes(key.shape, *(item.shape for item in jax.tree.leaves(items)))
+    key = key.reshape((1,) * (len(shape) - key.ndim) + key.shape)
+    order = sorted(range(len(shape)), key=lambda axis: key.shape[axis] == 1)
+    size = math.prod(shape)
+    width = size // max(key.size, 1)
+    rows = jax.tree.map(
+        lambda item: jnp.broadcast_to(item, shape).transpose(order).reshape(key.size, width), items
+    )
+    if size <= _DIRECT_SIZE and (width > 1 or size <= _TILE_ROWS):
+        results = jax.vmap(function)(key.ravel(), rows)
+    else:
+        keys = jnp.repeat(key.ravel(), width)
+        results = _by_value(function, keys, jax.tree.map(jnp.ravel, rows), _row_width(size, width))
+    inverse = [order.index(axis) for axis in range(len(shape))]
+    moved = [shape[axis] for axis in order]
+    return jax.tree.map(lambda result: result.reshape(moved).transpose(inverse), results)
+
+
+def _row_width(size: int, known_width: int) -> int:
+    if known_width >= 16:
+        return math.ceil(known_width / math.ceil(known_width / 512))
+    return min(64, 2 ** math.ceil(math.log2(size) / 2))
+
+
+def _by_value(function: RowFunction, keys: Array, items: Any, width: int) -> Any:
+    size, window = len(keys), _TILE_ROWS * width
+    order, rank = _sorting(lax.stop_gradient(keys))
+    keys, items = jax.tree.map(lambda x: x[order], (keys, items))
+
+    def tile(start: Array) -> tuple[Array, Any]:
+        """The results for the next few rows of sorted elements, and where those rows end."""
+        ahead = jnp.minimum(start + jnp.arange(window + width), size - 1)
+        nearby = lax.stop_gradient(keys)[ahead]
+
+        def next_row(first: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            row = lax.dynamic_slice_in_dim(nearby, first, width)
+            length = jnp.maximum(jnp.sum(row == row[0], dtype=first.dtype), 1)
+            return first + length, (first, length)
+
+        used, (firsts, lengths) = lax.scan(next_row, jnp.zeros_like(start), length=_TILE_ROWS)
+        # A short row repeats its last element.
+        members = ahead[firsts[:, None] + jnp.minimum(jnp.arange(width), lengths[:, None] - 1)]
+        results = jax.vmap(function)(keys[members[:, 0]], jax.tree.map(lambda x: x[members], items))
+        place = jnp.arange(window)
+        row = sum(place >= firsts[n] for n in range(1, _TILE_ROWS))
+        column = jnp.minimum(place - firsts[row], width - 1)
+        return start + used, jax.tree.map(lambda result: result[row, column], results)
+
+    def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        start, outputs = state
+        end, results = tile(start)
+        # Whatever lies past `end` in the window is overwritten by the next tile.
+        write = lambda output, result: lax.dynamic_update_slice_in_dim(output, result, start, 0)  # noqa: E731
+        return end, jax.tree.map(write, outputs, results)
+
+    start = jnp.zeros((), int)
+    shapes = jax.eval_shape(function, keys[0], jax.tree.map(lambda x: jnp.resize(x, width), items))
+    empty = jax.tree.map(lambda result: jnp.zeros(size + window, result.dtype), shapes)
+    _, outputs = lax.while_loop(lambda state: state[0] < size, advance, (start, empty))
+    return jax.tree.map(lambda output: output[rank], outputs)
+
+
+def _sorting(keys: Array) -> tuple[Array, Array]:
+    """The permutation that sorts `keys`, and its inverse. Most input is already sorted."""
+    identity = jnp.arange(len(keys))
+
+    def sort() -> tuple[Array, Array]:
+        order = jnp.argsort(keys).astype(identity.dtype)
+        return order, identity.at[order].set(identity)
+
+    return lax.cond(jnp.all(keys[1:] >= keys[:-1]), lambda: (identity, identity), sort)

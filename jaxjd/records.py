@@ -1,0 +1,225 @@
+"""Immutable pytrees whose fields declare their domains.
+
+Concrete values are checked on construction. Traced values cannot raise, so compiled code asks
+`valid()` and returns NaN where it is false.
+"""
+
+import dataclasses
+import functools
+import operator
+import reprlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxjd.domains import Domain, Real
+
+Numeric: TypeAlias = Any
+"""A number, list, NumPy or JAX array, or pandas column. Stored as a float array."""
+
+
+def as_real(value: Numeric, name: str) -> Any:
+    """`value` as a float array. Concrete input stays in NumPy, which is quicker to build."""
+    if type(value) is not float and is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+        if value is None or array.dtype.kind not in "fiubO":
+            raise TypeError
+        array = array.astype(float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be real numbers, got {reprlib.repr(value)}") from None
+    array.flags.writeable = False
+    return array
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@dataclasses.dataclass(frozen=True)
+class Declaration:
+    """What `parameter` records about a field."""
+
+    domain: Domain = Real
+    doc: str = ""
+    typical: float | None = None
+    vector: bool = False
+    convert: Callable[[Any, str], Any] = as_real
+
+    @property
+    def start(self) -> float:
+        """A value to begin a search from."""
+        return self.domain.interior if self.typical is None else self.typical
+
+
+def parameter(
+    domain: Domain = Real,
+    doc: str = "",
+    *,
+    typical: float | None = None,
+    default: Any = dataclasses.MISSING,
+    vector: bool = False,
+    convert: Callable[[Any, str], Any] = as_real,
+) -> Any:
+    """Declares a numeric field. Validation, calibration and the command line's help read this.
+
+    `typical` is where a fit starts and sets its step size. `vector` means one value is a list.
+    """
+    declaration = Declaration(domain, doc, typical, vector, convert)
+    return dataclasses.field(default=default, metadata={"declaration": declaration})
+
+
+def nested(convert: Callable[[Any, str], Any]) -> Any:
+    """Declares a field that holds other records. `convert(value, name)` checks it."""
+    return parameter(convert=convert)
+
+
+@functools.cache
+def declarations(cls: type) -> dict[str, Declaration]:
+    """The declaration of each field that holds leaves. A plain field is any real number."""
+    return {
+        field.name: field.metadata.get("declaration", Declaration())
+        for field in dataclasses.fields(cls)
+        if not field.metadata.get("static")
+    }
+
+
+class Rule(NamedTuple):
+    """A condition on the fields `names`. `text` completes the phrase "it must be"."""
+
+    names: Sequence[str]
+    holds: Any
+    text: str
+
+
+class Record(eqx.Module):
+    """The base of models, contracts, markets and methods."""
+
+    def __post_init__(self) -> None:
+        owner = type(self).__name__
+        for name, declaration in declarations(type(self)).items():
+            value = getattr(self, name)
+            optional = self.__dataclass_fields__[name].default is None
+            if not (isinstance(value, Record) and declaration.convert is as_real) and not (
+                value is None and optional
+            ):
+                object.__setattr__(self, name, declaration.convert(value, f"{owner}.{name}"))
+        self.check()
+
+    def rules(self) -> Iterator[Rule]:
+        """Conditions that tie fields together, in operators that NumPy and JAX both have."""
+        return iter(())
+
+    def check_shapes(self) -> None:
+        """Raises unless the fields broadcast against each other."""
+        shapes = {name: value.shape for name, value, spec in self.numbers() if not spec.vector}
+        if any(shapes.values()):
+            broadcast_shape(type(self).__name__, shapes)
+
+    def numbers(self) -> Iterator[tuple[str, Any, Declaration]]:
+        """The name, value and declaration of each numeric field."""
+        for name, declaration in declarations(type(self)).items():
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, Record | tuple):
+                yield name, value, declaration
+
+    def children(self) -> Iterator["Record"]:
+        """The records directly inside this one."""
+        for name in declarations(type(self)):
+            value = getattr(self, name)
+            for child in value if isinstance(value, tuple) else (value,):
+                if isinstance(child, Record):
+                    yield child
+
+    def check(self) -> None:
+        """Raises `ValueError` for the first concrete value that breaks a rule."""
+        self.check_shapes()
+        for name, value, declaration in self.numbers():
+            if not isinstance(value, jax.core.Tracer):
+                values = np.asarray(value) if value.shape else float(value)
+                holds = declaration.domain.holds(values)
+                if holds is not True:
+                    self._require(Rule([name], holds, str(declaration.domain)))
+        for rule in self.rules():
+            self._require(rule)
+        for child in self.children():
+            child.check()
+
+    def _require(self, rule: Rule) -> None:
+        if isinstance(rule.holds, jax.core.Tracer) or np.asarray(rule.holds).all():
+            return
+        holds = np.asarray(rule.holds)
+        index = tuple(int(i) for i in np.argwhere(~holds)[0])
+        found = []
+        for name in rule.names:
+            value = np.asarray(getattr(self, name))
+            value = value[index] if value.shape == holds.shape else value
+            found.append(f"{name} = {reprlib.repr(value.tolist())}")
+        where = f" at index {', '.join(map(str, index))}" if index else ""
+        rule_text = f"{rule.names[0]} must be {rule.text}" if len(found) == 1 else rule.text
+        raise ValueError(f"{type(self).__name__} has {', '.join(found)}{where}, but {rule_text}")
+
+    def valid(self) -> jax.Array:
+        """Where every rule holds, for use under a transformation."""
+        masks = [
+            jnp.all(spec.domain.holds(value), -1) if spec.vector else spec.domain.holds(value)
+            for _, value, spec in self.numbers()
+        ]
+        masks += [rule.holds for rule in self.rules()]
+        masks += [child.valid() for child in self.children()]
+        return functools.reduce(operator.and_, masks, jnp.asarray(True))
+
+    def sanitised(self) -> Self:
+        """A copy with harmless values for bad ones, so that they spoil no neighbour's result."""
+        safe = {
+            name: jnp.where(spec.domain.holds(value), value, spec.start)
+            for name, value, spec in self.numbers()
+        }
+        return self.unchecked_replace(**safe)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, checked like a new one."""
+        return dataclasses.replace(self, **changes)
+
+    def unchecked_replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed to anything: tangents, masks, batches."""
+        copy = object.__new__(type(self))
+        for field in dataclasses.fields(self):
+            object.__setattr__(copy, field.name, changes.get(field.name, getattr(self, field.name)))
+        return copy
+
+    def __repr__(self) -> str:
+        fields = (f"{f.name}={_show(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
+        if jnp.issubdtype(value.dtype, jnp.floating):
+            options = {"float_kind": "{:.6g}".format}
+            return np.array2string(np.asarray(value), separator=", ", threshold=8, formatter=options)  # type: ignore[arg-type]
+    return repr(value)
+
+
+def broadcast_shape(owner: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The common shape, or a `ValueError` that lists the shapes by name."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The shapes in {owner} do not broadcast: {listed}. Give them one length, or add an"
+            " axis with [:, None] to get a grid"
+        ) from None
+
+
+def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raises `ValueError` unless `value` is among `choices`."""
+    if not isinstance(value, str | bool) or value not in choices:
+        raise ValueError(f"{name} = {value!r}, but it must be one of {', '.join(map(repr, choices))}")
