@@ -21,3 +21,9 @@ from jaxjd.models.serialise import from_dict, to_dict
 from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
 from jaxjd.pricing import evaluate, price
 from jaxjd.records import parameter
+from jaxjd.black import implied_vol
+from jaxjd.distribution import cdf, density
+from jaxjd.fitting.calibration import calibrate
+from jaxjd.fitting.fit import Fit
+from jaxjd.fitting.quotes import Quotes
+from jaxjd.risk.greeks import Greeks, greeks

@@ -1,15 +1,16 @@
 """Contracts are data: their fields broadcast against each other, and a method prices them."""
 
+import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxjd.domains import Between, NonNegative, Positive
-from jaxjd.records import Numeric, Record, Rule, as_real, is_traced, one_of, parameter
+from jaxjd.pytree import is_traced, static
+from jaxjd.records import Numeric, Record, Rule, as_real, one_of, parameter
 
 _SIGNS = {"call": 1.0, "put": -1.0}
 _KINDS = "'call', 'put', 1 or -1"
@@ -42,7 +43,14 @@ def _is_sign(kind: Numeric) -> Rule:
 class Contract(Record):
     """The base of every contract."""
 
-    maturity: eqx.AbstractVar[Numeric]
+    if TYPE_CHECKING:
+
+        @property
+        def maturity(self) -> Numeric: ...
+
+    @abc.abstractmethod
+    def payoff(self, spot: Array) -> Array:
+        """What it pays at maturity 0."""
 
 
 class European(Contract):
@@ -66,7 +74,7 @@ class Digital(Contract):
     strike: Numeric = parameter(Positive, "Strike price")
     maturity: Numeric = parameter(NonNegative, "Years to expiry")
     kind: Numeric = _kind("call")
-    pays: str = eqx.field(static=True, default="cash")
+    pays: str = static("cash")
 
     def rules(self) -> Iterator[Rule]:
         one_of("Digital.pays", self.pays, ("cash", "asset"))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd.domains import NonNegative, Positive, Real
+from jaxjd.pytree import namespace
 from jaxjd.records import Numeric, Record, Rule, as_real, parameter
 
 
@@ -31,10 +32,11 @@ class Curve(Record):
 
     def integral(self, maturity: Array) -> Array:
         """The zero rate times the maturity."""
-        times, rates = jnp.asarray(self.times), jnp.asarray(self.rates)
-        inside = jnp.interp(maturity, times, times * rates)
-        flat = jnp.where(maturity < times[0], rates[0], rates[-1]) * maturity
-        return jnp.where((maturity < times[0]) | (maturity >= times[-1]), flat, inside)
+        xp = namespace((self, maturity))
+        times, rates = xp.asarray(self.times), xp.asarray(self.rates)
+        inside = xp.interp(maturity, times, times * rates)
+        flat = xp.where(maturity < times[0], rates[0], rates[-1]) * maturity
+        return xp.where((maturity < times[0]) | (maturity >= times[-1]), flat, inside)
 
 
 class Market(Record):
@@ -65,7 +67,7 @@ class Market(Record):
 
 
 def _accrued(rate: Any, maturity: Numeric) -> Array:
-    maturity = jnp.asarray(as_real(maturity, "maturity"))
+    maturity = as_real(maturity, "maturity")
     return rate.integral(maturity) if isinstance(rate, Curve) else rate * maturity
 
 

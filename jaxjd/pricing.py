@@ -111,9 +111,7 @@ def valuation(model: Model, contract: Contract, market: Market, method: Method) 
     shared_valid, valid = model.valid() & method.valid(), contract.valid() & market.valid()
     inputs = [value for record in (contract, market) for _, value, _ in record.numbers()]
     contract, market, method = contract.sanitised(), market.sanitised(), method.sanitised()
-    # NaN parameters stop the adaptive loops at once, and reach every derivative.
-    poison = jnp.where(shared_valid, 1.0, jnp.nan)
-    model = jax.tree.map(lambda value: value * poison, model)
+    model, poison = model.poisoned(), jnp.where(shared_valid, 1.0, jnp.nan)
 
     expired = contract.maturity == 0
     running = contract.unchecked_replace(maturity=jnp.where(expired, 1.0, contract.maturity))

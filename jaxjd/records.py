@@ -4,6 +4,7 @@ Concrete values are checked on construction. Traced values cannot raise, so comp
 `valid()` and returns NaN where it is false.
 """
 
+import abc
 import dataclasses
 import functools
 import operator
@@ -11,12 +12,12 @@ import reprlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxjd.domains import Domain, Real
+from jaxjd.pytree import Pytree, is_traced
 
 Numeric: TypeAlias = Any
 """A number, list, NumPy or JAX array, or pandas column. Stored as a float array."""
@@ -24,7 +25,7 @@ Numeric: TypeAlias = Any
 
 def as_real(value: Numeric, name: str) -> Any:
     """`value` as a float array. Concrete input stays in NumPy, which is quicker to build."""
-    if type(value) is not float and is_traced(value):
+    if type(value) not in (float, np.ndarray) and is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
         array = np.asarray(value)
@@ -35,11 +36,6 @@ def as_real(value: Numeric, name: str) -> Any:
         raise ValueError(f"{name} must be real numbers, got {reprlib.repr(value)}") from None
     array.flags.writeable = False
     return array
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is being traced by a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +94,7 @@ class Rule(NamedTuple):
     text: str
 
 
-class Record(eqx.Module):
+class Record(Pytree, abc.ABC):
     """The base of models, contracts, markets and methods."""
 
     def __post_init__(self) -> None:
@@ -182,29 +178,6 @@ class Record(eqx.Module):
             for name, value, spec in self.numbers()
         }
         return self.unchecked_replace(**safe)
-
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed, checked like a new one."""
-        return dataclasses.replace(self, **changes)
-
-    def unchecked_replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed to anything: tangents, masks, batches."""
-        copy = object.__new__(type(self))
-        for field in dataclasses.fields(self):
-            object.__setattr__(copy, field.name, changes.get(field.name, getattr(self, field.name)))
-        return copy
-
-    def __repr__(self) -> str:
-        fields = (f"{f.name}={_show(getattr(self, f.name))}" for f in dataclasses.fields(self))
-        return f"{type(self).__name__}({', '.join(fields)})"
-
-
-def _show(value: Any) -> str:
-    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
-        if jnp.issubdtype(value.dtype, jnp.floating):
-            options = {"float_kind": "{:.6g}".format}
-            return np.array2string(np.asarray(value), separator=", ", threshold=8, formatter=options)  # type: ignore[arg-type]
-    return repr(value)
 
 
 def broadcast_shape(owner: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ from jaxjd.inversion.plan import BLOCK, Plan
 from jaxjd.inversion.saddle import saddle_contour
 from jaxjd.models.base import Model
 from jaxjd.numerics import complex_math as cx
+from jaxjd.numerics.fusion import once
 
 
 class Integral(NamedTuple):
@@ -133,7 +134,8 @@ def _midpoint_sum(model, maturity, k, sign, right, plan, payoff, strike_level, n
         index = first + jnp.arange(BLOCK)
         s, slope = contour.point((jnp.minimum(index, plan.count - 1) + 0.5) * step)
         weight = cx.scale(slope * payoff.rational(s), (index < plan.count) * step / jnp.pi)
-        log_m = model.log_mgf(s, maturity)
+        s, weight = once((s, weight))
+        log_m = once(model.log_mgf(s, maturity))
         exponent = _pick(right, log_m) + cx.scale(_pick(right, payoff.shift - s), k)
         total += (cx.exp(exponent) * _pick(right, weight)).imag
 

@@ -16,7 +16,7 @@ from jaxjd.alerts import epsilon, in_float32
 from jaxjd.inversion.hyperbola import Hyperbola
 from jaxjd.inversion.payoffs import Payoff
 from jaxjd.models.base import Model
-from jaxjd.numerics import elementary
+from jaxjd.numerics.fusion import once
 
 WIDEST_ANGLE = 0.375  # The edge stays below π/4, where a Gaussian stops decaying.
 BLOCK = 16  # Nodes summed in one turn of the loop.
@@ -64,7 +64,7 @@ def survey(model: Model, maturity: Array, payoff: Payoff) -> Survey:
     orders = ends + sides * _REACHES
     heights = np.geomspace(2.0, farthest(), len(_REACHES))
     ladders = jnp.asarray(np.vstack([orders, ends.mean() + 1j * heights]))
-    values = model.envelope(ladders, maturity)
+    values = once(model.envelope(ladders, maturity))
     finite = model.has_moment(jnp.asarray(ends + 1.15 * sides * _REACHES), maturity)
 
     # Far out, M(s) turns like exp(s split): at the drift for pure jumps, elsewhere for Heston.
@@ -111,7 +111,7 @@ def plan(
         curve = Hyperbola(contour.inner[:, None], contour.outer[:, None], search.angle[:, None])
         y = search.start[:, None] + offsets
         points, _ = curve.point(jnp.tile(y, 2), jnp.repeat(jnp.array([1.0, 2.0]), _PROBES))
-        middle, edge = jnp.split(level(points), 2, axis=1)
+        middle, edge = jnp.split(once(level(once(points))), 2, axis=1)
         # The extra y/4 is for gamma, whose integrand decays more slowly than the price's.
         excess = middle + y / 4 - floor
         near = points[:, :_PROBES].imag < farthest()

@@ -3,7 +3,6 @@
 import abc
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,10 +11,11 @@ from jaxjd.contracts import Contract, Digital, European
 from jaxjd.market import Market
 from jaxjd.models.base import Model
 from jaxjd.numerics import elementwise, grouping
+from jaxjd.pytree import Pytree
 from jaxjd.records import Record
 
 
-class Valuation(eqx.Module):
+class Valuation(Pytree):
     """Prices, an estimate of each one's error in price units, and whether it met the tolerance."""
 
     price: Array

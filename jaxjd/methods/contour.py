@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +13,7 @@ from jaxjd.inversion.payoffs import ASSET, CALL, CASH, Payoff
 from jaxjd.market import Market
 from jaxjd.methods.base import RowMethod
 from jaxjd.models.base import Model
+from jaxjd.pytree import static
 from jaxjd.records import Numeric, parameter
 
 
@@ -27,7 +27,7 @@ class Contour(RowMethod):
     remedy: ClassVar[str] = "Raise Contour's tol or max_nodes"
 
     tol: Numeric = parameter(Positive, "Tolerance", default=1e-10)
-    relative: bool = eqx.field(static=True, default=False)
+    relative: bool = static(False)
     max_nodes: Numeric = parameter(Domain(1, 1e8, closed=True), "Most nodes on a contour", default=16384)
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:

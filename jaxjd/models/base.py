@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxjd.numerics import complex_math as cx
@@ -79,6 +80,11 @@ class Model(Record):
         """Models to begin a fit from. By default, each parameter's typical value."""
         return [cls(**{name: spec.start for name, spec in declarations(cls).items()})]
 
+    def poisoned(self) -> Self:
+        """The model, or all NaN if it is invalid. NaN ends adaptive loops and marks derivatives."""
+        factor = jnp.where(self.valid(), 1.0, jnp.nan)
+        return jax.tree.map(lambda value: value * factor, self)
+
     def has_moment(self, s: Array, maturity: Array) -> Array:
         """Whether each real s is inside the strip."""
         lower, upper = self.strip(maturity)
@@ -148,12 +154,13 @@ def _bisect_strip(model: Model, maturity: Array) -> Strip:
 
 @jax.jit
 def _cumulants(model: Model, maturity: Array) -> Array:
-    def extend(lower_orders: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
-        def orders(s: Array) -> list[Array]:
-            values, slopes = jax.jvp(lower_orders, (s,), (jnp.ones_like(s),))
-            return [*values, slopes[-1]]
+    """The derivatives of `log_mgf` at 0, by Cauchy's formula on a circle inside the strip.
 
-        return orders
-
-    derivatives = extend(extend(extend(extend(lambda s: [model.log_mgf(s + 0j, maturity).real]))))
-    return jnp.stack(derivatives(jnp.zeros(()))[1:])
+    Four nested forward passes take ten times as long to compile, and lose digits as kappa nears 0.
+    """
+    lower, upper = lax.stop_gradient(model.strip(maturity))
+    radius = jnp.broadcast_to(jnp.minimum(jnp.minimum(-lower, upper) / 3, 2.0), maturity.shape)
+    roots, orders = np.exp(1j * np.pi * (np.arange(20) + 0.5) / 20), np.arange(1, 5)
+    values = model.log_mgf(radius[..., None] * roots, maturity[..., None])
+    means = (values @ roots[:, None] ** -orders).real / len(roots)
+    return jnp.moveaxis(means * np.cumprod(orders) / radius[..., None] ** orders, -1, 0)

@@ -14,7 +14,7 @@ from jaxjd.numerics import elementary
 from jaxjd.numerics.elementary import polynomial
 
 # Below this modulus a quotient that tends to 0/0 takes its series, which keeps derivatives exact.
-_SERIES_RADIUS = 0.02
+_SERIES_RADIUS = 2e-4
 
 
 def as_complex(z: ArrayLike) -> Array:
@@ -30,6 +30,11 @@ def abs2(z: Array) -> Array:
 def scale(z: Array, factor: ArrayLike) -> Array:
     """z times a real factor, in two multiplications."""
     return lax.complex(z.real * factor, z.imag * factor)
+
+
+def times(factor: ArrayLike, z: Array) -> Array:
+    """factor z, sparing the work that JAX spends on a real factor's zero imaginary part."""
+    return factor * z if jnp.iscomplexobj(factor) else scale(z, factor)
 
 
 @jax.custom_jvp
@@ -92,7 +97,7 @@ sqrt.defjvps(lambda dz, value, z: scale(reciprocal(value), 0.5) * dz)
 def exprel(z: Array) -> Array:
     """(exp(z) - 1) / z, smooth through 0."""
     near = abs2(z) < _SERIES_RADIUS**2
-    series = polynomial([1 / math.factorial(n + 1) for n in range(8)], jnp.where(near, z, 0))
+    series = polynomial([1 / math.factorial(n + 1) for n in range(4)], jnp.where(near, z, 0))
     z = jnp.where(near, 1, z)
     return jnp.where(near, series, expm1(z) * reciprocal(z))
 
@@ -101,6 +106,6 @@ def exprel(z: Array) -> Array:
 def logrel(z: Array) -> Array:
     """log(1 + z) / z, smooth through 0."""
     near = abs2(z) < _SERIES_RADIUS**2
-    series = polynomial([(-1) ** n / (n + 1) for n in range(10)], jnp.where(near, z, 0))
+    series = polynomial([(-1) ** n / (n + 1) for n in range(4)], jnp.where(near, z, 0))
     z = jnp.where(near, 1, z)
     return jnp.where(near, series, log1p(z) * reciprocal(z))

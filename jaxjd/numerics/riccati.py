@@ -6,9 +6,9 @@ from jax import Array
 
 from jaxjd.numerics import complex_math as cx
 from jaxjd.numerics import elementary
+from jaxjd.numerics.fusion import once
 
-_SERIES_RADIUS = 0.1
-_SERIES_TERMS = 9
+_SERIES_RADIUS = 1e-4
 
 
 @jax.jit
@@ -22,32 +22,25 @@ def solve(a: Array, b: Array, c: Array, t: Array) -> tuple[Array, Array]:
     This arrangement keeps the principal logarithm continuous, and loses nothing as a goes to 0.
     """
     b, c = cx.as_complex(b), cx.as_complex(c)
-    discriminant = b * b - 4 * a * c
+    ac = cx.times(a, c)
+    discriminant = b * b - cx.scale(ac, 4)
     # Near b = d = 0 the closed form is 0/0 and its square root has no derivative.
-    short = jnp.maximum(cx.abs2(b) ** 2, cx.abs2(discriminant)) * t**4 < _SERIES_RADIUS**4
-    q, dq = _series(jnp.where(short, b * t, 0), jnp.where(short, a * c * t**2, 0))
+    short = (cx.abs2(b) ** 2 + cx.abs2(discriminant)) * t**4 < _SERIES_RADIUS**4
+    d = once(cx.sqrt(jnp.where(short, 1, discriminant)))
+    aligned = b.real * d.real + b.imag * d.imag >= 0  # So b + d does not cancel.
+    root = jnp.where(aligned, c + c, b - d) * cx.reciprocal(jnp.where(aligned, b + d, a + a))
+    root, phi = once((root, -cx.expm1(cx.scale(d, -t)) * cx.reciprocal(d)))
+    y = root * phi
+    ay = cx.times(a, y)
+    loading, integral = phi * cx.reciprocal(1 + ay), cx.scale(root, t) - y * cx.logrel(ay)
 
-    d = cx.sqrt(jnp.where(short, 1, discriminant))
-    aligned = short | (b.real * d.real + b.imag * d.imag >= 0)  # So b + d does not cancel.
-    root = jnp.where(aligned, 2 * c, b - d) * cx.reciprocal(
-        jnp.where(short, 1, jnp.where(aligned, b + d, 2 * a))
+    first, second = cx.scale(b, t), cx.scale(b * b + ac + ac, t * t)
+    loading_series = 1 - cx.scale(first, 1 / 2) + cx.scale(second, 1 / 6)
+    integral_series = 1 / 2 - cx.scale(first, 1 / 6) + cx.scale(second, 1 / 24)
+    return (
+        c * jnp.where(short, cx.scale(loading_series, t), loading),
+        jnp.where(short, c * cx.scale(integral_series, t * t), integral),
     )
-    phi = t * jnp.where(short, dq, cx.exprel(-d * t))
-    y = jnp.where(short, -c * q * t**2, root * phi)
-    integral = jnp.where(short, 0, root * t) - y * cx.logrel(a * y)
-    return c * phi * cx.reciprocal(1 + a * y), integral
-
-
-def _series(b: Array, ac: Array) -> tuple[Array, Array]:
-    """q(1) and q'(1), where q'' + b q' + ac q = 1 from rest. Then B = c q' / (1 - ac q)."""
-    previous, term = 0.0, 1.0  # Successive derivatives of q at 0.
-    q, dq, factorial = 0.5, 1.0, 2.0
-    for n in range(3, 2 + _SERIES_TERMS):
-        previous, term = term, -b * term - ac * previous
-        dq = dq + term * (1 / factorial)
-        factorial *= n
-        q = q + term * (1 / factorial)
-    return q, dq
 
 
 def is_finite(a: Array, b: Array, c: Array, t: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Fitting models to option quotes and to price history."""

@@ -1,0 +1,173 @@
+"""Levenberg-Marquardt in a box.
+
+Optimistix has no bounds, and evaluates residuals and their Jacobian apart. This takes both from one
+pass, turns down a trial point that gives NaN, and learns the curvature that large residuals add.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_LONGEST_STEP = 1.5
+_ROUNDING = 1e-11  # A relative change in the cost below this is within its noise.
+
+
+Residuals = Callable[[Array], tuple[Array, Any]]
+
+
+class Solution(NamedTuple):
+    """Where a search ended."""
+
+    z: Array
+    residuals: Array
+    jacobian: Array
+    """Shape (parameters, residuals)."""
+    details: Any
+    """Whatever else the residual function returned there."""
+    steps: Array
+
+    @property
+    def cost(self) -> Array:
+        return jnp.nan_to_num(self.residuals @ self.residuals / 2, nan=jnp.inf, posinf=jnp.inf)
+
+    @property
+    def gradient(self) -> Array:
+        return self.jacobian @ self.residuals
+
+
+def linearise(residuals: Residuals, z: Array, steps: Array) -> Solution:
+    """The residuals and their Jacobian at z."""
+    along = lambda direction: jax.jvp(residuals, (z,), (direction,), has_aux=True)  # noqa: E731
+    values, jacobian, details = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(z)))
+    return Solution(z, values, jacobian, details, steps)
+
+
+def solve_symmetric(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """matrix⁻¹ right, and whether the matrix is positive definite, by Gauss-Jordan elimination.
+
+    At ten unknowns this beats a call to LAPACK, and spares loading it.
+    """
+    size = len(matrix)
+
+    def eliminate(n: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, positive = state
+        row = table[n] / table[n, n]
+        cleared = table - table[:, n, None] * row
+        return jnp.where(jnp.arange(size)[:, None] == n, row, cleared), positive & (table[n, n] > 0)
+
+    start = jnp.column_stack([matrix, right]), jnp.asarray(True)
+    table, positive = lax.fori_loop(0, size, eliminate, start)
+    return table[:, size:].reshape(right.shape), positive
+
+
+def is_free(at: Solution, lower: Array, upper: Array) -> Array:
+    """Which coordinates are not pressed against a bound."""
+    return ~(((at.z <= lower) & (at.gradient > 0)) | ((at.z >= upper) & (at.gradient < 0)))
+
+
+def restricted(matrix: Array, free: Array) -> Array:
+    """The matrix with the identity in the rows and columns that are not free."""
+    return jnp.where(free[:, None] & free, matrix, jnp.eye(len(free)))
+
+
+def remaining_gain(at: Solution, lower: Array, upper: Array) -> Array:
+    """The fall in cost that steps in single coordinates promise, at most of length 1.
+
+    It is zero at a stationary point, whatever the scale of each coordinate.
+    """
+    slope, curvature = abs(at.gradient), jnp.sum(at.jacobian**2, 1)
+    room = jnp.minimum(jnp.where(at.gradient > 0, at.z - lower, upper - at.z), 1)
+    step = jnp.minimum(slope / jnp.maximum(curvature, jnp.finfo(slope.dtype).tiny), room)
+    return jnp.sum(step * (slope - curvature * step / 2))
+
+
+class _State(NamedTuple):
+    best: Solution
+    trial: Array
+    promised: Array  # The fall in cost at the trial, by Gauss-Newton and with the correction.
+    damping: Array
+    correction: Array  # An estimate of Σ rᵢ ∇²rᵢ.
+    corrected: Array  # Whether the step uses it.
+    done: Array
+
+
+def levenberg_marquardt(
+    residuals: Residuals, start: Array, lower: Array, upper: Array, max_steps: Array
+) -> Solution:
+    """Minimises |residuals(z)|² / 2 over lower ≤ z ≤ upper."""
+    evaluate = jax.jit(lambda z, steps: linearise(residuals, z, steps))
+    count, resolution = len(start), jnp.sqrt(jnp.finfo(start.dtype).eps) / 10
+
+    def advance(state: _State) -> _State:
+        old, new = state.best, evaluate(state.trial, state.best.steps + 1)
+        first = old.steps < 0
+        fall, promised = old.cost - new.cost, state.promised[state.corrected.astype(int)]
+        within_noise = (promised < _ROUNDING * old.cost) & (fall > -_ROUNDING * old.cost)
+        usable = jnp.isfinite(new.cost) & jnp.isfinite(new.jacobian).all()
+        accept = first | (usable & ((fall > 0) | within_noise))
+        best = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old._replace(steps=new.steps))
+
+        # Nielsen's rule for the damping, with a faster fall.
+        gain = jnp.where(within_noise, 1.0, fall / promised)
+        factor = jnp.where(accept, jnp.maximum(0.1, 1 - (2 * gain - 1) ** 3), 5.0)
+        normal = best.jacobian @ best.jacobian.T
+        damping = jnp.where(first, 1e-3 * jnp.diag(normal).max(), state.damping * factor)
+        learn = accept & ~first
+        correction = jnp.where(learn, _secant_update(state.correction, old, new), state.correction)
+        misses = abs(state.promised - fall)
+        slow = fall < 0.2 * old.cost
+        corrected = jnp.where(within_noise, state.corrected, (misses[1] < misses[0]) & slow) & ~first
+
+        trial, corrected = _trial(best, normal, correction, corrected, damping, lower, upper)
+        step = trial - best.z
+        plain = -step @ (best.gradient + normal @ step / 2)
+        promised = jnp.stack([plain, plain - step @ correction @ step / 2])
+        flat = abs(promised).max() < 1e-19 * best.cost
+        done = ~(abs(step).max() > resolution) | flat | (best.steps >= max_steps)
+        return _State(best, trial, promised, damping, correction, corrected, done)
+
+    before = jnp.asarray(-1, int)
+    nothing = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(start, before))._replace(steps=before)
+    no = jnp.asarray(False)
+    state = _State(nothing, start, jnp.ones(2), jnp.ones(()), jnp.zeros((count, count)), no, no)
+    return lax.while_loop(lambda state: ~state.done, advance, state).best
+
+
+def _trial(
+    at: Solution, normal: Array, correction: Array, corrected: Array, damping: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """The next point, and whether the corrected curvature gave it.
+
+    A coordinate that would leave the box is held on its wall, and the others are solved again.
+    """
+
+    def attempt(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, held, corrected, damping = state
+        matrix = normal + jnp.where(corrected, correction, 0) + damping * jnp.eye(len(at.z))
+        free = jnp.isnan(held)
+        forced = jnp.where(free, 0, held - at.z)
+        right = jnp.where(free, -at.gradient - matrix @ forced, forced)
+        step, positive = solve_symmetric(restricted(matrix, free), right)
+        step *= jnp.minimum(1, _LONGEST_STEP / abs(step).max())
+        trial = jnp.clip(at.z + step, lower, upper)
+        held = jnp.where(positive & free & (trial != at.z + step), trial, held)
+        return trial, held, corrected & positive, damping
+
+    held = jnp.where(is_free(at, lower, upper), jnp.nan, at.z)
+    trial, _, corrected, _ = lax.fori_loop(0, 3, attempt, (at.z, held, corrected, damping))
+    return trial, corrected
+
+
+def _secant_update(correction: Array, old: Solution, new: Solution) -> Array:
+    """The update of Dennis, Gay and Welsch (1981), with their rescaling."""
+    step, change = new.z - old.z, new.gradient - old.gradient
+    wanted = (new.jacobian - old.jacobian) @ new.residuals
+    held = abs(step @ correction @ step)
+    correction *= jnp.where(held > abs(step @ wanted), abs(step @ wanted) / held, 1)
+    miss, curvature = wanted - correction @ step, change @ step
+    unit = change / curvature
+    update = jnp.outer(miss, unit) + jnp.outer(unit, miss) - (miss @ step) * jnp.outer(unit, unit)
+    return jnp.where(curvature > 0, correction + update, correction)

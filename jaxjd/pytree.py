@@ -1,0 +1,87 @@
+"""Frozen dataclasses that are pytrees.
+
+Equinox modules would serve, but each of their method calls costs 30 µs, and building a model and
+pricing a surface makes a dozen.
+"""
+
+import dataclasses
+import functools
+from typing import Any, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declares a field that is part of the structure: a new value compiles a new program."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: Any) -> Any:
+    """`jax.numpy` if any leaf is traced. Else NumPy, which compiles nothing."""
+    return jnp if is_traced(tree) else np
+
+
+@dataclass_transform(frozen_default=True)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Pytree:
+    """Makes each subclass a frozen dataclass and a pytree. Unflattening skips `__init__`."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        fields = dataclasses.fields(dataclasses.dataclass(init="__init__" not in cls.__dict__, frozen=True, eq=False, repr=False)(cls))
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        names = [field.name for field in fields if field.name not in fixed]
+        keys = [jax.tree_util.GetAttrKey(name) for name in names]
+
+        def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            values = tree.__dict__
+            return [values[name] for name in names], tuple(values[name] for name in fixed)
+
+        def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(tree)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: Any, children: Any) -> Any:
+            tree = object.__new__(cls)
+            tree.__dict__.update(zip(names + fixed, (*children, *structure), strict=True))
+            return tree
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, checked like a new one."""
+        return dataclasses.replace(self, **changes)
+
+    def unchecked_replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed to anything: tangents, masks, batches."""
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self.__dict__, **changes)
+        return copy
+
+    def __eq__(self, other: object) -> bool:
+        (mine, structure), (theirs, other_structure) = map(jax.tree.flatten, (self, other))
+        return structure == other_structure and all(map(np.array_equal, mine, theirs))
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        fields = (f"{f.name}={_show(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+_format = functools.partial(np.array2string, separator=", ", threshold=8)
+
+
+def _show(value: Any) -> str:
+    concrete = isinstance(value, np.ndarray | jax.Array) and not is_traced(value)
+    if concrete and not jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return _format(np.asarray(value), formatter={"float_kind": "{:.6g}".format})
+    return repr(value)

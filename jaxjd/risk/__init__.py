@@ -1,0 +1,1 @@
+"""Sensitivities and scenario analysis."""
