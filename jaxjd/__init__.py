@@ -27,3 +27,4 @@ from jaxjd.fitting.calibration import calibrate
 from jaxjd.fitting.fit import Fit
 from jaxjd.fitting.quotes import Quotes
 from jaxjd.risk.greeks import Greeks, greeks
+from jaxjd.io.quotes import read_quotes

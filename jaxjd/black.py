@@ -17,7 +17,7 @@ from jaxjd.numerics import elementary, normal
 from jaxjd.pytree import is_traced
 from jaxjd.records import Numeric, as_real, broadcast_shape
 
-_STEPS = 2
+_STEPS = 3
 
 
 def black(k: Array, total_vol: Array, kind: Array) -> Array:
