@@ -28,3 +28,15 @@ from jaxjd.fitting.fit import Fit
 from jaxjd.fitting.quotes import Quotes
 from jaxjd.risk.greeks import Greeks, greeks
 from jaxjd.io.quotes import read_quotes
+from jaxjd.contracts import Barrier, Gap, Lookback
+from jaxjd.methods.closed_form import ClosedForm
+from jaxjd.methods.cos import COS
+from jaxjd.methods.damped_fft import CarrMadan, GeneralizedFFT
+from jaxjd.methods.laplace import Laplace
+from jaxjd.methods.monte_carlo import MonteCarlo
+from jaxjd.methods.quadrature import GilPelaez, Lewis
+from jaxjd.methods.time_value_fft import CarrMadanTimeValue, RegularizedFFT
+from jaxjd.methods.wiener_hopf import WienerHopf
+from jaxjd.numerics.laplace import invert_laplace
+from jaxjd.pricing import first_passage
+from jaxjd.simulation.paths import simulate

@@ -12,9 +12,8 @@ from jaxjd.methods.base import within_bounds
 from jaxjd.methods.contour import Contour
 from jaxjd.models.base import Model
 from jaxjd.numerics import elementwise, grouping
-from jaxjd.pricing import refuse_batch
 from jaxjd.pytree import is_traced
-from jaxjd.records import Numeric, Record, parameter
+from jaxjd.records import Numeric, Record, parameter, refuse_batch
 
 _DEFAULT = Contour()
 

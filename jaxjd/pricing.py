@@ -8,15 +8,27 @@ import numpy as np
 from jax import Array
 
 from jaxjd.alerts import AccuracyWarning, warn
-from jaxjd.contracts import Contract
+from jaxjd.contracts import Contract, Touch
 from jaxjd.market import Market
 from jaxjd.methods.base import Method, Valuation
 from jaxjd.methods.contour import Contour
+from jaxjd.methods.closed_form import ClosedForm
+from jaxjd.methods.cos import COS
+from jaxjd.methods.damped_fft import CarrMadan, GeneralizedFFT
+from jaxjd.methods.laplace import Laplace
+from jaxjd.methods.monte_carlo import MonteCarlo
+from jaxjd.methods.quadrature import GilPelaez, Lewis
+from jaxjd.methods.time_value_fft import CarrMadanTimeValue, RegularizedFFT
+from jaxjd.methods.wiener_hopf import WienerHopf
 from jaxjd.models.base import Model
-from jaxjd.records import Record, broadcast_shape
+from jaxjd.pytree import is_traced
+from jaxjd.records import Numeric, broadcast_shape, refuse_batch
 
-METHODS: tuple[Method, ...] = (Contour(),)
-"""Every method, best first, with its default settings."""
+_DEFAULTS = (Contour(), WienerHopf())
+_OTHERS = (
+    *(CarrMadan(), CarrMadanTimeValue(), GeneralizedFFT(), RegularizedFFT()),
+    *(Lewis(), GilPelaez(), Laplace(), COS(), ClosedForm(), MonteCarlo(np.zeros(2, np.uint32))),
+)
 
 
 def price(model: Model, contract: Contract, market: Market, method: Method | None = None) -> Array:
@@ -24,11 +36,7 @@ def price(model: Model, contract: Contract, market: Market, method: Method | Non
 
     Outside transformations, a price that misses its tolerance raises an `AccuracyWarning`.
     """
-    method = choose_method(model, contract, market, method)
-    prices, all_ok = _price(model, contract, market, method)
-    if not isinstance(all_ok, jax.core.Tracer) and not all_ok:
-        evaluate(model, contract, market, method)
-    return prices
+    return evaluate(model, contract, market, method).price
 
 
 def evaluate(
@@ -41,6 +49,13 @@ def evaluate(
     return result
 
 
+def first_passage(
+    model: Model, barrier: Numeric, maturity: Numeric, market: Market, method: Method | None = None
+) -> Array:
+    """The risk-neutral probability of touching or passing `barrier`, from the spot, by `maturity`."""
+    return price(model, Touch(barrier, maturity), market, method)
+
+
 def choose_method(model: Model, contract: Contract, market: Market, method: Method | None) -> Method:
     """`method`, or the best one for the contract. Raises `TypeError` if it cannot price this."""
     _require_type("model", model, Model, "Heston(0.04, 1.5, 0.05, 0.6, -0.7)")
@@ -48,15 +63,16 @@ def choose_method(model: Model, contract: Contract, market: Market, method: Meth
     _require_type("market", market, Market, "Market(spot=100)")
     if method is not None:
         _require_type("method", method, Method, "Contour()")
-    for candidate in METHODS if method is None else (method,):
+    for candidate in _DEFAULTS if method is None else (method,):
         if candidate.supports(model, contract, market):
             candidate.check_precision()
             return candidate
-    able = [type(m).__name__ for m in METHODS if m.supports(model, contract, market)]
-    subject = "No method can" if method is None else f"{type(method).__name__} cannot"
+    able = [type(m).__name__ for m in _DEFAULTS + _OTHERS if m.supports(model, contract, market)]
+    subject = "No default method can" if method is None else f"{type(method).__name__} cannot"
+    curves = " with a Curve" if market.has_curve else ""
     raise TypeError(
-        f"{subject} price {type(contract).__name__} under {type(model).__name__}."
-        + (f" Use {' or '.join(able)}" if able else "")
+        f"{subject} price {type(contract).__name__} under {type(model).__name__}{curves}. "
+        + (f"Use {', '.join(able)}" if able else "MonteCarlo has no sampler for this model either")
     )
 
 
@@ -68,38 +84,29 @@ def _require_type(name: str, value: Any, expected: type, example: str) -> None:
 
 def report(result: Valuation, model: Model, contract: Contract, market: Market, method: Method) -> None:
     """Raises or warns about a concrete result that is not ok."""
-    if isinstance(result.ok, jax.core.Tracer) or np.asarray(result.ok).all():
+    if is_traced(result) or np.asarray(result.ok).all():
         return
     # Tree operations build records without their checks.
     for record in (model, contract, market, method):
         record.check()
-    method.explain(model, contract, market)
+    if np.isnan(np.asarray(result.error)).any():
+        for limit in contract.limits(market.spot):
+            limit.require(type(contract).__name__)
+        for limit in method.limits(model, contract, market):
+            limit.require(type(method).__name__)
     missed = ~np.asarray(result.ok)
-    if not isinstance(result.error, jax.core.Tracer):
-        warn(
-            f"{missed.sum()} of {missed.size} prices from {type(method).__name__} may miss its"
-            f" tolerance, with estimated errors up to {np.asarray(result.error)[missed].max():.1e}."
-            f" {method.remedy}; evaluate(...).ok shows which",
-            AccuracyWarning,
-        )
+    warn(
+        f"{missed.sum()} of {missed.size} prices from {type(method).__name__} may miss its"
+        f" tolerance, with estimated errors up to {np.asarray(result.error)[missed].max():.1e}."
+        f" {method.remedy}; evaluate(...).ok shows which",
+        AccuracyWarning,
+    )
 
 
 def result_shape(contract: Contract, market: Market) -> tuple[int, ...]:
     """The shape that the fields of both broadcast to."""
     fields = (*contract.numbers(), *market.numbers())
     return broadcast_shape("the contract and market", {name: x.shape for name, x, _ in fields})
-
-
-def refuse_batch(record: Record) -> None:
-    """Raises if a parameter of `record`, or of one inside it, has more than one value."""
-    for name, value, declaration in record.numbers():
-        if jnp.ndim(value) != declaration.vector:
-            raise ValueError(
-                f"{type(record).__name__}.{name} has shape {jnp.shape(value)}, but it takes one"
-                " value here. For a batch of parameters use jax.vmap or jaxjd.scenarios"
-            )
-    for child in record.children():
-        refuse_batch(child)
 
 
 @jax.jit
@@ -109,6 +116,8 @@ def valuation(model: Model, contract: Contract, market: Market, method: Method) 
         refuse_batch(record)
     shape = result_shape(contract, market)
     shared_valid, valid = model.valid() & method.valid(), contract.valid() & market.valid()
+    for limit in (*contract.limits(market.spot), *method.limits(model, contract, market)):
+        valid &= limit.holds
     inputs = [value for record in (contract, market) for _, value, _ in record.numbers()]
     contract, market, method = contract.sanitised(), market.sanitised(), method.sanitised()
     model, poison = model.poisoned(), jnp.where(shared_valid, 1.0, jnp.nan)
@@ -121,12 +130,6 @@ def valuation(model: Model, contract: Contract, market: Market, method: Method) 
     # Written as a product so that a bad element's own derivatives are NaN too, and no other's.
     prices += jnp.where(valid, 0.0, jnp.nan) * sum(inputs)
     sound = valid & shared_valid
-    error = jnp.where(sound, jnp.where(expired, 0.0, result.error), jnp.nan)
+    error = jnp.where(sound, jnp.where(expired, 0.0, jnp.nan_to_num(result.error, nan=jnp.inf, posinf=jnp.inf)), jnp.nan)
     ok = sound & (expired | result.ok)
     return Valuation(*(jnp.broadcast_to(x, shape) for x in (prices, error, ok)))
-
-
-@jax.jit
-def _price(model: Model, contract: Contract, market: Market, method: Method) -> tuple[Array, Array]:
-    result = valuation(model, contract, market, method)
-    return result.price, result.ok.all()

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(default: Any = dataclasses.MISSING, keyword: bool = False) -> Any:
     """Declares a field that is part of the structure: a new value compiles a new program."""
-    return dataclasses.field(default=default, metadata={"static": True})
+    return dataclasses.field(default=default, kw_only=keyword, metadata={"static": True})
 
 
 def is_traced(tree: Any) -> bool:

@@ -46,6 +46,7 @@ class Declaration:
     doc: str = ""
     typical: float | None = None
     vector: bool = False
+    optional: bool = False
     convert: Callable[[Any, str], Any] = as_real
 
     @property
@@ -61,14 +62,16 @@ def parameter(
     typical: float | None = None,
     default: Any = dataclasses.MISSING,
     vector: bool = False,
+    optional: bool = False,
+    keyword: bool = False,
     convert: Callable[[Any, str], Any] = as_real,
 ) -> Any:
     """Declares a numeric field. Validation, calibration and the command line's help read this.
 
     `typical` is where a fit starts and sets its step size. `vector` means one value is a list.
     """
-    declaration = Declaration(domain, doc, typical, vector, convert)
-    return dataclasses.field(default=default, metadata={"declaration": declaration})
+    declaration = Declaration(domain, doc, typical, vector, optional or default is None, convert)
+    return dataclasses.field(default=default, kw_only=keyword, metadata={"declaration": declaration})
 
 
 def nested(convert: Callable[[Any, str], Any]) -> Any:
@@ -94,6 +97,19 @@ class Rule(NamedTuple):
     text: str
 
 
+class Limit(NamedTuple):
+    """A condition across records. `text` is a format for the `values` where it first fails."""
+
+    holds: Any
+    text: str
+    values: Sequence[Any]
+
+    def require(self, owner: str) -> None:
+        holds, *values = np.broadcast_arrays(self.holds, *self.values)
+        if not holds.all():
+            raise ValueError(f"{owner}: " + self.text.format(*(value[~holds][0] for value in values)))
+
+
 class Record(Pytree, abc.ABC):
     """The base of models, contracts, markets and methods."""
 
@@ -101,10 +117,8 @@ class Record(Pytree, abc.ABC):
         owner = type(self).__name__
         for name, declaration in declarations(type(self)).items():
             value = getattr(self, name)
-            optional = self.__dataclass_fields__[name].default is None
-            if not (isinstance(value, Record) and declaration.convert is as_real) and not (
-                value is None and optional
-            ):
+            is_record = isinstance(value, Record) and declaration.convert is as_real
+            if not is_record and not (value is None and declaration.optional):
                 object.__setattr__(self, name, declaration.convert(value, f"{owner}.{name}"))
         self.check()
 
@@ -196,3 +210,15 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
     """Raises `ValueError` unless `value` is among `choices`."""
     if not isinstance(value, str | bool) or value not in choices:
         raise ValueError(f"{name} = {value!r}, but it must be one of {', '.join(map(repr, choices))}")
+
+
+def refuse_batch(record: Record) -> None:
+    """Raises if a parameter of `record`, or of one inside it, has more than one value."""
+    for name, value, declaration in record.numbers():
+        if jnp.ndim(value) != declaration.vector:
+            raise ValueError(
+                f"{type(record).__name__}.{name} has shape {jnp.shape(value)}, but it takes one"
+                " value here. For a batch of parameters use jax.vmap or jaxjd.scenarios"
+            )
+    for child in record.children():
+        refuse_batch(child)

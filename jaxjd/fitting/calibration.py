@@ -16,9 +16,9 @@ from jaxjd.fitting.search import search
 from jaxjd.methods.base import Method
 from jaxjd.methods.contour import Contour
 from jaxjd.models.base import Level, Model
-from jaxjd.pricing import choose_method, refuse_batch
+from jaxjd.pricing import choose_method
 from jaxjd.pytree import is_traced, namespace
-from jaxjd.records import Numeric, as_real, one_of
+from jaxjd.records import Numeric, as_real, one_of, refuse_batch
 
 _METHOD = Contour(max_nodes=2048)  # A wild trial point is not worth more.
 

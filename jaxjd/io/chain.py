@@ -39,6 +39,13 @@ class Chain:
         if not len(self):
             raise ValueError(f"{self.name} has no usable quotes. Dropped: {self.dropped}")
 
+    def drop_unless_all(self, mask: np.ndarray, reason: str) -> None:
+        """Like `drop`, for a rule of thumb: it gives way, with a note, when nothing would remain."""
+        if mask.all():
+            self.notes.append(f"Every quote counts as {reason}, so none is dropped for that.")
+        else:
+            self.drop(mask, reason)
+
     def assume(self, sentence: str) -> None:
         """Records something that the file did not settle, and warns of it."""
         self.notes.append(sentence)

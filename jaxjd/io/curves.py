@@ -92,7 +92,9 @@ def _pairs(chain: Chain, times: np.ndarray) -> dict[int, parity.Pairs]:
     spread = chain["ask"] - chain["bid"] if "bid" in chain else np.zeros(len(chain))
     columns = (chain["strike"][call], chain["price"][call], chain["price"][put], spread[call] + spread[put])
     expiry = np.searchsorted(times, chain["maturity"][call])
-    return {n: parity.Pairs(*(column[expiry == n] for column in columns)) for n in np.unique(expiry)}
+    two_sided = np.minimum(*(chain.columns.get("bid", chain["price"])[side] for side in (call, put))) > 0
+    usable = two_sided | ~np.isin(expiry, expiry[two_sided])
+    return {n: parity.Pairs(*(column[usable & (expiry == n)] for column in columns)) for n in np.unique(expiry)}
 
 
 def _parity_rates(chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs]) -> np.ndarray:
@@ -102,8 +104,12 @@ def _parity_rates(chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs
     if not errors.min() < 0.1:
         chain.assume("Nothing in the file shows the interest rate, so it is taken as 0. Pass rate=.")
         return np.zeros(len(times))
-    chain.notes.append("Discounts are from put-call parity, smoothed across expiries.")
-    return parity.smooth_rates(times, rates, errors)
+    rates = parity.smooth_rates(times, rates, errors)
+    chain.notes.append(
+        f"Rates of {rates.min():.2%} to {rates.max():.2%} are from put-call parity, smoothed across"
+        " expiries. Early exercise biases them low: for American quotes pass rate=."
+    )
+    return rates
 
 
 def _parity_yields(

@@ -112,7 +112,8 @@ def _drop_unquoted(chain: Chain) -> None:
         twins, calls = chain.identities("root", "maturity", "strike"), chain["kind"] > 0
         chain["has_twin"] = np.isin(twins, np.intersect1d(twins[calls], twins[~calls]))
     if "bid" in chain:
-        chain.drop(~(chain["bid"] > 0), "no bid")
+        chain["bid"] = np.where(chain["bid"] > 0, chain["bid"], 0)
+        chain.drop(~(chain["ask"] > 0) & (chain["bid"] == 0), "no bid")
         chain.drop(~(chain["ask"] > 0), "no ask")
         chain.drop(chain["bid"] > chain["ask"], "crossed")
         chain["price"] = (chain["bid"] + chain["ask"]) / 2
@@ -135,6 +136,8 @@ def _is_in_coin(chain: Chain) -> bool:
 
 
 def _drop_unpriceable(chain: Chain, market: Market, in_coin: bool, keep_twins: bool) -> None:
+    if "bid" in chain:  # Kept until now, as an ask alone still says something of the forward.
+        chain.drop(chain["bid"] == 0, "no bid")
     flat = as_arrays(market, chain["maturity"])
     discount = np.exp(-flat.rate * chain["maturity"])
     forward = flat.spot * np.exp((flat.rate - flat.dividend) * chain["maturity"])
@@ -149,7 +152,7 @@ def _drop_unpriceable(chain: Chain, market: Market, in_coin: bool, keep_twins: b
         time_value = chain["price"] / discount - np.maximum(chain["kind"] * (forward - chain["strike"]), 0)
         chain["in_bounds"] = (time_value > 0) & (time_value < np.minimum(forward, chain["strike"]))
     if "has_twin" in chain and not keep_twins:
-        chain.drop(chain["has_twin"] & (chain["kind"] != out_of_the_money), "in-the-money twin")
+        chain.drop_unless_all(chain["has_twin"] & (chain["kind"] != out_of_the_money), "in-the-money twin")
     chain.drop(~chain["in_bounds"], OUT_OF_BOUNDS)
 
 
@@ -157,11 +160,12 @@ def _filter(chain: Chain, shortest: Limit, longest: float | None, widest: Limit)
     """A raw chain's last days and far wings are mostly tick size, so "auto" leaves them out."""
     if longest is not None:
         chain.drop(chain["maturity"] > longest, "over max_maturity")
-    if shortest == "auto":
-        shortest = _WEEK if "bid" in chain and chain["maturity"].max() >= _WEEK else None
-    if shortest is not None:
-        chain.drop(chain["maturity"] < shortest, "under min_maturity")
-    if widest == "auto":
-        widest = 1.0 if "bid" in chain else None
-    if widest is not None:
-        chain.drop(abs(chain["k"]) > widest * np.sqrt(chain["maturity"]), "over max_moneyness")
+    chain["width"] = abs(chain["k"]) / np.sqrt(chain["maturity"])
+    for limit, usual, column, sign, reason in (
+        (shortest, _WEEK, "maturity", -1, "under min_maturity"),
+        (widest, 1.0, "width", 1, "over max_moneyness"),
+    ):
+        if limit == "auto" and "bid" in chain:
+            chain.drop_unless_all(sign * chain[column] > sign * usual, reason)
+        elif limit not in ("auto", None):
+            chain.drop(sign * chain[column] > sign * float(limit), reason)

@@ -1,7 +1,8 @@
 """What a method provides, and the part that all methods for European payoffs share."""
 
 import abc
-from typing import ClassVar
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +13,7 @@ from jaxjd.market import Market
 from jaxjd.models.base import Model
 from jaxjd.numerics import elementwise, grouping
 from jaxjd.pytree import Pytree
-from jaxjd.records import Record
+from jaxjd.records import Limit, Numeric, Record
 
 
 class Valuation(Pytree):
@@ -41,12 +42,21 @@ class Method(Record):
         """Raises if it cannot work in JAX's current precision."""
         require_float64(type(self).__name__)
 
-    def explain(self, model: Model, contract: Contract, market: Market) -> None:
-        """Raises `ValueError` if concrete input that gave NaN breaks a rule of this method."""
+    def limits(self, model: Model, contract: Contract, market: Market) -> Iterator[Limit]:
+        """Conditions that it puts on its input."""
+        return iter(())
 
 
 class RowMethod(Method):
     """A method that prices all the strikes of one maturity together."""
+
+    whole_rows: ClassVar[bool] = False
+    """Whether a row costs the same for any number of strikes, so that it should not be split."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def tol(self) -> Numeric: ...
 
     @abc.abstractmethod
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
@@ -69,7 +79,7 @@ class RowMethod(Method):
             (method, model), (maturity, *strikes) = shared, local
             row = method.digital_row if pays else method.row
             extra = (pays,) if pays else ()
-            return grouping.by_key(lambda t, x: row(model, t, *x, *extra), maturity, strikes)
+            return grouping.by_key(lambda t, x: row(model, t, *x, *extra), maturity, strikes, method.whole_rows)
 
         value, error = elementwise.call(rows, (self, model), (contract.maturity, k, kind))
         strike = lax.stop_gradient(contract.strike / forward)
@@ -88,6 +98,21 @@ class RowMethod(Method):
     ) -> tuple[Array, Array]:
         """Like `row`, for the methods that support `Digital`."""
         raise NotImplementedError
+
+
+def log_moneyness(contract: European, market: Market) -> Array:
+    return jnp.log(contract.strike / market.forward(contract.maturity))
+
+
+def inside_strip(name: str, setting: Array, line: Array, model: Model, contract: Contract) -> Limit:
+    """The condition that the line Re s = `line`, which `setting` asks for, is inside the strip."""
+    lower, upper = model.strip(contract.maturity)
+    return Limit(
+        (lower < line) & (line < upper),
+        f"{name} = {{:g}} needs the moment of order {{:g}}, outside the model's strip"
+        f" ({{:.4g}}, {{:.4g}}). Leave it out, or move it inside",
+        (setting, line, lower, upper),
+    )
 
 
 def within_bounds(

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd.alerts import FLOAT32_TOLERANCE, epsilon, in_float32, note_precision, require_float64
-from jaxjd.contracts import Contract, Digital, European
+from jaxjd.contracts import Contract, Digital, European, Gap
 from jaxjd.domains import Domain, Positive
 from jaxjd.inversion.integrate import Integral, invert
 from jaxjd.inversion.payoffs import ASSET, CALL, CASH, Payoff
 from jaxjd.market import Market
-from jaxjd.methods.base import RowMethod
+from jaxjd.methods import gap
+from jaxjd.methods.base import RowMethod, Valuation
 from jaxjd.models.base import Model
 from jaxjd.pytree import static
 from jaxjd.records import Numeric, parameter
@@ -31,7 +32,14 @@ class Contour(RowMethod):
     max_nodes: Numeric = parameter(Domain(1, 1e8, closed=True), "Most nodes on a contour", default=16384)
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
+        if isinstance(contract, Gap):
+            return gap.has_formula(model, market)
         return isinstance(contract, European | Digital)
+
+    def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
+        if isinstance(contract, Gap):
+            return gap.value(self, model, contract, market)
+        return super().value(model, contract, market)
 
     def check_precision(self) -> None:
         if self.relative:

@@ -108,11 +108,15 @@ class SVSJ(JumpingVariance):
 
     @compiled
     def log_mgf(self, s: Array, maturity: Array) -> Array:
-        jumps, coupling = self.price_jumps, self.var_jump_mean * self.jump_coupling
-        compensator = (jnp.expm1(jumps.jump_log_mgf(1.0)) + coupling) / (1 - coupling)
-        transform = cx.exp(jumps.jump_log_mgf(s)) * self._variance_jump_integral(s, maturity)
-        compensated = transform - maturity * (1 + s * compensator)
+        transform = cx.exp(self.price_jumps.jump_log_mgf(s)) * self._variance_jump_integral(s, maturity)
+        compensated = transform - maturity * (1 + s * self.mean_relative_jump)
         return self.diffusion_log_mgf(s, maturity) + self.intensity * compensated
+
+    @property
+    def mean_relative_jump(self) -> Array:
+        """E[exp(J)] - 1 for a log jump J."""
+        coupling = self.var_jump_mean * self.jump_coupling
+        return (jnp.expm1(self.price_jumps.jump_log_mgf(1.0)) + coupling) / (1 - coupling)
 
     def _jump_coefficients(self, s: Array) -> tuple[Array, Array, tuple[Array, Array, Array]]:
         """With g = 1 - mean coupling s and ε = mean / g, B / (1 - εB) solves a Riccati equation."""

@@ -14,11 +14,12 @@ _TILE_ROWS = 8
 RowFunction = Callable[[Array, Any], Any]
 
 
-def by_key(function: RowFunction, key: Array, items: Any) -> Any:
+def by_key(function: RowFunction, key: Array, items: Any, whole_rows: bool = False) -> Any:
     """Maps `function(one key, vectors of items)` over `key` and `items`, broadcast together.
 
     Elements share a call when `key` broadcasts over them, or else when their keys are equal. The
     grouping by value happens on the device, so new keys of the same shape compile nothing.
+    `whole_rows` is for a costly function: it gets long rows, one at a time.
     """
     shape = jnp.broadcast_shapes(key.shape, *(item.shape for item in jax.tree.leaves(items)))
     key = key.reshape((1,) * (len(shape) - key.ndim) + key.shape)
@@ -28,11 +29,17 @@ def by_key(function: RowFunction, key: Array, items: Any) -> Any:
     rows = jax.tree.map(
         lambda item: jnp.broadcast_to(item, shape).transpose(order).reshape(key.size, width), items
     )
-    if size <= _DIRECT_SIZE and (width > 1 or size <= _TILE_ROWS):
+    if not size:
+        results = jax.eval_shape(function, key.sum(), jax.tree.map(lambda x: x.sum()[None], rows))
+        return jax.tree.map(lambda result: jnp.zeros(shape, result.dtype), results)
+    if whole_rows and (width > 1 or size == 1):
+        results = lax.map(lambda row: function(*row), (key.ravel(), rows))
+    elif not whole_rows and size <= _DIRECT_SIZE and (width > 1 or size <= _TILE_ROWS):
         results = jax.vmap(function)(key.ravel(), rows)
     else:
         keys = jnp.repeat(key.ravel(), width)
-        results = _by_value(function, keys, jax.tree.map(jnp.ravel, rows), _row_width(size, width))
+        tile = (1, min(size, 128)) if whole_rows else (_TILE_ROWS, _row_width(size, width))
+        results = _by_value(function, keys, jax.tree.map(jnp.ravel, rows), *tile)
     inverse = [order.index(axis) for axis in range(len(shape))]
     moved = [shape[axis] for axis in order]
     return jax.tree.map(lambda result: result.reshape(moved).transpose(inverse), results)
@@ -44,8 +51,8 @@ def _row_width(size: int, known_width: int) -> int:
     return min(64, 2 ** math.ceil(math.log2(size) / 2))
 
 
-def _by_value(function: RowFunction, keys: Array, items: Any, width: int) -> Any:
-    size, window = len(keys), _TILE_ROWS * width
+def _by_value(function: RowFunction, keys: Array, items: Any, height: int, width: int) -> Any:
+    size, window = len(keys), height * width
     order, rank = _sorting(lax.stop_gradient(keys))
     keys, items = jax.tree.map(lambda x: x[order], (keys, items))
 
@@ -59,12 +66,12 @@ def _by_value(function: RowFunction, keys: Array, items: Any, width: int) -> Any
             length = jnp.maximum(jnp.sum(row == row[0], dtype=first.dtype), 1)
             return first + length, (first, length)
 
-        used, (firsts, lengths) = lax.scan(next_row, jnp.zeros_like(start), length=_TILE_ROWS)
+        used, (firsts, lengths) = lax.scan(next_row, jnp.zeros_like(start), length=height)
         # A short row repeats its last element.
         members = ahead[firsts[:, None] + jnp.minimum(jnp.arange(width), lengths[:, None] - 1)]
         results = jax.vmap(function)(keys[members[:, 0]], jax.tree.map(lambda x: x[members], items))
         place = jnp.arange(window)
-        row = sum(place >= firsts[n] for n in range(1, _TILE_ROWS))
+        row = sum(place >= firsts[n] for n in range(height)) - 1
         column = jnp.minimum(place - firsts[row], width - 1)
         return start + used, jax.tree.map(lambda result: result[row, column], results)
 

@@ -1,0 +1,28 @@
+"""Zeros that mark a derivative as unknown, when added to a result."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+@jax.custom_jvp
+def without_derivative(x: Array) -> Array:
+    """0, with a derivative that is NaN in any direction that moves x, and 0 in the others."""
+    return jnp.zeros_like(x)
+
+
+@without_derivative.defjvp
+def _mark(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # A product with NaN would spoil the directions that leave x alone. Posing the test as a linear
+    # solve lets JAX transpose it.
+    marked = lambda _, tangent: jnp.where(tangent == 0, 0.0, jnp.nan)  # noqa: E731
+    return without_derivative(*primals), lax.custom_linear_solve(lambda x: x, *tangents, marked, symmetric=True)
+
+
+@jax.custom_jvp
+def without_second_derivative(x: Array) -> Array:
+    """0, with first derivative 0 and second derivative NaN."""
+    return jnp.zeros_like(x)
+
+
+without_second_derivative.defjvps(lambda dx, value, x: without_derivative(x) * dx)

@@ -1,0 +1,62 @@
+"""Vectorised draws for many paths. JAX's own Poisson and gamma samplers loop over paths on a CPU."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax, random
+from jax.scipy.special import gammaln
+
+
+def uniform(key: Array, size: int) -> Array:
+    """Uniform on (0, 1], so that its logarithm is finite."""
+    return 1 - random.uniform(key, (size,))
+
+
+def poisson(key: Array, mean: Array, size: int) -> Array:
+    """By inversion, one count at a time."""
+    mean, u = lax.stop_gradient(mean), random.uniform(key, (size,))
+    most = jnp.max(mean + 9 * jnp.sqrt(mean) + 30)
+
+    def count_one(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        n, below, count = state
+        chance = jnp.exp((n + 1) * jnp.log(mean) - mean - gammaln(n + 2))
+        return n + 1, below + chance, count + (u > below)
+
+    unfinished = lambda state: (u > state[1]).any() & (state[0] < most)  # noqa: E731
+    return lax.while_loop(unfinished, count_one, (jnp.zeros(()), jnp.exp(-mean), jnp.zeros(size)))[2]
+
+
+def compound(key: Array, mean: Array, size: int, draw: Callable[[Array], Array]) -> Array:
+    """The sum of a Poisson number of draws, which carries no derivative."""
+    count = poisson(random.fold_in(key, 0), mean, size)
+
+    def add(n: Array, total: Array) -> Array:
+        return total + jnp.where(n < count, lax.stop_gradient(draw(random.fold_in(key, n + 1))), 0)
+
+    return lax.fori_loop(0, count.max().astype(int), add, jnp.zeros(size))
+
+
+def gamma(key: Array, shape: Array, size: int) -> Array:
+    """Of scale 1, by Marsaglia and Tsang's (2000) rejection method for shape + 1."""
+    shape = lax.stop_gradient(shape)
+    d = shape + 2 / 3
+
+    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        n, found = state
+        first, second = random.split(random.fold_in(key, n))
+        z = random.normal(first, (size,))
+        cube = (1 + z / jnp.sqrt(9 * d)) ** 3
+        accept = jnp.log(uniform(second, size)) < z**2 / 2 + d * (1 - cube + jnp.log(cube))
+        return n + 1, jnp.where(jnp.isnan(found) & accept, d * cube, found)
+
+    unfinished = lambda state: jnp.isnan(state[1]).any() & (state[0] < 40)  # noqa: E731
+    _, larger = lax.while_loop(unfinished, propose, (jnp.asarray(1), jnp.full(size, jnp.nan)))
+    return larger * uniform(random.fold_in(key, 0), size) ** (1 / shape)
+
+
+def inverse_gaussian(key: Array, mean: Array, variance: Array, size: int) -> Array:
+    """By Michael, Schucany and Haas's (1976) two roots."""
+    first, second = random.split(key)
+    y = random.normal(first, (size,)) ** 2 * variance / (2 * mean**2)
+    ratio = 1 + y + jnp.sqrt(y * (y + 2))
+    return jnp.where(mean > 0, mean * jnp.where(uniform(second, size) * (1 + ratio) <= 1, ratio, 1 / ratio), 0)
