@@ -40,3 +40,8 @@ from jaxjd.methods.wiener_hopf import WienerHopf
 from jaxjd.numerics.laplace import invert_laplace
 from jaxjd.pricing import first_passage
 from jaxjd.simulation.paths import simulate
+from jaxjd.fitting.estimation import Estimate, estimate
+from jaxjd.fitting.returns import StylizedFacts, stylized_facts
+from jaxjd.io.prices import read_prices
+from jaxjd.models.transforms import esscher
+from jaxjd.risk.scenarios import scenarios

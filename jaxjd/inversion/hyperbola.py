@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,17 +30,17 @@ class Hyperbola(NamedTuple):
         s = lax.complex(self.inner + b * sine * cosh, abs(b) * cosine * sinh)
         return s, lax.complex(b * sine * sinh, abs(b) * cosine * cosh)
 
-    def share(self, pole: float, step: Array, sign: Array) -> Array:
-        """How much of a real pole's residue the sum lacks, for a line to the right of the pole.
+    def lead(self, pole: float, step: Array) -> Array:
+        """2π / step times how far right of the contour a real pole is, in y.
 
-        With `sign` -1 it is how much the sum has in excess, for a line to the left. Either is exact
-        for a pole on any side of the contour, so a narrow strip does no harm.
+        The midpoint rule lacks logistic(lead) of the pole's residue, for a line right of the pole.
+        That is exact on either side of the contour, so a narrow strip does no harm. A pole outside
+        the edges needs no such care, and has an infinite lead.
         """
         b, place = self._signed_size(), (pole - self.inner) / (self.outer - self.inner)
-        distance = jnp.arcsin(jnp.clip((pole - self.inner) / b, -1, 1)) - self.angle
-        rightward = sign * jnp.sign(b) * distance
-        in_strip = (place >= 0) & (place <= 1)
-        return jnp.where(in_strip, jax.nn.sigmoid(2 * jnp.pi * rightward / step), rightward > 0)
+        sine = jnp.clip((pole - self.inner) / b, -1, 1)
+        rightward = jnp.sign(b) * (jnp.arcsin(sine) - self.angle)
+        return rightward * jnp.where((place >= 0) & (place <= 1), 2 * jnp.pi / step, jnp.inf)
 
     def _signed_size(self) -> Array:
         return (self.outer - self.inner) / elementary.sincos(2 * self.angle)[0]

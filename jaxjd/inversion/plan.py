@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +17,7 @@ from jaxjd.alerts import epsilon, in_float32
 from jaxjd.inversion.hyperbola import Hyperbola
 from jaxjd.inversion.payoffs import Payoff
 from jaxjd.models.base import Model
+from jaxjd.numerics import complex_math as cx
 from jaxjd.numerics.fusion import once
 
 WIDEST_ANGLE = 0.375  # The edge stays below π/4, where a Gaussian stops decaying.
@@ -40,6 +42,24 @@ class Plan(NamedTuple):
 
     def discretisation_error(self) -> Array:
         return jnp.exp(self.log_bound - 2 * jnp.pi * self.contour.angle / self.step)
+
+    def nodes(self, index: Array, payoff: Payoff) -> tuple[Array, Array]:
+        """Points s and weights w, so that the integral is Im Σ w M(s) exp((shift - s) k)."""
+        contour, step = jax.tree.map(lambda x: x[:, None], (self.contour, self.step))
+        s, slope = contour.point((jnp.minimum(index, self.count - 1) + 0.5) * step)
+        return s, cx.scale(slope * payoff.rational(s), (index < self.count) * step / jnp.pi)
+
+    def pole_share(self, pole: int, right: Array | None, sign: Array) -> Array:
+        """The multiple of a pole's residue to add, for each strike."""
+        lead = sign * pick(right, once(self.contour.lead(pole, self.step)))
+        return sign / (1 + jnp.exp(-lead))
+
+
+def pick(right: Array | None, sides: Array) -> Array:
+    """Each strike's entry from the left and right contours' values, along a new last axis."""
+    if right is None:
+        return sides[0][..., None]
+    return jnp.where(right, sides[1][..., None], sides[0][..., None])
 
 
 class Survey(NamedTuple):
@@ -74,13 +94,23 @@ def survey(model: Model, maturity: Array, payoff: Payoff) -> Survey:
     return Survey(split, jnp.asarray(orders), jnp.where(finite, values[:2].real, jnp.inf))
 
 
-def side_contours(found: Survey, payoff: Payoff, nearest: Array, angle: float) -> Hyperbola:
-    """The left and the right contour, for the strike of each side that is `nearest` the split."""
-    levels = found.log_moments + strike_level(found.orders, payoff, nearest[:, None])
-    rungs = _leading(levels < _ceiling() / 3)
+def plan_sides(
+    model: Model, maturity: Array, k: Array, payoff: Payoff, angle: Array | float, target: Array, max_nodes: Array
+) -> tuple[Plan, Array, Array]:
+    """A left and a right contour, which strikes take the right, and each side's worst strike."""
+    found = survey(model, maturity, payoff)
+    right = k > found.split
+    # A side with no strike gets a distant one, which is cheap.
+    sides = jnp.array([[-1.0], [1.0]])
+    nearest = sides[:, 0] * jnp.where(right == (sides > 0), sides * k, sides * found.split + 50).min(1)
+
+    def level(s: Array) -> Array:
+        return model.envelope(s, maturity).real + strike_level(s.real, payoff, nearest[:, None])
+
+    rungs = _leading(found.log_moments + strike_level(found.orders, payoff, nearest[:, None]) < _ceiling() / 3)
     ends = jnp.array([payoff.lower, payoff.upper])
-    reach = jnp.where(rungs > 0, _REACHES[0] * 2.0 ** (rungs - 1), 0.0)
-    return Hyperbola(ends[::-1], ends + jnp.array([-1, 1]) * reach, jnp.full(2, angle))
+    outer = ends + sides[:, 0] * jnp.asarray(np.append(0, _REACHES))[rungs]
+    return plan(level, Hyperbola(ends[::-1], outer, jnp.full(2, angle)), target, max_nodes), right, nearest
 
 
 def strike_level(x: Array, payoff: Payoff, k: Array) -> Array:
@@ -117,16 +147,17 @@ def plan(
         near = points[:, :_PROBES].imag < farthest()
         alive = _leading(~(excess < 0) & near)
         stopped = alive < _PROBES
-        cut, before, after = _crossing(excess, alive)
+        # The cut falls between the last live probe and the next, in proportion to |s|.
+        last, next_ = (jnp.arange(_PROBES) == jnp.maximum(alive + n, 0)[:, None] for n in (-1, 0))
+        before, after = (jnp.where(at, excess, 0).sum(1) for at in (last, next_))
+        cut = jnp.minimum(jnp.where((after < 0) & (before > 0), before / (before - after) + 0.1, 1), 1)
         # Past the cut the edge does not matter: the contour could turn straight up from there.
-        partial = jnp.where(cut > 0.05, _at(edge, alive - 1) * (1 - cut) + _at(edge, alive) * cut, 0)
-        seen = jnp.where(jnp.arange(_PROBES) < alive[:, None], edge, 0).max(1)
-        peak = jnp.maximum(search.peak, jnp.maximum(seen, jnp.where(stopped, partial, 0)))
+        counted = jnp.where(next_, cut[:, None] * edge, jnp.where(jnp.arange(_PROBES) < alive[:, None], edge, 0))
+        peak = jnp.maximum(search.peak, counted.max(1))
         steep = ~(peak < _ceiling())
-        hopeless = jnp.isnan(middle[:, 0] + search.start) & (search.start == 0)
-        hopeless |= steep & (search.angle < _NARROWEST_ANGLE)
+        hopeless = (jnp.isnan(middle[:, 0]) & (search.start == 0)) | (steep & (search.angle < _NARROWEST_ANGLE))
         again = steep & ~hopeless
-        end = search.start + _PROBE_STEP * (jnp.maximum(alive - 1, 0) + jnp.log1p(cut * math.expm1(_PROBE_STEP)) / _PROBE_STEP)
+        end = search.start + _PROBE_STEP * jnp.maximum(alive - 1, 0) + jnp.log(1 + cut * math.expm1(_PROBE_STEP))
         moved = _Search(
             angle=jnp.where(again, _NARROWING * search.angle, search.angle),
             start=jnp.where(again, 0.0, y[:, -1]),
@@ -158,14 +189,3 @@ def _leading(flags: Array) -> Array:
     """How many flags in a row are true, from the start of the last axis."""
     size = flags.shape[-1]
     return jnp.where(flags, size, jnp.arange(size)).min(-1)
-
-
-def _at(values: Array, index: Array) -> Array:
-    return jnp.take_along_axis(values, jnp.clip(index, 0, _PROBES - 1)[:, None], 1)[:, 0]
-
-
-def _crossing(excess: Array, alive: Array) -> tuple[Array, Array, Array]:
-    """How far past the last live probe the excess reaches zero, as a fraction of |s|'s growth."""
-    before, after = _at(excess, alive - 1), _at(excess, alive)
-    fraction = jnp.where((after < 0) & (before > 0), before / (before - after), 1.0)
-    return jnp.minimum(fraction + 0.1, 1.0), before, after

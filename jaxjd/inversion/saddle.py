@@ -13,7 +13,7 @@ _RISE = 2.0  # How far the log integrand climbs from the saddle to each end of t
 
 
 def saddle_contour(
-    model: Model, maturity: Array, k: Array, payoff: Payoff, angle: float
+    model: Model, maturity: Array, k: Array, payoff: Payoff, angle: Array | float
 ) -> tuple[Hyperbola, Array]:
     """The contour for one log strike, and log |M(s) exp((shift - s) k)| at its saddle.
 
@@ -50,7 +50,6 @@ def saddle_contour(
         )
         # The ends can be bracketed only once the saddle's height is known.
         settling = n < 6
-        centre = (lows[:, 1] + highs[:, 1]) / 2
         first = jnp.stack([jnp.full(2, nearest), lows[:, 1], grid[jnp.arange(2), 1, best]], 1)
         last = jnp.stack([grid[jnp.arange(2), 1, best], highs[:, 1], jnp.full(2, farthest)], 1)
         return jnp.where(settling, first, lows), jnp.where(settling, last, highs), lowest, bare_lowest

@@ -50,13 +50,18 @@ class Contour(RowMethod):
         tol = jnp.maximum(self.tol, FLOAT32_TOLERANCE) if in_float32() else self.tol
         return tol * (value if self.relative else scale)
 
+    @property
+    def target(self) -> Array:
+        """The error aimed at, well inside the tolerance."""
+        return jnp.clip(self.tol / 10, 4 * epsilon(), 1e-3)
+
     def integrate(self, model: Model, maturity: Array, k: Array, sign: Array, payoff: Payoff) -> Integral:
-        """The payoff's integral at one maturity, aiming well inside the tolerance."""
-        target = jnp.clip(self.tol / 10, 4 * epsilon(), 1e-3)
-        return invert(model, maturity, k, sign, target, self.max_nodes, payoff, self.relative)
+        """The payoff's integral at one maturity."""
+        return invert(model, maturity, k, sign, self.target, self.max_nodes, payoff, self.relative)
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
-        return tuple(self.integrate(model, maturity, k, kind, CALL))
+        value, error = self.integrate(model, maturity, k, kind, CALL)
+        return value, error
 
     def digital_row(
         self, model: Model, maturity: Array, k: Array, kind: Array, pays: str

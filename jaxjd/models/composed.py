@@ -88,7 +88,7 @@ class CIR(Record):
         return riccati.is_finite(self.xi**2 / 2, self.kappa, s, maturity)
 
 
-def _as_base(base: Any, name: str) -> Model:
+def as_levy(base: Any, name: str) -> Model:
     if not (isinstance(base, Model) and base.is_levy):
         raise TypeError(f"{name} must be a Lévy model, such as Kou or NIG, not {base!r}")
     return base
@@ -103,7 +103,7 @@ def _as_clock(clock: Any, name: str) -> CIR:
 class TimeChanged(ExplodingModel):
     """A Lévy model on an independent square-root clock (Carr, Geman, Madan and Yor 2003)."""
 
-    base: Model = nested(_as_base)
+    base: Model = nested(as_levy)
     clock: CIR = nested(_as_clock)
 
     @property

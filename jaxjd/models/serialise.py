@@ -18,6 +18,7 @@ from jaxjd.models.pure_jump import (
     VarianceGamma,
 )
 from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
+from jaxjd.models.transforms import Tilted
 from jaxjd.records import Record
 
 MODELS: tuple[type[Model], ...] = (
@@ -43,7 +44,7 @@ def to_dict(model: Record) -> dict[str, Any]:
 
 def from_dict(spec: Mapping[str, Any]) -> Any:
     """The model that `to_dict` wrote. A user's own class must have been imported."""
-    known = {cls.__name__: cls for cls in (*_own_models(Model), *MODELS, CIR)}
+    known = {cls.__name__: cls for cls in (*_own_models(Model), *MODELS, CIR, Tilted)}
     name = spec.get("type") if isinstance(spec, Mapping) else None
     if not isinstance(name, str) or name not in known:
         raise ValueError(f'A model needs a "type" among {", ".join(known)}, but it has {name!r}')

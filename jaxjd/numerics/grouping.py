@@ -38,17 +38,23 @@ def by_key(function: RowFunction, key: Array, items: Any, whole_rows: bool = Fal
         results = jax.vmap(function)(key.ravel(), rows)
     else:
         keys = jnp.repeat(key.ravel(), width)
-        tile = (1, min(size, 128)) if whole_rows else (_TILE_ROWS, _row_width(size, width))
+        tile = (1, min(size, 128)) if whole_rows else _tile_shape(size, width)
         results = _by_value(function, keys, jax.tree.map(jnp.ravel, rows), *tile)
     inverse = [order.index(axis) for axis in range(len(shape))]
     moved = [shape[axis] for axis in order]
     return jax.tree.map(lambda result: result.reshape(moved).transpose(inverse), results)
 
 
-def _row_width(size: int, known_width: int) -> int:
-    if known_width >= 16:
-        return math.ceil(known_width / math.ceil(known_width / 512))
-    return min(64, 2 ** math.ceil(math.log2(size) / 2))
+def _tile_shape(size: int, known_width: int) -> tuple[int, int]:
+    """Rows and columns that waste little padding."""
+
+    def even_share(total: int, most: int) -> int:
+        return math.ceil(total / math.ceil(total / most))
+
+    if known_width < 16:
+        return _TILE_ROWS, min(64, 2 ** math.ceil(math.log2(size) / 2))
+    width = even_share(known_width, 512)
+    return even_share(math.ceil(size / width), _TILE_ROWS), width
 
 
 def _by_value(function: RowFunction, keys: Array, items: Any, height: int, width: int) -> Any:
