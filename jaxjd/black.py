@@ -84,7 +84,10 @@ def time_value(price: Array, contract: European, market: Market) -> tuple[Array,
     """c and x. At the money either side's formula holds, so derivatives are right there too."""
     forward, discount = market.forward(contract.maturity), market.discount(contract.maturity)
     above = contract.strike >= forward
-    low, high = jnp.where(above, forward, contract.strike), jnp.where(above, contract.strike, forward)
+    low, high = (
+        jnp.where(above, forward, contract.strike),
+        jnp.where(above, contract.strike, forward),
+    )
     in_the_money = above == (contract.kind < 0)
     c = (price / discount - jnp.where(in_the_money, high - low, 0)) / low
     # A price equal to its intrinsic value must not turn negative by rounding.
@@ -112,7 +115,9 @@ def total_vol(c: Array, x: Array) -> Array:
     growth, upper = jnp.expm1(x), c > 0.5
     spread = 2 * c + growth
     p, complement = c * (c + growth + 1) / spread, (1 - c) * (c + growth) / spread
-    d1 = normal.rough_quantile((2 * c * c + growth * (2 * c - 1)) / spread, elementary.log(4 * p * complement))
+    d1 = normal.rough_quantile(
+        (2 * c * c + growth * (2 * c - 1)) / spread, elementary.log(4 * p * complement)
+    )
     root = jnp.sqrt(d1 * d1 + 2 * x)
     start = jnp.where(d1 > 0, d1 + root, 2 * x / (root - d1))
     target = jnp.where(upper, 1 - c, c)
@@ -140,7 +145,9 @@ def total_vol(c: Array, x: Array) -> Array:
 
 
 @total_vol.defjvp
-def _implicit_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _implicit_derivative(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """From dc = φ(d₁) dv - exp(x) Φ(d₂) dx."""
     (c, x), (dc, dx) = primals, tangents
     v = total_vol(c, x)

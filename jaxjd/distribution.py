@@ -44,7 +44,9 @@ def _checked(what: str, model: Model, point: Point, method: Contour, payoff: Pay
     if not is_traced(value) and not np.asarray(ok).all():
         model.check()
         missed = (~np.asarray(ok)).sum()
-        warn(f"{missed} of {ok.size} {what} may miss the tolerance. {method.remedy}", AccuracyWarning)
+        warn(
+            f"{missed} of {ok.size} {what} may miss the tolerance. {method.remedy}", AccuracyWarning
+        )
     return value
 
 

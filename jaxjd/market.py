@@ -21,7 +21,11 @@ class Curve(Record):
     rates: Numeric = parameter(Real, "Continuously compounded zero rates", vector=True)
 
     def check_shapes(self) -> None:
-        if not self.times.shape or not self.times.size or self.rates.shape[-1:] != self.times.shape[-1:]:
+        if (
+            not self.times.shape
+            or not self.times.size
+            or self.rates.shape[-1:] != self.times.shape[-1:]
+        ):
             raise ValueError(
                 f"Curve has times of shape {self.times.shape} and rates of shape"
                 f" {self.rates.shape}, but they must be lists of one length, and not empty"
@@ -48,7 +52,9 @@ class Market(Record):
 
     def forward(self, maturity: Numeric) -> Array:
         """The forward price for delivery at `maturity`."""
-        return self.spot * jnp.exp(_accrued(self.rate, maturity) - _accrued(self.dividend, maturity))
+        return self.spot * jnp.exp(
+            _accrued(self.rate, maturity) - _accrued(self.dividend, maturity)
+        )
 
     def discount(self, maturity: Numeric) -> Array:
         """Today's value of 1 paid at `maturity`."""
@@ -57,7 +63,10 @@ class Market(Record):
     @property
     def has_curve(self) -> bool:
         """Whether the rate or the yield is a `Curve`."""
-        return isinstance(self.rate, Curve) or isinstance(self.dividend, Curve)
+        return self.is_curve("rate") or self.is_curve("dividend")
+
+    def is_curve(self, name: str) -> bool:
+        return isinstance(getattr(self, name), Curve)
 
     def shifted(self, rate: Numeric = 0.0, dividend: Numeric = 0.0) -> "Market":
         """The market after parallel shifts of the zero rates and yields."""
@@ -73,5 +82,7 @@ def _accrued(rate: Any, maturity: Numeric) -> Array:
 
 def _shift(rate: Any, amount: Numeric) -> Any:
     if isinstance(rate, Curve):
-        return rate.unchecked_replace(rates=rate.rates + jnp.asarray(amount)[..., None])
+        return rate.unchecked_replace(
+            rates=rate.rates + namespace(amount).asarray(amount)[..., None]
+        )
     return rate + amount

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxjd.alerts import AccuracyWarning, warn
+from jaxjd.compiling import kept
 from jaxjd.contracts import Contract, Touch
 from jaxjd.market import Market
 from jaxjd.methods.base import Method, Valuation
-from jaxjd.methods.contour import Contour
 from jaxjd.methods.closed_form import ClosedForm
+from jaxjd.methods.contour import Contour
 from jaxjd.methods.cos import COS
 from jaxjd.methods.damped_fft import CarrMadan, GeneralizedFFT
 from jaxjd.methods.laplace import Laplace
@@ -25,7 +25,8 @@ from jaxjd.pytree import is_traced
 from jaxjd.records import Numeric, broadcast_shape, refuse_batch
 
 _DEFAULTS = (Contour(), WienerHopf())
-_OTHERS = (
+METHODS = (
+    *_DEFAULTS,
     *(CarrMadan(), CarrMadanTimeValue(), GeneralizedFFT(), RegularizedFFT()),
     *(Lewis(), GilPelaez(), Laplace(), COS(), ClosedForm(), MonteCarlo(np.zeros(2, np.uint32))),
 )
@@ -56,7 +57,9 @@ def first_passage(
     return price(model, Touch(barrier, maturity), market, method)
 
 
-def choose_method(model: Model, contract: Contract, market: Market, method: Method | None) -> Method:
+def choose_method(
+    model: Model, contract: Contract, market: Market, method: Method | None
+) -> Method:
     """`method`, or the best one for the contract. Raises `TypeError` if it cannot price this."""
     _require_type("model", model, Model, "Heston(0.04, 1.5, 0.05, 0.6, -0.7)")
     _require_type("contract", contract, Contract, "European(strike=100, maturity=1)")
@@ -67,7 +70,7 @@ def choose_method(model: Model, contract: Contract, market: Market, method: Meth
         if candidate.supports(model, contract, market):
             candidate.check_precision()
             return candidate
-    able = [type(m).__name__ for m in _DEFAULTS + _OTHERS if m.supports(model, contract, market)]
+    able = [type(m).__name__ for m in METHODS if m.supports(model, contract, market)]
     subject = "No default method can" if method is None else f"{type(method).__name__} cannot"
     curves = " with a Curve" if market.has_curve else ""
     raise TypeError(
@@ -82,7 +85,9 @@ def _require_type(name: str, value: Any, expected: type, example: str) -> None:
         raise TypeError(f"{name} must be an instance such as {example}, not {got}")
 
 
-def report(result: Valuation, model: Model, contract: Contract, market: Market, method: Method) -> None:
+def report(
+    result: Valuation, model: Model, contract: Contract, market: Market, method: Method
+) -> None:
     """Raises or warns about a concrete result that is not ok."""
     if is_traced(result) or np.asarray(result.ok).all():
         return
@@ -109,7 +114,7 @@ def result_shape(contract: Contract, market: Market) -> tuple[int, ...]:
     return broadcast_shape("the contract and market", {name: x.shape for name, x, _ in fields})
 
 
-@jax.jit
+@kept
 def valuation(model: Model, contract: Contract, market: Market, method: Method) -> Valuation:
     """The method's valuation, with NaN for bad input and the payoff at maturity 0."""
     for record in (model, method, *market.children()):
@@ -130,6 +135,10 @@ def valuation(model: Model, contract: Contract, market: Market, method: Method) 
     # Written as a product so that a bad element's own derivatives are NaN too, and no other's.
     prices += jnp.where(valid, 0.0, jnp.nan) * sum(inputs)
     sound = valid & shared_valid
-    error = jnp.where(sound, jnp.where(expired, 0.0, jnp.nan_to_num(result.error, nan=jnp.inf, posinf=jnp.inf)), jnp.nan)
+    error = jnp.where(
+        sound,
+        jnp.where(expired, 0.0, jnp.nan_to_num(result.error, nan=jnp.inf, posinf=jnp.inf)),
+        jnp.nan,
+    )
     ok = sound & (expired | result.ok)
     return Valuation(*(jnp.broadcast_to(x, shape) for x in (prices, error, ok)))

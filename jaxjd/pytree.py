@@ -35,7 +35,11 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        fields = dataclasses.fields(dataclasses.dataclass(init="__init__" not in cls.__dict__, frozen=True, eq=False, repr=False)(cls))
+        fields = dataclasses.fields(
+            dataclasses.dataclass(
+                init="__init__" not in cls.__dict__, frozen=True, eq=False, repr=False
+            )(cls)
+        )
         fixed = [field.name for field in fields if field.metadata.get("static")]
         names = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in names]

@@ -71,7 +71,9 @@ def parameter(
     `typical` is where a fit starts and sets its step size. `vector` means one value is a list.
     """
     declaration = Declaration(domain, doc, typical, vector, optional or default is None, convert)
-    return dataclasses.field(default=default, kw_only=keyword, metadata={"declaration": declaration})
+    return dataclasses.field(
+        default=default, kw_only=keyword, metadata={"declaration": declaration}
+    )
 
 
 def nested(convert: Callable[[Any, str], Any]) -> Any:
@@ -107,7 +109,9 @@ class Limit(NamedTuple):
     def require(self, owner: str) -> None:
         holds, *values = np.broadcast_arrays(self.holds, *self.values)
         if not holds.all():
-            raise ValueError(f"{owner}: " + self.text.format(*(value[~holds][0] for value in values)))
+            raise ValueError(
+                f"{owner}: " + self.text.format(*(value[~holds][0] for value in values))
+            )
 
 
 class Record(Pytree, abc.ABC):
@@ -209,7 +213,9 @@ def broadcast_shape(owner: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
     """Raises `ValueError` unless `value` is among `choices`."""
     if not isinstance(value, str | bool) or value not in choices:
-        raise ValueError(f"{name} = {value!r}, but it must be one of {', '.join(map(repr, choices))}")
+        raise ValueError(
+            f"{name} = {value!r}, but it must be one of {', '.join(map(repr, choices))}"
+        )
 
 
 def refuse_batch(record: Record) -> None:

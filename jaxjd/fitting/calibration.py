@@ -12,7 +12,7 @@ from jaxjd.fitting import coordinates as chart
 from jaxjd.fitting.fit import Fit
 from jaxjd.fitting.objective import Objective
 from jaxjd.fitting.quotes import Quotes, as_arrays, padding
-from jaxjd.fitting.search import search
+from jaxjd.fitting.search import Strategy, search
 from jaxjd.methods.base import Method
 from jaxjd.methods.contour import Contour
 from jaxjd.models.base import Level, Model
@@ -69,9 +69,16 @@ def calibrate(
     quotes = quotes.unchecked_replace(market=as_arrays(quotes.market, quotes.contract.maturity))
     candidates = starting_models(model, fixed, lambda: _level(quotes))
     choose_method(candidates[0], quotes.contract, quotes.market, method)
-    box = chart.coordinates(candidates[0], [fixed] if isinstance(fixed, str) else fixed, bounds or {})
+    box = chart.coordinates(
+        candidates[0], [fixed] if isinstance(fixed, str) else fixed, bounds or {}
+    )
     prior = prior.model if isinstance(prior, Fit) else prior
-    per_quote = (quotes.contract, quotes.market, quotes.implied_vol, _weights(weights, quotes, loss))
+    per_quote = (
+        quotes.contract,
+        quotes.market,
+        quotes.implied_vol,
+        _weights(weights, quotes, loss),
+    )
     contract, market, vol, weights = jax.tree.map(operator.itemgetter(index), per_quote)
     objective = Objective(
         box,
@@ -87,7 +94,7 @@ def calibrate(
     )
     steps = np.asarray((300 if optimizer is None else 2000) if max_steps is None else max_steps)
     points = _starting_points(box, candidates, starts)
-    fit = search(objective, points, steps, optimizer, is_traced(objective))
+    fit = search(objective, points, Strategy(steps, optimizer, is_traced(objective)))
     fit = fit if is_traced(fit) else jax.tree.map(np.asarray, fit)
     residuals = fit.residuals[:size]
     rmse = (residuals**2).mean() ** 0.5

@@ -54,10 +54,13 @@ def flatten(model: Any) -> Any:
 
 
 def unflatten(like: Any, values: Array) -> Any:
-    """The pytree `like`, holding `values`."""
+    """The pytree `like`, holding `values`. Axes before the last make a batch."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves])
-    pieces = (values[end - x.size : end].reshape(x.shape) for x, end in zip(leaves, ends, strict=True))
+    pieces = (
+        values[..., end - x.size : end].reshape(values.shape[:-1] + x.shape)
+        for x, end in zip(leaves, ends, strict=True)
+    )
     return structure.unflatten(pieces)
 
 
@@ -70,7 +73,7 @@ def with_values(model: Model, values: Mapping[str, Any]) -> Model:
     """The model with the named numbers changed."""
     listed, numbers = list(entries(model)), flatten(model)
     for name, value in values.items():
-        chosen = np.isin(np.arange(len(listed)), matching(name, listed, "fixed"))
+        chosen = np.isin(np.arange(len(listed)), matching(name, listed, "A value"))
         numbers = namespace((numbers, value)).where(chosen, as_real(value, name), numbers)
     return unflatten(model, numbers)
 
@@ -89,14 +92,27 @@ class Coordinates(Pytree):
 
     def encode(self, model: Model) -> Array:
         values = flatten(model)[np.array(self.free)]
-        return namespace(model).arcsinh((values - self.anchor) / self.scale).clip(self.lower, self.upper)
+        return (
+            namespace(model)
+            .arcsinh((values - self.anchor) / self.scale)
+            .clip(self.lower, self.upper)
+        )
 
     def values(self, z: Array) -> Array:
         """All the model's numbers. Free weights are rescaled to fill what the fixed ones leave."""
-        values = jnp.asarray(flatten(self.template)).at[np.array(self.free)].set(self.anchor + self.scale * jnp.sinh(z))
+        values = (
+            jnp.asarray(flatten(self.template))
+            .at[np.array(self.free)]
+            .set(self.anchor + self.scale * jnp.sinh(z))
+        )
         for mixture in self.mixtures:
-            free, fixed = (np.array([n for n in mixture if (n in self.free) == want], int) for want in (True, False))
-            values = values.at[free].set(values[free] * (1 - values[fixed].sum()) / values[free].sum())
+            free, fixed = (
+                np.array([n for n in mixture if (n in self.free) == want], int)
+                for want in (True, False)
+            )
+            values = values.at[free].set(
+                values[free] * (1 - values[fixed].sum()) / values[free].sum()
+            )
         return values
 
     def decode(self, z: Array) -> Any:
@@ -113,7 +129,9 @@ def coordinates(model: Model, fixed: Collection[str], bounds: Bounds) -> Coordin
         raise ValueError("Every parameter is fixed, so there is nothing to fit. Free at least one")
     columns = np.array([_axis(listed[n], limits.get(n, (None, None))) for n in free]).T
     owners = dict.fromkeys(entry.mixture for entry in listed if entry.mixture is not None)
-    mixtures = tuple(tuple(n for n, e in enumerate(listed) if e.mixture == owner) for owner in owners)
+    mixtures = tuple(
+        tuple(n for n, e in enumerate(listed) if e.mixture == owner) for owner in owners
+    )
     anchor, scale, lower, upper = columns
     return Coordinates(model, anchor, scale, lower, upper, free, mixtures)
 
@@ -131,7 +149,10 @@ def matching(name: str, listed: list[Entry], argument: str) -> list[int]:
 def _axis(entry: Entry, limits: tuple[float | None, float | None]) -> tuple[float, ...]:
     domain, typical = entry.declaration.domain, entry.declaration.start
     if math.isfinite(domain.lower) and math.isfinite(domain.upper):
-        anchor, scale = min(max(0.0, domain.lower), domain.upper), min(domain.upper - domain.lower, 1)
+        anchor, scale = (
+            min(max(0.0, domain.lower), domain.upper),
+            min(domain.upper - domain.lower, 1),
+        )
     elif math.isfinite(domain.lower) or math.isfinite(domain.upper):
         anchor = domain.lower if math.isfinite(domain.lower) else domain.upper
         scale = 0.2 * abs(typical - anchor) or 0.2
@@ -151,5 +172,7 @@ def _axis(entry: Entry, limits: tuple[float | None, float | None]) -> tuple[floa
                 " To hold it at one value, name it in fixed"
             )
         if entry.mixture is not None:
-            raise ValueError(f"{entry.name} is one of several weights, so it can be fixed but not bounded")
+            raise ValueError(
+                f"{entry.name} is one of several weights, so it can be fixed but not bounded"
+            )
     return anchor, scale, math.asinh((lower - anchor) / scale), math.asinh((upper - anchor) / scale)

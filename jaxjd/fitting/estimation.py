@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxjd.alerts import require_float64
+from jaxjd.compiling import kept
 from jaxjd.domains import Positive
 from jaxjd.fitting import coordinates as chart
 from jaxjd.fitting import likelihood as mle
@@ -42,7 +43,14 @@ class _Settings(Record):
     threshold: Numeric = parameter(Positive)
 
 
-def estimate(model: Model | type[Model], returns: Numeric, *, dt: float, method: str = "mle", threshold: float = 4.0) -> Estimate:
+def estimate(
+    model: Model | type[Model],
+    returns: Numeric,
+    *,
+    dt: float,
+    method: str = "mle",
+    threshold: float = 4.0,
+) -> Estimate:
     """Estimates a Lévy model from log returns that are `dt` years apart.
 
     Args:
@@ -58,7 +66,9 @@ def estimate(model: Model | type[Model], returns: Numeric, *, dt: float, method:
     if method == "mle":
         return _by_likelihood(starts, values, dt)
     if not isinstance(starts[0], Kou):
-        raise TypeError(f'method="threshold" is for Kou. For {type(starts[0]).__name__} use method="mle"')
+        raise TypeError(
+            f'method="threshold" is for Kou. For {type(starts[0]).__name__} use method="mle"'
+        )
     return _by_threshold(values, dt, threshold)
 
 
@@ -74,7 +84,9 @@ def _starts(model: Any, returns: np.ndarray, dt: float) -> list[Model]:
         )
     if not isinstance(model, type):
         return starts
-    return [sped_up(start, 1 / dt) or start for start in starts] + [sped_up(starts[0], 0.5 / dt) or starts[0]]
+    return [sped_up(start, 1 / dt) or start for start in starts] + [
+        sped_up(starts[0], 0.5 / dt) or starts[0]
+    ]
 
 
 def _guards(model: Model, returns: np.ndarray, dt: float, prefix: str = "") -> dict[str, Any]:
@@ -87,15 +99,23 @@ def _guards(model: Model, returns: np.ndarray, dt: float, prefix: str = "") -> d
         names = ("Y",) if isinstance(model, CGMY) else ("alpha_up", "alpha_down")
         return {prefix + name: (0.05, None) for name in names}
     parts = enumerate(getattr(model, "parts", ()))
-    return {k: v for n, part in parts for k, v in _guards(part, returns, dt, f"{prefix}parts.{n}.").items()}
+    return {
+        k: v
+        for n, part in parts
+        for k, v in _guards(part, returns, dt, f"{prefix}parts.{n}.").items()
+    }
 
 
-def _evaluator(box: chart.Coordinates, returns: np.ndarray, dt: float) -> tuple[mle.Evaluate, float]:
+def _evaluator(
+    box: chart.Coordinates, returns: np.ndarray, dt: float
+) -> tuple[mle.Evaluate, float]:
     """The likelihood as a function of a point, and the unit of that point's last entry, the drift."""
     ordered, unit = np.sort(returns), returns.std() / dt
 
     def evaluate(point: np.ndarray) -> mle.Likelihood:
-        value, gradient, information = jax.device_get(mle.likelihood(point, box, ordered, np.float64(dt), unit))
+        value, gradient, information = jax.device_get(
+            mle.likelihood(point, box, ordered, np.float64(dt), unit)
+        )
         return mle.Likelihood(float(value), gradient, information)
 
     return evaluate, unit
@@ -105,8 +125,13 @@ def _by_likelihood(starts: list[Model], returns: np.ndarray, dt: float) -> Estim
     box = chart.coordinates(starts[0], (), _guards(starts[0], returns, dt))
     evaluate, unit = _evaluator(box, returns, dt)
     lower, upper = np.append(box.lower, -np.inf), np.append(box.upper, np.inf)
-    points = [np.append(box.encode(start), (returns.mean() + returns.var() / 2) / dt / unit) for start in starts]
-    scored = [(point, at) for point in points if np.isfinite((at := evaluate(point)).information).all()]
+    points = [
+        np.append(box.encode(start), (returns.mean() + returns.var() / 2) / dt / unit)
+        for start in starts
+    ]
+    scored = [
+        (point, at) for point in points if np.isfinite((at := evaluate(point)).information).all()
+    ]
     if not scored:
         raise ValueError(
             f"The start {starts[0]!r} gives some returns a density too small or too rough to compute."
@@ -123,9 +148,15 @@ def _by_likelihood(starts: list[Model], returns: np.ndarray, dt: float) -> Estim
     stderr = np.sqrt(np.maximum(np.sum(slopes @ spread[:-1, :-1] * slopes, 1), 0))
     model = chart.unflatten(box.template, values)
     held = (point <= lower) | (point >= upper)
-    notes = [f"{name} is on a bound, at {x:.4g}." for (name, x), on in zip(chart.by_name(model).items(), held[:-1], strict=True) if on]
+    notes = [
+        f"{name} is on a bound, at {x:.4g}."
+        for (name, x), on in zip(chart.by_name(model).items(), held[:-1], strict=True)
+        if on
+    ]
     notes += ["The gradient is not zero where the search ended."] * (not converged)
-    notes += ["The Hessian is not negative definite, so there are no standard errors."] * bool(np.isnan(stderr).any())
+    notes += ["The Hessian is not negative definite, so there are no standard errors."] * bool(
+        np.isnan(stderr).any()
+    )
     return Estimate(
         model,
         point[-1] * unit,
@@ -138,7 +169,7 @@ def _by_likelihood(starts: list[Model], returns: np.ndarray, dt: float) -> Estim
     )
 
 
-@jax.jit
+@kept
 def _values_and_slopes(box: chart.Coordinates, z: jax.Array) -> tuple[jax.Array, jax.Array]:
     return box.values(z), jax.jacfwd(box.values)(z)
 
@@ -150,19 +181,33 @@ def _criteria(log_likelihood: float, parameters: int, size: int) -> tuple[float,
 def _by_threshold(returns: np.ndarray, dt: float, threshold: float) -> Estimate:
     """Section 5.3 of Nadratowska and Prochna, with the intensity per year and sigma without jumps."""
     level, years = threshold * returns.std(ddof=1), len(returns) * dt
-    sides, calm = (returns[returns > level], -returns[returns < -level]), returns[abs(returns) <= level]
+    sides, calm = (
+        (returns[returns > level], -returns[returns < -level]),
+        returns[abs(returns) <= level],
+    )
     if len(calm) < 2 or (len(sides[0]) and sides[0].mean() >= 1):
-        raise ValueError(f"threshold = {threshold:g} leaves no diffusion, or up jumps of mean above 1. Are these log returns?")
+        raise ValueError(
+            f"threshold = {threshold:g} leaves no diffusion, or up jumps of mean above 1. Are these log returns?"
+        )
     count = len(returns) - len(calm)
     # A side with no jumps has weight 0, so its rate is idle: any valid one will do.
     rates = [1 / side.mean() if len(side) else 1 + 1 / level for side in sides]
     p_up, sigma = len(sides[0]) / count if count else 0.5, calm.std(ddof=1) / dt**0.5
     model = Kou(sigma, count / years, p_up, *rates)
-    errors = [sigma / (2 * len(calm)) ** 0.5, count**0.5 / years, (p_up * (1 - p_up) / count) ** 0.5 if count else np.nan]
-    errors += [rate / len(side) ** 0.5 if len(side) else np.nan for rate, side in zip(rates, sides, strict=True)]
+    errors = [
+        sigma / (2 * len(calm)) ** 0.5,
+        count**0.5 / years,
+        (p_up * (1 - p_up) / count) ** 0.5 if count else np.nan,
+    ]
+    errors += [
+        rate / len(side) ** 0.5 if len(side) else np.nan
+        for rate, side in zip(rates, sides, strict=True)
+    ]
     drift = returns.mean() / dt - float(model.cumulants(1.0)[0])
     plain = model if count else BlackScholes(sigma)
-    value = float(jax.jit(mle.log_density)(plain, np.sort(returns) - drift * dt, np.float64(dt)).sum())
+    value = float(
+        jax.jit(mle.log_density)(plain, np.sort(returns) - drift * dt, np.float64(dt)).sum()
+    )
     return Estimate(
         model,
         drift,
@@ -172,5 +217,9 @@ def _by_threshold(returns: np.ndarray, dt: float, threshold: float) -> Estimate:
         *_criteria(value, 6, len(returns)),
         True,
         np.flatnonzero(abs(returns) > level),
-        tuple(f"No jumps {way}, so eta_{way} is not estimated." for way, side in zip(("up", "down"), sides, strict=True) if not len(side)),
+        tuple(
+            f"No jumps {way}, so eta_{way} is not estimated."
+            for way, side in zip(("up", "down"), sides, strict=True)
+            if not len(side)
+        ),
     )

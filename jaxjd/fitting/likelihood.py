@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxjd.compiling import kept
 from jaxjd.fitting.coordinates import Coordinates
 from jaxjd.inversion.payoffs import DENSITY
 from jaxjd.methods.contour import Contour
@@ -35,7 +36,11 @@ def log_density(model: Model, x: Array, dt: Array) -> Array:
     """
     if isinstance(model, BlackScholes):
         variance = model.sigma**2 * dt
-        return -((x + variance / 2) ** 2) / (2 * variance) - jnp.log(variance) / 2 - normal.LOG_ROOT_TWO_PI
+        return (
+            -((x + variance / 2) ** 2) / (2 * variance)
+            - jnp.log(variance) / 2
+            - normal.LOG_ROOT_TWO_PI
+        )
 
     def along(method: Contour) -> Callable[[Array, Array], tuple[Array, ...]]:
         return lambda dt, x: tuple(method.integrate(model, dt, x, jnp.ones_like(x), DENSITY))
@@ -49,12 +54,16 @@ def log_density(model: Model, x: Array, dt: Array) -> Array:
     return jnp.log(jnp.where(error < 1e-4 * value, value, jnp.nan))
 
 
-@jax.jit
-def likelihood(point: Array, box: Coordinates, returns: Array, dt: Array, unit: Array) -> tuple[Array, Array, Array]:
+@kept
+def likelihood(
+    point: Array, box: Coordinates, returns: Array, dt: Array, unit: Array
+) -> tuple[Array, Array, Array]:
     """At the model's coordinates followed by the drift in `unit`s, for sorted returns."""
 
     def terms(point: Array) -> tuple[Array, Array]:
-        logs = log_density(once(box.decode(point[:-1]).poisoned()), returns - point[-1] * unit * dt, dt)
+        logs = log_density(
+            once(box.decode(point[:-1]).poisoned()), returns - point[-1] * unit * dt, dt
+        )
         return logs, logs.sum()
 
     scores, total = jax.jacfwd(terms, has_aux=True)(point)
@@ -75,7 +84,9 @@ def maximise(
     for _ in range(300):
         free = ~(((point <= lower) & (at.gradient < 0)) | ((point >= upper) & (at.gradient > 0)))
         step, block = np.zeros_like(point), curvature[free][:, free]
-        step[free] = np.linalg.solve(block + damping * np.diag(np.diag(block) + 1e-3), at.gradient[free])
+        step[free] = np.linalg.solve(
+            block + damping * np.diag(np.diag(block) + 1e-3), at.gradient[free]
+        )
         trial = np.clip(point + step / max(1, abs(step).max()), lower, upper)
         if at.gradient @ step < 1e-6:
             break
@@ -88,13 +99,24 @@ def maximise(
             curvature = new.information
         else:  # Near the top, BFGS learns how the Hessian differs from the outer product.
             pull = curvature @ step
-            curvature = curvature + np.outer(change, change) / (step @ change) - np.outer(pull, pull) / (step @ pull)
+            curvature = (
+                curvature
+                + np.outer(change, change) / (step @ change)
+                - np.outer(pull, pull) / (step @ pull)
+            )
         point, at, damping = trial, new, max(damping / 10, 1e-10)
-    left = at.gradient[free] @ np.linalg.pinv(at.information[free][:, free], hermitian=True) @ at.gradient[free] / 2
+    left = (
+        at.gradient[free]
+        @ np.linalg.pinv(at.information[free][:, free], hermitian=True)
+        @ at.gradient[free]
+        / 2
+    )
     return point, at, bool(left < 0.01)
 
 
-def covariance(evaluate: Evaluate, point: np.ndarray, at: Likelihood, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def covariance(
+    evaluate: Evaluate, point: np.ndarray, at: Likelihood, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     """The inverse of minus the Hessian, over the coordinates that are not on a bound.
 
     The Hessian is from central differences of the exact gradient, along directions in which the
@@ -109,7 +131,12 @@ def covariance(evaluate: Evaluate, point: np.ndarray, at: Likelihood, lower: np.
     steps = steps[sizes > 1e-13]  # The rest move no density, as when weights are rescaled.
     room = np.minimum(np.minimum(point - lower, upper - point), 0.02)
     steps /= np.maximum(1, (abs(steps[:, free]) / room[free]).max(1, keepdims=True))
-    changes = np.array([evaluate(point - step).gradient - evaluate(point + step).gradient for step in steps]) / 2
+    changes = (
+        np.array(
+            [evaluate(point - step).gradient - evaluate(point + step).gradient for step in steps]
+        )
+        / 2
+    )
     hessian = (changes @ steps.T + steps @ changes.T) / 2
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
         return np.full((len(point), len(point)), np.nan)

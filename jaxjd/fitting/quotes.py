@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxjd.alerts import warn
 from jaxjd.black import black_price, quiet_implied_vol
+from jaxjd.compiling import kept
 from jaxjd.contracts import European
 from jaxjd.domains import NonNegative, Positive
 from jaxjd.market import Curve, Market
@@ -94,7 +95,9 @@ class Quotes(Pytree):
             price = (given.bid + given.ask) / 2
         price, vol = _complete(price, given.implied_vol, contract, market)
         self.__dict__.update(contract=contract, market=market, price=price, implied_vol=vol)
-        self.__dict__.update(bid=given.bid, ask=given.ask, dropped=Tally(dropped or {}), notes=notes)
+        self.__dict__.update(
+            bid=given.bid, ask=given.ask, dropped=Tally(dropped or {}), notes=notes
+        )
         if not is_traced(self):
             self._drop_unusable()
 
@@ -122,6 +125,14 @@ class Quotes(Pytree):
         mask = np.asarray(mask, bool)
         return self[mask].unchecked_replace(dropped=self.dropped.plus({reason: int((~mask).sum())}))
 
+    def vols_at(self, prices: Numeric) -> Numeric:
+        """The implied volatilities of other prices for these options, NaN where there is none."""
+        return _complete(prices, None, self.contract, self.market)[1]
+
+    def prices_at(self, vols: Numeric) -> Numeric:
+        """The prices of these options at other volatilities."""
+        return _complete(None, vols, self.contract, self.market)[0]
+
     def log_moneyness(self) -> Numeric:
         """log(strike / forward)."""
         market, maturity = as_arrays(self.market, self.contract.maturity), self.contract.maturity
@@ -140,7 +151,9 @@ class Quotes(Pytree):
 def padding(size: int) -> np.ndarray:
     """Indices that lengthen `size` items to the next of 32, 64, 128, 256, 512, 1024, 1536, ..."""
     power = max(32, 1 << (size - 1).bit_length())
-    return np.minimum(np.arange(3 * power // 4 if 1024 < size <= 3 * power // 4 else power), size - 1)
+    return np.minimum(
+        np.arange(3 * power // 4 if 1024 < size <= 3 * power // 4 else power), size - 1
+    )
 
 
 def _per_quote(market: Market, change: Any) -> Market:
@@ -155,8 +168,14 @@ def as_arrays(market: Market, maturity: Array) -> Market:
     def zero_rate(rate: Any) -> Any:
         return rate.integral(maturity) / maturity if isinstance(rate, Curve) else rate
 
-    fields = {"spot": market.spot, "rate": zero_rate(market.rate), "dividend": zero_rate(market.dividend)}
-    return market.unchecked_replace(**{n: namespace(x).broadcast_to(x, maturity.shape) for n, x in fields.items()})
+    fields = {
+        "spot": market.spot,
+        "rate": zero_rate(market.rate),
+        "dividend": zero_rate(market.dividend),
+    }
+    return market.unchecked_replace(
+        **{n: namespace(x).broadcast_to(x, maturity.shape) for n, x in fields.items()}
+    )
 
 
 def _complete(price: Any, vol: Any, contract: European, market: Market) -> tuple[Any, Any]:
@@ -172,10 +191,13 @@ def _complete(price: Any, vol: Any, contract: European, market: Market) -> tuple
     with jax.core.eval_context():
         market = as_arrays(market, np.where(contract.maturity > 0, contract.maturity, 1.0))
         filled = _fill_in(*jax.tree.map(pad, (price, vol, contract, market)))
-    return tuple(np.asarray(value, float)[:size] if known is None else known for value, known in zip(filled, (price, vol), strict=True))
+    return tuple(
+        np.asarray(value, float)[:size] if known is None else known
+        for value, known in zip(filled, (price, vol), strict=True)
+    )
 
 
-@jax.jit
+@kept
 def _fill_in(price: Any, vol: Any, contract: European, market: Market) -> tuple[Array, Array]:
     if price is None:
         return black_price(vol, contract, market), vol

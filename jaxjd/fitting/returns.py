@@ -34,7 +34,9 @@ def as_returns(returns: Numeric) -> np.ndarray:
             " Use np.log(prices).diff().dropna()"
         )
     if values.min() > 0 and values.mean() > 0.5:
-        raise ValueError("returns are all positive and large, like prices. Use np.log(prices).diff().dropna()")
+        raise ValueError(
+            "returns are all positive and large, like prices. Use np.log(prices).diff().dropna()"
+        )
     if np.ptp(values) == 0:
         raise ValueError(f"returns are all {values[0]:g}, but they must vary")
     return values

@@ -7,22 +7,35 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd.alerts import epsilon
+from jaxjd.compiling import kept
 from jaxjd.fitting.coordinates import unflatten
 from jaxjd.fitting.fit import Fit
 from jaxjd.fitting.objective import Objective
 from jaxjd.numerics import least_squares as lsq
 from jaxjd.numerics.least_squares import Solution
+from jaxjd.pytree import Pytree, static
 
 
-@jax.jit(static_argnames=("optimizer", "traced"))
-def search(objective: Objective, starts: Array, max_steps: Array, optimizer: Any, traced: bool) -> Fit:
+class Strategy(Pytree):
+    """How to search."""
+
+    max_steps: Array
+    optimizer: Any = static()
+    traced: bool = static()
+    """Whether the result may be differentiated."""
+
+
+@kept
+def search(objective: Objective, starts: Array, strategy: Strategy) -> Fit:
     """The best of the fits from each row of `starts`, with a residual for every padded quote."""
     still, box = lax.stop_gradient(objective), lax.stop_gradient(objective.coordinates)
 
     def descend(start: Array) -> Solution:
-        if optimizer is not None:
-            return _with_optax(still, start, max_steps, optimizer)
-        return lsq.levenberg_marquardt(still.residuals, start, box.lower, box.upper, max_steps)
+        if strategy.optimizer is not None:
+            return _with_optax(still, start, strategy.max_steps, strategy.optimizer)
+        return lsq.levenberg_marquardt(
+            still.residuals, start, box.lower, box.upper, strategy.max_steps
+        )
 
     starts = lax.stop_gradient(starts)
     if len(starts) == 1:
@@ -35,11 +48,13 @@ def search(objective: Objective, starts: Array, max_steps: Array, optimizer: Any
     spread, identified = _uncertainty(still, best, free)
     z = _at_optimum(best.z, free, objective)
     # Pricing once more is needed only to differentiate the residuals.
-    misses, resolved = objective.residuals(z)[1] if traced else best.details
+    misses, resolved = objective.residuals(z)[1] if strategy.traced else best.details
 
     gain, noise = lsq.remaining_gain(best, box.lower, box.upper), epsilon() ** 0.5
     scale = jnp.sum(still.weights) * (still.market.spot.mean() ** 2 if still.loss == "price" else 1)
-    converged = jnp.isfinite(best.cost) & (gain <= 5 * noise * best.cost + scale * (noise / 10) ** 2)
+    converged = jnp.isfinite(best.cost) & (
+        gain <= 5 * noise * best.cost + scale * (noise / 10) ** 2
+    )
 
     def per_parameter(flags: Array) -> Any:
         everywhere = jnp.zeros(len(spread), flags.dtype).at[jnp.array(box.free)].set(flags)
@@ -115,14 +130,22 @@ def _with_optax(objective: Objective, start: Array, max_steps: Array, optimizer:
         usable = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         better = usable & (value < lowest)
         best_z, lowest = jnp.where(better, z, best_z), jnp.where(better, value, lowest)
-        updates, learnt = optimizer.update(gradient, memory, z, value=value, grad=gradient, value_fn=cost)
+        updates, learnt = optimizer.update(
+            gradient, memory, z, value=value, grad=gradient, value_fn=cost
+        )
         # From a point outside the model's domain, go halfway back and learn nothing.
         moved = jnp.where(usable, jnp.clip(z + updates, box.lower, box.upper), (z + best_z) / 2)
-        memory = jax.tree.map(lambda new, old: jnp.where(usable, new, old).astype(jnp.result_type(old)), learnt, memory)
+        memory = jax.tree.map(
+            lambda new, old: jnp.where(usable, new, old).astype(jnp.result_type(old)),
+            learnt,
+            memory,
+        )
         stalls = jnp.where(abs(moved - z).max() > epsilon() ** 0.5 / 10, 0, stalls + 1)
         return moved, memory, best_z, lowest, steps + 1, stalls
 
     zero = jnp.zeros((), int)
     state = (start, optimizer.init(start), start, jnp.asarray(jnp.inf), zero, zero)
-    _, _, best_z, _, steps, _ = lax.while_loop(lambda s: (s[4] < max_steps) & (s[5] < 3), advance, state)
+    _, _, best_z, _, steps, _ = lax.while_loop(
+        lambda s: (s[4] < max_steps) & (s[5] < 3), advance, state
+    )
     return lsq.linearise(objective.residuals, best_z, steps)

@@ -33,7 +33,14 @@ class _Row(NamedTuple):
 
 @jax.jit(static_argnames=("payoff", "relative"))
 def invert(
-    model: Model, maturity: Array, k: Array, sign: Array, target: Array, max_nodes: Array, payoff: Payoff, relative: bool
+    model: Model,
+    maturity: Array,
+    k: Array,
+    sign: Array,
+    target: Array,
+    max_nodes: Array,
+    payoff: Payoff,
+    relative: bool,
 ) -> Integral:
     """The payoff's integral at one maturity and a vector of log strikes `k`.
 
@@ -44,7 +51,9 @@ def invert(
     def at_angle(angle: Array | float) -> Integral:
         if not relative:
             return _two_contours(_Row(model, maturity, k, sign), payoff, angle, target, max_nodes)
-        each = jax.vmap(lambda k, sign: _own_contour(_Row(model, maturity, k, sign), payoff, angle, max_nodes))
+        each = jax.vmap(
+            lambda k, sign: _own_contour(_Row(model, maturity, k, sign), payoff, angle, max_nodes)
+        )
         return jax.tree.map(jnp.ravel, each(k[:, None], sign[:, None]))
 
     if model.regular:
@@ -54,11 +63,18 @@ def invert(
     return Integral(values[0], errors[0] + lax.stop_gradient(abs(values[0] - values[1])))
 
 
-def _two_contours(row: _Row, payoff: Payoff, angle: Array | float, target: Array, max_nodes: Array) -> Integral:
+def _two_contours(
+    row: _Row, payoff: Payoff, angle: Array | float, target: Array, max_nodes: Array
+) -> Integral:
     model, maturity, k, _ = lax.stop_gradient(row)
     plan, right, nearest = planning.plan_sides(model, maturity, k, payoff, angle, target, max_nodes)
     value, errors = _midpoint_sum(
-        row, payoff, plan, right, nearest, lambda s: planning.strike_level(s.real, payoff, nearest[:, None])
+        row,
+        payoff,
+        plan,
+        right,
+        nearest,
+        lambda s: planning.strike_level(s.real, payoff, nearest[:, None]),
     )
     return Integral(value, (pick(right, errors) + 2 * epsilon()) * payoff.scale(k))
 
@@ -79,7 +95,12 @@ def _own_contour(row: _Row, payoff: Payoff, angle: Array | float, max_nodes: Arr
 
 
 def _midpoint_sum(
-    row: _Row, payoff: Payoff, plan: Plan, right: Array | None, nearest: Array, strike_level: Callable[[Array], Array]
+    row: _Row,
+    payoff: Payoff,
+    plan: Plan,
+    right: Array | None,
+    nearest: Array,
+    strike_level: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
     """The rule's value for each strike, and each contour's error at its `nearest` strike."""
 
@@ -99,7 +120,9 @@ def _midpoint_sum(
 
     empty = (jnp.zeros(()), jnp.zeros((BLOCK, len(row.k))), jnp.zeros((len(plan.step), BLOCK)))
     _, total, noise = lax.while_loop(lambda state: state[0] < plan.count, add_block, empty)
-    residues = sum(payoff.residue(p, row.k) * plan.pole_share(p, right, row.sign) for p in payoff.poles)
+    residues = sum(
+        payoff.residue(p, row.k) * plan.pole_share(p, right, row.sign) for p in payoff.poles
+    )
     # The levels leave out the rational factor. This is about its integral along the contour.
     s, slope = plan.contour.point(jnp.zeros_like(plan.step))
     length = jnp.minimum(1.0, 4 * abs(slope * payoff.rational(s))) if payoff.poles else abs(slope)

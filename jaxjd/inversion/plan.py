@@ -95,22 +95,36 @@ def survey(model: Model, maturity: Array, payoff: Payoff) -> Survey:
 
 
 def plan_sides(
-    model: Model, maturity: Array, k: Array, payoff: Payoff, angle: Array | float, target: Array, max_nodes: Array
+    model: Model,
+    maturity: Array,
+    k: Array,
+    payoff: Payoff,
+    angle: Array | float,
+    target: Array,
+    max_nodes: Array,
 ) -> tuple[Plan, Array, Array]:
     """A left and a right contour, which strikes take the right, and each side's worst strike."""
     found = survey(model, maturity, payoff)
     right = k > found.split
     # A side with no strike gets a distant one, which is cheap.
     sides = jnp.array([[-1.0], [1.0]])
-    nearest = sides[:, 0] * jnp.where(right == (sides > 0), sides * k, sides * found.split + 50).min(1)
+    nearest = sides[:, 0] * jnp.where(
+        right == (sides > 0), sides * k, sides * found.split + 50
+    ).min(1)
 
     def level(s: Array) -> Array:
         return model.envelope(s, maturity).real + strike_level(s.real, payoff, nearest[:, None])
 
-    rungs = _leading(found.log_moments + strike_level(found.orders, payoff, nearest[:, None]) < _ceiling() / 3)
+    rungs = _leading(
+        found.log_moments + strike_level(found.orders, payoff, nearest[:, None]) < _ceiling() / 3
+    )
     ends = jnp.array([payoff.lower, payoff.upper])
     outer = ends + sides[:, 0] * jnp.asarray(np.append(0, _REACHES))[rungs]
-    return plan(level, Hyperbola(ends[::-1], outer, jnp.full(2, angle)), target, max_nodes), right, nearest
+    return (
+        plan(level, Hyperbola(ends[::-1], outer, jnp.full(2, angle)), target, max_nodes),
+        right,
+        nearest,
+    )
 
 
 def strike_level(x: Array, payoff: Payoff, k: Array) -> Array:
@@ -150,14 +164,24 @@ def plan(
         # The cut falls between the last live probe and the next, in proportion to |s|.
         last, next_ = (jnp.arange(_PROBES) == jnp.maximum(alive + n, 0)[:, None] for n in (-1, 0))
         before, after = (jnp.where(at, excess, 0).sum(1) for at in (last, next_))
-        cut = jnp.minimum(jnp.where((after < 0) & (before > 0), before / (before - after) + 0.1, 1), 1)
+        cut = jnp.minimum(
+            jnp.where((after < 0) & (before > 0), before / (before - after) + 0.1, 1), 1
+        )
         # Past the cut the edge does not matter: the contour could turn straight up from there.
-        counted = jnp.where(next_, cut[:, None] * edge, jnp.where(jnp.arange(_PROBES) < alive[:, None], edge, 0))
+        counted = jnp.where(
+            next_, cut[:, None] * edge, jnp.where(jnp.arange(_PROBES) < alive[:, None], edge, 0)
+        )
         peak = jnp.maximum(search.peak, counted.max(1))
         steep = ~(peak < _ceiling())
-        hopeless = (jnp.isnan(middle[:, 0]) & (search.start == 0)) | (steep & (search.angle < _NARROWEST_ANGLE))
+        hopeless = (jnp.isnan(middle[:, 0]) & (search.start == 0)) | (
+            steep & (search.angle < _NARROWEST_ANGLE)
+        )
         again = steep & ~hopeless
-        end = search.start + _PROBE_STEP * jnp.maximum(alive - 1, 0) + jnp.log(1 + cut * math.expm1(_PROBE_STEP))
+        end = (
+            search.start
+            + _PROBE_STEP * jnp.maximum(alive - 1, 0)
+            + jnp.log(1 + cut * math.expm1(_PROBE_STEP))
+        )
         moved = _Search(
             angle=jnp.where(again, _NARROWING * search.angle, search.angle),
             start=jnp.where(again, 0.0, y[:, -1]),
@@ -166,7 +190,9 @@ def plan(
             decayed=after < 0,
             done=hopeless | (stopped & ~again),
         )
-        return _Search(*(jnp.where(search.done, old, new) for old, new in zip(search, moved, strict=True)))
+        return _Search(
+            *(jnp.where(search.done, old, new) for old, new in zip(search, moved, strict=True))
+        )
 
     zero, no = jnp.zeros_like(contour.angle), jnp.zeros(contour.angle.shape, bool)
     first = _Search(contour.angle, zero, zero, zero, no, no)

@@ -52,7 +52,12 @@ def saddle_contour(
         settling = n < 6
         first = jnp.stack([jnp.full(2, nearest), lows[:, 1], grid[jnp.arange(2), 1, best]], 1)
         last = jnp.stack([grid[jnp.arange(2), 1, best], highs[:, 1], jnp.full(2, farthest)], 1)
-        return jnp.where(settling, first, lows), jnp.where(settling, last, highs), lowest, bare_lowest
+        return (
+            jnp.where(settling, first, lows),
+            jnp.where(settling, last, highs),
+            lowest,
+            bare_lowest,
+        )
 
     nearest, farthest = -14.0, 16.0
     state = (jnp.full((2, 3), nearest), jnp.full((2, 3), farthest), jnp.zeros(2), jnp.zeros(2))
@@ -60,5 +65,8 @@ def saddle_contour(
     chosen = jnp.argmin(lowest)
     ends = (origin + side * jnp.exp(jnp.stack([highs[:, 0], lows[:, 2]], 1)))[chosen]
     right = k > planning.survey(model, maturity, payoff).split
-    inner, outer = jnp.where(right, ends.min(), ends.max()), jnp.where(right, ends.max(), ends.min())
+    inner, outer = (
+        jnp.where(right, ends.min(), ends.max()),
+        jnp.where(right, ends.max(), ends.min()),
+    )
     return Hyperbola(inner[None], outer[None], jnp.full(1, angle)), bare_lowest[chosen]

@@ -7,7 +7,23 @@ from collections.abc import Iterable
 
 from jaxjd.io.grid import Cell
 
-_MISSING = {"", "-", "--", "–", "—", "n/a", "na", "n.a.", "#n/a", "nan", "<na>", "nat", "null", "none", "."}
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "–",
+    "—",
+    "n/a",
+    "na",
+    "n.a.",
+    "#n/a",
+    "nan",
+    "<na>",
+    "nat",
+    "null",
+    "none",
+    ".",
+}
 _DECORATION = re.compile(r"[$€£¥₹]|\b(?:usd|eur|gbp|sek|inr|chf|jpy|kr)\b|^'|^=\"|\"$")
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’\xa0\u202f\u2009](?=\d{3}(?!\d))")
 _NUMBER = {
@@ -16,7 +32,20 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
-_MONTHS = ("january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december")
+_MONTHS = (
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+)
 _MONTH = r"(?P<m>(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6})\.?"
 _DAY, _YEAR = r"(?P<d>\d{1,2})(?:st|nd|rd|th)?", r"'?(?P<y>\d{4}|\d{2})"
 _DATES = [
@@ -31,7 +60,9 @@ _DATES = [
         rf"(?P<a>\d{{1,2}})[-/](?P<b>\d{{1,2}})[-/]{_YEAR}",
     )
 ]
-_TIME = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:(?:gmt|utc)?([+-])(\d{1,2}):?(\d\d)?)?")
+_TIME = re.compile(
+    r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:(?:gmt|utc)?([+-])(\d{1,2}):?(\d\d)?)?"
+)
 
 
 def is_missing(cell: Cell) -> bool:

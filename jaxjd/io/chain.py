@@ -30,7 +30,9 @@ class Chain:
         return len(self["line"])
 
     def __setitem__(self, meaning: str, values: Any) -> None:
-        self.columns[meaning] = np.array(np.broadcast_to(values, len(self)), object if isinstance(values, dt.date) else None)
+        self.columns[meaning] = np.array(
+            np.broadcast_to(values, len(self)), object if isinstance(values, dt.date) else None
+        )
 
     def drop(self, mask: np.ndarray, reason: str) -> None:
         """Leaves out the options where `mask` is true. Raises if none remain."""
@@ -53,6 +55,8 @@ class Chain:
 
     def identities(self, *meanings: str) -> np.ndarray:
         """An integer for each option, equal where these columns are."""
-        rows = zip(*(self[meaning].tolist() for meaning in meanings if meaning in self), strict=True)
+        rows = zip(
+            *(self[meaning].tolist() for meaning in meanings if meaning in self), strict=True
+        )
         seen: dict[Any, int] = {}
         return np.array([seen.setdefault(row, len(seen)) for row in rows])

@@ -11,8 +11,12 @@ from jaxjd.io.chain import Chain
 from jaxjd.io.layouts import Options
 from jaxjd.io.table import Table
 
-_SPOT_LABEL = re.compile(r"(?:last|spot|underlying|index)(?: price| value)?\s*(?:[:=]\s*(.*))?", re.IGNORECASE)
-_DATE_LABEL = re.compile(r"\W*(?:(?:quote|valuation|trade) date|date|as of|as on)\b|.* @ \d+:\d\d", re.IGNORECASE)
+_SPOT_LABEL = re.compile(
+    r"(?:last|spot|underlying|index)(?: price| value)?\s*(?:[:=]\s*(.*))?", re.IGNORECASE
+)
+_DATE_LABEL = re.compile(
+    r"\W*(?:(?:quote|valuation|trade) date|date|as of|as on)\b|.* @ \d+:\d\d", re.IGNORECASE
+)
 
 
 def from_titles(table: Table, options: Options) -> Options:
@@ -49,7 +53,9 @@ def choose_underlying(chain: Chain, wanted: str | None) -> None:
         return
     names = sorted(set(chain["underlying"].tolist()) - {""})
     if (wanted is None and len(names) > 1) or (wanted is not None and wanted.upper() not in names):
-        raise ValueError(f"{chain.name} has the underlyings {_some(names)}. Choose one with underlying=")
+        raise ValueError(
+            f"{chain.name} has the underlyings {_some(names)}. Choose one with underlying="
+        )
     if wanted is not None:
         chain.drop(chain["underlying"] != wanted.upper(), "another underlying")
 
@@ -61,7 +67,9 @@ def choose_date(chain: Chain, wanted: dt.datetime | None) -> None:
         days = np.array([moment.date() for moment in chain["date"]])
         listed = sorted(set(days))
         if len(listed) > 1 and (wanted is None or wanted.date() not in listed):
-            raise ValueError(f"{chain.name} has the quote dates {_some(listed)}. Choose one with date=")
+            raise ValueError(
+                f"{chain.name} has the quote dates {_some(listed)}. Choose one with date="
+            )
         if wanted is None or wanted.date() in listed:
             chain.drop(days != (wanted.date() if wanted else listed[0]), "another date")
             _choose_time(chain, wanted)
@@ -106,7 +114,9 @@ def set_maturity(chain: Chain, expiry: dt.datetime | None) -> None:
     years = {end: _years_between(now, end) if end else np.nan for end in set(chain["expiry"])}
     chain["maturity"] = [years[end] for end in chain["expiry"]]
     if now.weekday() > 4 and "currency" not in chain:
-        chain.notes.append(f"The quote date is a {now:%A}. If these are Friday's prices, pass date=.")
+        chain.notes.append(
+            f"The quote date is a {now:%A}. If these are Friday's prices, pass date=."
+        )
 
 
 def _date_from_name(chain: Chain) -> None:
@@ -125,7 +135,9 @@ def _date_from_name(chain: Chain) -> None:
     if fits:
         chain[lacking[0]] = named
         if len(lacking) == 1:
-            chain.assume(f"The {lacking[0]} {named:%Y-%m-%d} is from the file's name. If wrong, pass {lacking[0]}=.")
+            chain.assume(
+                f"The {lacking[0]} {named:%Y-%m-%d} is from the file's name. If wrong, pass {lacking[0]}=."
+            )
 
 
 def _years_between(now: dt.datetime, expiry: dt.datetime) -> float:

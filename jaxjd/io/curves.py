@@ -15,7 +15,9 @@ def warn_of_percentage(name: str, rate: Any) -> None:
     """Warns when a rate or yield is too large to be a likely decimal."""
     largest = np.max(abs(rate.rates if isinstance(rate, Curve) else as_real(rate, name)))
     if largest > 0.25:
-        warn(f"{name} = {largest:g} looks like a percentage. If it means {largest:g}%, give {largest / 100:g}.")
+        warn(
+            f"{name} = {largest:g} looks like a percentage. If it means {largest:g}%, give {largest / 100:g}."
+        )
 
 
 def find_market(chain: Chain, spot: float, rate: Any, dividend: Any, in_coin: bool) -> Market:
@@ -30,7 +32,9 @@ def find_market(chain: Chain, spot: float, rate: Any, dividend: Any, in_coin: bo
     if "forward" in chain and dividend is None:
         carry = np.log(_by_expiry(chain, times, "forward", positive=True) / spot) / times
     elif in_coin:
-        raise ValueError(f"{chain.name} has prices in coin, which need its forward column and no dividend=")
+        raise ValueError(
+            f"{chain.name} has prices in coin, which need its forward column and no dividend="
+        )
     pairs = {} if in_coin else _pairs(chain, times)
 
     if rates is None and in_coin and carry is not None:
@@ -73,7 +77,9 @@ def _by_expiry(chain: Chain, times: np.ndarray, name: str, positive: bool = Fals
         values = chain[name][chain["maturity"] == time]
         values = values[values > (0 if positive else -np.inf)]
         if not values.size or np.ptp(values) > (0.01 * values.min() if positive else 1e-3):
-            fault = f"values from {values.min():g} to {values.max():g}" if values.size else "no value"
+            fault = (
+                f"values from {values.min():g} to {values.max():g}" if values.size else "no value"
+            )
             raise ValueError(
                 f"The {name} column of {chain.name} has {fault} at maturity {time:.4g}."
                 " Give each expiry one value, or remove the column"
@@ -90,11 +96,21 @@ def _pairs(chain: Chain, times: np.ndarray) -> dict[int, parity.Pairs]:
     _, call, put = np.intersect1d(twins[calls], twins[~calls], return_indices=True)
     call, put = np.flatnonzero(calls)[call], np.flatnonzero(~calls)[put]
     spread = chain["ask"] - chain["bid"] if "bid" in chain else np.zeros(len(chain))
-    columns = (chain["strike"][call], chain["price"][call], chain["price"][put], spread[call] + spread[put])
+    columns = (
+        chain["strike"][call],
+        chain["price"][call],
+        chain["price"][put],
+        spread[call] + spread[put],
+    )
     expiry = np.searchsorted(times, chain["maturity"][call])
-    two_sided = np.minimum(*(chain.columns.get("bid", chain["price"])[side] for side in (call, put))) > 0
+    two_sided = (
+        np.minimum(*(chain.columns.get("bid", chain["price"])[side] for side in (call, put))) > 0
+    )
     usable = two_sided | ~np.isin(expiry, expiry[two_sided])
-    return {n: parity.Pairs(*(column[usable & (expiry == n)] for column in columns)) for n in np.unique(expiry)}
+    return {
+        n: parity.Pairs(*(column[usable & (expiry == n)] for column in columns))
+        for n in np.unique(expiry)
+    }
 
 
 def _parity_rates(chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs]) -> np.ndarray:
@@ -102,7 +118,9 @@ def _parity_rates(chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs
     for n, pair in pairs.items():
         rates[n], errors[n] = parity.implied_rate(pair, times[n])
     if not errors.min() < 0.1:
-        chain.assume("Nothing in the file shows the interest rate, so it is taken as 0. Pass rate=.")
+        chain.assume(
+            "Nothing in the file shows the interest rate, so it is taken as 0. Pass rate=."
+        )
         return np.zeros(len(times))
     rates = parity.smooth_rates(times, rates, errors)
     chain.notes.append(
@@ -115,12 +133,20 @@ def _parity_rates(chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs
 def _parity_yields(
     chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs], spot: float, rates: np.ndarray
 ) -> np.ndarray:
-    forwards = {n: parity.implied_forward(pair, np.exp(-rates[n] * times[n])) for n, pair in pairs.items()}
+    forwards = {
+        n: parity.implied_forward(pair, np.exp(-rates[n] * times[n])) for n, pair in pairs.items()
+    }
     known = [n for n, forward in forwards.items() if forward > 0]
     if not known:
-        chain.notes.append("No put-call pairs show the forward, so the yield is taken as 0. Else pass dividend=.")
+        chain.notes.append(
+            "No put-call pairs show the forward, so the yield is taken as 0. Else pass dividend=."
+        )
         return np.zeros(len(times))
-    between = f", and interpolated at {len(times) - len(known)} expiries" if len(known) < len(times) else ""
+    between = (
+        f", and interpolated at {len(times) - len(known)} expiries"
+        if len(known) < len(times)
+        else ""
+    )
     chain.notes.append(f"Forwards are from put-call parity{between}.")
     paid = rates[known] * times[known] - np.log([forwards[n] / spot for n in known])
     return np.interp(times, np.append(0, times[known]), np.append(0, paid)) / times

@@ -76,7 +76,9 @@ def _decode(name: str, data: bytes, encoding: str | None) -> str:
         elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             encoding = "utf-16"
         elif data[:200].count(0) > len(data[:200]) / 3:
-            encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+            encoding = (
+                "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+            )
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -93,7 +95,9 @@ def _decode(name: str, data: bytes, encoding: str | None) -> str:
 
 def _delimited(name: str, text: str) -> Grid:
     def reader(text: str, delimiter: str) -> Any:
-        return csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+        return csv.reader(
+            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+        )
 
     def regularity(delimiter: str) -> int:
         """How many of the first rows split into the same number of cells."""
@@ -143,7 +147,10 @@ def _frame_cells(frame: Any) -> Iterable[tuple[int, Iterable[Any]]]:
     if labelled and not set(frame.index.names) & set(frame.columns):
         unnamed = "date" if frame.index.dtype.kind == "M" else "index"
         frame = frame.reset_index(names=[name or unnamed for name in frame.index.names])
-    yield 0, [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
+    yield (
+        0,
+        [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns],
+    )
     yield from enumerate(frame.itertuples(index=False, name=None), 1)
 
 
@@ -152,7 +159,10 @@ def _workbook_rows(name: str, data: bytes, sheet: str | None) -> list[Row]:
 
     def filled(page: Any) -> bool:
         page.reset_dimensions()  # A file may claim any size.
-        return any(any(cell is not None for cell in row) for row in page.iter_rows(max_row=200, values_only=True))
+        return any(
+            any(cell is not None for cell in row)
+            for row in page.iter_rows(max_row=200, values_only=True)
+        )
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -167,4 +177,6 @@ def _workbook_rows(name: str, data: bytes, sheet: str | None) -> list[Row]:
     except Exception as error:  # A damaged workbook fails in openpyxl, zipfile or the XML parser.
         if str(error).startswith(name):
             raise
-        raise ValueError(f"{name} is not a readable xlsx workbook ({error}). Save it as CSV") from None
+        raise ValueError(
+            f"{name} is not a readable xlsx workbook ({error}). Save it as CSV"
+        ) from None

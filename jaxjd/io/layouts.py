@@ -37,7 +37,16 @@ _RANKED = {
     for rank, header in enumerate(headers.split())
 }
 _SIDED = ("bid", "ask", "price", "implied_vol", "symbol")
-_SIDES = {"calls": 1.0, "call": 1.0, "ce": 1.0, "c": 1.0, "puts": -1.0, "put": -1.0, "pe": -1.0, "p": -1.0}
+_SIDES = {
+    "calls": 1.0,
+    "call": 1.0,
+    "ce": 1.0,
+    "c": 1.0,
+    "puts": -1.0,
+    "put": -1.0,
+    "pe": -1.0,
+    "p": -1.0,
+}
 _TENOR = re.compile(r"(\d{1,4}(?:\.\d+)?) ?(d|w|m|y)(?:ays?|eeks?|ks?|onths?|os?|ears?|rs?)?")
 _YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
 
@@ -56,12 +65,16 @@ def read_options(
         if keyed and found & {"bid", "price", "implied_vol"} and len(found) > 1:
             table = Table.under(grid, index, decimal, dayfirst)
             if absent := set(named) - set(map(key, table.header)):
-                raise ValueError(f"columns names {min(absent)!r}, which is not a header of {grid.name}")
+                raise ValueError(
+                    f"columns names {min(absent)!r}, which is not a header of {grid.name}"
+                )
             return _listed(table, named), table
         if _is_matrix_header(row.cells, named):
             table = Table.under(grid, index, decimal, dayfirst)
             return _matrix(table, named), table
-    first = ", ".join(str(cell)[:20] for cell in max(grid.rows[:5], key=lambda row: len(row.cells)).cells[:25])
+    first = ", ".join(
+        str(cell)[:20] for cell in max(grid.rows[:5], key=lambda row: len(row.cells)).cells[:25]
+    )
     raise ValueError(
         f"{grid.name} has no header with a strike and a price, a bid and ask, or a volatility. It"
         f" begins {first!r}. Name its columns, as in columns={{'strike': 'K', 'price': 'Premium'}}"
@@ -90,7 +103,9 @@ def _assign(table: Table, named: Mapping[str, str]) -> dict[str, list[tuple[int,
     """The best columns for each meaning, with their sides."""
     ranked: dict[str, dict[int, list[tuple[int, float]]]] = {}
     for index, header in enumerate(table.header):
-        if not (found := _meaning(header, named)) or all(map(cells.is_missing, table.column(index))):
+        if not (found := _meaning(header, named)) or all(
+            map(cells.is_missing, table.column(index))
+        ):
             continue
         meaning, rank, side = found
         if rank == 99 and not table.is_numeric(index):
@@ -99,7 +114,11 @@ def _assign(table: Table, named: Mapping[str, str]) -> dict[str, list[tuple[int,
             meaning, rank, side = "underlying", 99, 0.0
         elif meaning == "underlying" and table.is_numeric(index):
             meaning, rank = "spot", 99
-        elif key(header) == "vol" and rank >= 0 and not np.any(np.nan_to_num(table.numbers(index)) % 1):
+        elif (
+            key(header) == "vol"
+            and rank >= 0
+            and not np.any(np.nan_to_num(table.numbers(index)) % 1)
+        ):
             continue  # Volume.
         ranked.setdefault(meaning, {}).setdefault(rank, []).append((index, side))
     return {meaning: options[min(options)] for meaning, options in ranked.items()}
@@ -116,7 +135,9 @@ def _listed(table: Table, named: Mapping[str, str]) -> Options:
     if not quoted:
         raise ValueError(f"{table.name} has no prices, no bids with asks, and no volatilities")
     for meaning in ("date", "expiry"):
-        table.learn_date_order([c for index, _ in assigned.get(meaning, []) for c in table.column(index)])
+        table.learn_date_order(
+            [c for index, _ in assigned.get(meaning, []) for c in table.column(index)]
+        )
 
     if all(len(found) == 1 and not found[0][1] for found in quoted):
         return _read(table, {meaning: found[0][0] for meaning, found in assigned.items()})
@@ -137,7 +158,12 @@ def _side_order(table: Table, columns: list[tuple[int, float]]) -> list[float]:
     labels = [side for _, side in columns]
     if not all(labels):
         rows = [table.header, *(row.cells for row in table.titles[::-1])]
-        words = [word for row in rows for cell in row for word in re.findall(r"\b(?:call|put)", str(cell).lower())]
+        words = [
+            word
+            for row in rows
+            for cell in row
+            for word in re.findall(r"\b(?:call|put)", str(cell).lower())
+        ]
         labels = [_SIDES[word] for word in words]
         if len(set(labels)) < 2 or len(columns) != 2:
             raise ValueError(
@@ -162,7 +188,7 @@ def _read(table: Table, chosen: dict[str, int]) -> Options:
         if meaning in ("underlying", "currency"):
             options.setdefault(meaning, np.char.upper(table.texts(index)))
         elif meaning == "kind":
-            options[meaning] = np.array(table.parsed(index, _kind, "call or put"))
+            options[meaning] = kinds(table, index)
         elif meaning == "date":
             options[meaning] = np.array(table.dates(index), object)
         elif meaning in ("expiry", "maturity"):
@@ -188,6 +214,11 @@ def _from_symbols(table: Table, index: int) -> Options:
         "kind": np.array(kind),
         "strike": np.array(strike),
     }
+
+
+def kinds(table: Table, index: int) -> np.ndarray:
+    """A column of calls and puts, as 1 and -1."""
+    return np.array(table.parsed(index, _kind, "call or put"))
 
 
 def _kind(cell: Cell) -> float | None:
@@ -236,7 +267,13 @@ def _is_matrix_header(header: list[Cell], named: Mapping[str, str]) -> bool:
 def _matrix(table: Table, named: Mapping[str, str]) -> Options:
     """Unrolls the matrix into a listed table of strike, term and volatility."""
     down = _corner(table.header[0], named)
-    across = "strike" if down != "strike" else "days" if "days" in str(table.header[0]).lower() else "expiry"
+    across = (
+        "strike"
+        if down != "strike"
+        else "days"
+        if "days" in str(table.header[0]).lower()
+        else "expiry"
+    )
     rows = [
         row._replace(cells=[row.cells[0], label, cell])
         for row in table.body

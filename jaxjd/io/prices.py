@@ -39,8 +39,13 @@ def read_prices(
     import pandas as pd
 
     source = source.to_frame("price") if isinstance(source, pd.Series) else source
-    table, found = _find_columns(grid.load(source, encoding=encoding, sheet=sheet), columns, decimal, dayfirst)
-    if "symbol" in found and len(names := sorted(set(table.texts(found["symbol"]).tolist()) - {""})) > 1:
+    table, found = _find_columns(
+        grid.load(source, encoding=encoding, sheet=sheet), columns, decimal, dayfirst
+    )
+    if (
+        "symbol" in found
+        and len(names := sorted(set(table.texts(found["symbol"]).tolist()) - {""})) > 1
+    ):
         raise ValueError(f"{table.name} has several symbols: {', '.join(names[:5])}. Keep one")
     if found.get("time", found["date"]) != found["date"]:
         for row in table.body:
@@ -50,7 +55,9 @@ def read_prices(
     moments = table.dates(found["date"])
     if len({moment.time() for moment in moments if moment}) > 1:
         moments = [moment and cells.in_utc(moment) for moment in moments]
-    index = pd.DatetimeIndex([moment and moment.replace(tzinfo=None) for moment in moments], name="date")
+    index = pd.DatetimeIndex(
+        [moment and moment.replace(tzinfo=None) for moment in moments], name="date"
+    )
     prices = pd.Series(table.numbers(found["price"]), index, name=str(table.header[found["price"]]))
 
     dropped = Tally()
@@ -71,7 +78,10 @@ def read_prices(
 
 
 def _find_columns(
-    cells_read: grid.Grid, columns: Mapping[str, str] | None, decimal: str | None, dayfirst: bool | None
+    cells_read: grid.Grid,
+    columns: Mapping[str, str] | None,
+    decimal: str | None,
+    dayfirst: bool | None,
 ) -> tuple[Table, dict[str, int]]:
     named = renamed(columns, _HEADERS)
     for index, row in enumerate(cells_read.rows[:50]):
@@ -82,11 +92,19 @@ def _find_columns(
         below = [later.cells[0] for later in cells_read.rows[index + 1 : index + 4]]
         if "date" not in found and found.get("price") and any(map(cells.is_date, below)):
             found["date"] = 0
-        if "price" not in found and "price" not in named.values() and len(keys) == 2 and "date" in found and not cells.is_date(row.cells[1]):
+        if (
+            "price" not in found
+            and "price" not in named.values()
+            and len(keys) == 2
+            and "date" in found
+            and not cells.is_date(row.cells[1])
+        ):
             found["price"] = 1 - found["date"]
         if {"date", "price"} <= set(found):
             if keys.count(keys[found["price"]]) > 1:
-                raise ValueError(f"{cells_read.name} has several {row.cells[found['price']]!r} columns. Keep one")
+                raise ValueError(
+                    f"{cells_read.name} has several {row.cells[found['price']]!r} columns. Keep one"
+                )
             table = Table.under(cells_read, index, decimal, dayfirst)
             table.body = [row for row in table.body if key(row.cells[0]) not in ("ticker", "date")]
             return table, found

@@ -1,6 +1,7 @@
 """`read_quotes`: from a downloaded table to clean quotes."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +13,10 @@ from jaxjd.io.chain import Chain
 from jaxjd.io.curves import find_market
 from jaxjd.market import Curve, Market
 
-Limit = float | Literal["auto"] | None
+EXAMPLE = Path(__file__).parent.parent / "data" / "seb_2009-05-15.csv"
+"""84 quotes on SEB A, from Appendix B of Nadratowska and Prochna's thesis."""
+
+Cutoff = float | Literal["auto"] | None
 _WEEK = 7 / 365
 _AMERICAN = (
     "Quotes are treated as European. For American ones that overstates the volatility of puts,"
@@ -30,9 +34,9 @@ def read_quotes(
     expiry: Any = None,
     kind: str | None = None,
     underlying: str | None = None,
-    min_maturity: Limit = "auto",
+    min_maturity: Cutoff = "auto",
     max_maturity: float | None = None,
-    max_moneyness: Limit = "auto",
+    max_moneyness: Cutoff = "auto",
     keep_twins: bool = False,
     in_coin: bool | None = None,
     columns: Mapping[str, str] | None = None,
@@ -57,7 +61,9 @@ def read_quotes(
     """
     names, parts = [], []
     for one in source if isinstance(source, list | tuple) else [source]:
-        options, table = layouts.read_options(grid.load(one, encoding=encoding, sheet=sheet), columns, decimal, dayfirst)
+        options, table = layouts.read_options(
+            grid.load(one, encoding=encoding, sheet=sheet), columns, decimal, dayfirst
+        )
         names.append(table.name)
         parts.append(context.from_titles(table, options))
     if not parts:
@@ -65,11 +71,15 @@ def read_quotes(
     name = " and ".join(names)
     chain = Chain(name, layouts.joined(parts, f"The columns of {name}"))
     if "strike" not in chain:
-        raise ValueError(f"{name} has no strikes. Name their column, as in columns={{'strike': 'K'}}")
+        raise ValueError(
+            f"{name} has no strikes. Name their column, as in columns={{'strike': 'K'}}"
+        )
 
     context.choose_underlying(chain, underlying)
     context.choose_date(chain, None if date is None else context.as_date(date, "date", dayfirst))
-    context.set_maturity(chain, None if expiry is None else context.as_date(expiry, "expiry", dayfirst))
+    context.set_maturity(
+        chain, None if expiry is None else context.as_date(expiry, "expiry", dayfirst)
+    )
     spot = context.find_spot(chain) if spot is None else float(Market(spot).spot)
     _set_kind(chain, kind)
     _drop_unquoted(chain)
@@ -81,9 +91,18 @@ def read_quotes(
 
     if "bid" in chain and not in_coin:
         chain.notes.append(_AMERICAN)
-    values = {meaning: chain[meaning] for meaning in ("price", "implied_vol", "bid", "ask") if meaning in chain}
+    values = {
+        meaning: chain[meaning]
+        for meaning in ("price", "implied_vol", "bid", "ask")
+        if meaning in chain
+    }
     contract = European(chain["strike"], chain["maturity"], chain["kind"])
     return Quotes(contract, market, **values, dropped=chain.dropped, notes=tuple(chain.notes))
+
+
+def example_quotes(**options: Any) -> Quotes:
+    """The bundled SEB quotes of 15 May 2009. It takes the options of `read_quotes`."""
+    return read_quotes(EXAMPLE, **options)
 
 
 def _set_kind(chain: Chain, kind: str | None) -> None:
@@ -93,7 +112,9 @@ def _set_kind(chain: Chain, kind: str | None) -> None:
         else:
             chain["kind"] = as_sign(kind, "kind")
     elif "kind" not in chain and "implied_vol" not in chain:
-        raise ValueError(f"{chain.name} does not say which are calls and which puts. Pass kind='call' or kind='put'")
+        raise ValueError(
+            f"{chain.name} does not say which are calls and which puts. Pass kind='call' or kind='put'"
+        )
 
 
 def _drop_unquoted(chain: Chain) -> None:
@@ -106,7 +127,9 @@ def _drop_unquoted(chain: Chain) -> None:
             f" maturity {chain['maturity'][bad][0]:g}. A strike is positive, and a maturity is in years"
         )
     chain.drop(chain["maturity"] <= 0, "expired")
-    _, first = np.unique(chain.identities(*sorted(set(chain.columns) - {"line"})), return_index=True)
+    _, first = np.unique(
+        chain.identities(*sorted(set(chain.columns) - {"line"})), return_index=True
+    )
     chain.drop(~np.isin(np.arange(len(chain)), first), "repeated")
     if "kind" in chain:
         twins, calls = chain.identities("root", "maturity", "strike"), chain["kind"] > 0
@@ -132,7 +155,10 @@ def _is_in_coin(chain: Chain) -> bool:
         return False
     if "currency" in chain:
         return bool((chain["currency"] == chain["underlying"]).all())
-    return chain["underlying"][0] in ("BTC", "ETH") and not (chain["price"][chain["kind"] > 0] > 1).any()
+    return (
+        chain["underlying"][0] in ("BTC", "ETH")
+        and not (chain["price"][chain["kind"] > 0] > 1).any()
+    )
 
 
 def _drop_unpriceable(chain: Chain, market: Market, in_coin: bool, keep_twins: bool) -> None:
@@ -149,14 +175,18 @@ def _drop_unpriceable(chain: Chain, market: Market, in_coin: bool, keep_twins: b
     if "price" in chain:
         for meaning in {"price", "bid", "ask"} & set(chain.columns) if in_coin else ():
             chain[meaning] = chain[meaning] * discount * forward
-        time_value = chain["price"] / discount - np.maximum(chain["kind"] * (forward - chain["strike"]), 0)
+        time_value = chain["price"] / discount - np.maximum(
+            chain["kind"] * (forward - chain["strike"]), 0
+        )
         chain["in_bounds"] = (time_value > 0) & (time_value < np.minimum(forward, chain["strike"]))
     if "has_twin" in chain and not keep_twins:
-        chain.drop_unless_all(chain["has_twin"] & (chain["kind"] != out_of_the_money), "in-the-money twin")
+        chain.drop_unless_all(
+            chain["has_twin"] & (chain["kind"] != out_of_the_money), "in-the-money twin"
+        )
     chain.drop(~chain["in_bounds"], OUT_OF_BOUNDS)
 
 
-def _filter(chain: Chain, shortest: Limit, longest: float | None, widest: Limit) -> None:
+def _filter(chain: Chain, shortest: Cutoff, longest: float | None, widest: Cutoff) -> None:
     """A raw chain's last days and far wings are mostly tick size, so "auto" leaves them out."""
     if longest is not None:
         chain.drop(chain["maturity"] > longest, "over max_maturity")

@@ -16,9 +16,13 @@ class Symbol(NamedTuple):
 
 _ROOT, _STRIKE = r"(?P<root>[A-Z][A-Z0-9_.]{0,11}?)", r"(?P<strike>\d{1,9}(?:[.D]\d{1,6})?)"
 _OCC = re.compile(rf"{_ROOT} *(?P<date>\d{{6}})(?P<kind>[CP]){_STRIKE}$")  # SPXW260313C06590000
-_DASHED = re.compile(rf"{_ROOT}-(?P<date>\d{{1,2}}[A-Z]{{3}}\d\d|\d{{6}})-{_STRIKE}-(?P<kind>[CP])$")
+_DASHED = re.compile(
+    rf"{_ROOT}-(?P<date>\d{{1,2}}[A-Z]{{3}}\d\d|\d{{6}})-{_STRIKE}-(?P<kind>[CP])$"
+)
 # Until 2012 or so: year, day, and a letter for the month, A to L for calls and M to X for puts.
-_LETTERED = re.compile(rf"\({_ROOT}(?P<year>\d\d)(?P<day>\d\d)(?P<letter>[A-X]){_STRIKE}(?:-\w+)?\)")
+_LETTERED = re.compile(
+    rf"\({_ROOT}(?P<year>\d\d)(?P<day>\d\d)(?P<letter>[A-X]){_STRIKE}(?:-\w+)?\)"
+)
 
 
 def parse(text: str) -> Symbol | None:
@@ -41,7 +45,9 @@ def underlyings(roots: set[str]) -> dict[str, str]:
     """The underlying of each root. Weekly, afternoon and adjusted series add a suffix to it."""
 
     def stem(root: str) -> str:
-        stems = [other for other in roots if re.fullmatch(rf"{re.escape(other)}(W|P|PM|Q|\d)?", root)]
+        stems = [
+            other for other in roots if re.fullmatch(rf"{re.escape(other)}(W|P|PM|Q|\d)?", root)
+        ]
         return min(stems, key=len)
 
     return {root: stem(root) for root in roots}

@@ -48,10 +48,21 @@ class Table:
     dayfirst: bool | None
 
     @classmethod
-    def under(cls, grid: Grid, index: int, decimal: str | None, dayfirst: bool | None) -> "Table":
-        """The table whose header is the grid's row `index`."""
+    def under(
+        cls,
+        grid: Grid,
+        index: int,
+        decimal: str | None,
+        dayfirst: bool | None,
+        label: int | None = None,
+    ) -> "Table":
+        """The table whose header is the grid's row `index`. A `label` column may hold any text."""
         header = grid.rows[index].cells
-        body = [row for row in grid.rows[index + 1 :] if row.cells != header and not _is_remark(row)]
+        body = [
+            row
+            for row in grid.rows[index + 1 :]
+            if row.cells != header and not _is_remark(row, label)
+        ]
         if not body:
             raise ValueError(f"{grid.name} has a header but no rows under it")
         for row in body:
@@ -63,7 +74,11 @@ class Table:
             row.cells.extend([""] * (len(header) - len(row.cells)))
         if decimal is None:
             decimal, doubtful = cells.decimal_mark(cell for row in body for cell in row.cells)
-            if decimal is None and doubtful and (grid.delimiter == ";" or ("," in doubtful and grid.delimiter != ",")):
+            if (
+                decimal is None
+                and doubtful
+                and (grid.delimiter == ";" or ("," in doubtful and grid.delimiter != ","))
+            ):
                 raise ValueError(
                     f"{grid.name} has {doubtful!r}, which reads two ways. Pass decimal='.' or decimal=','"
                 )
@@ -80,7 +95,9 @@ class Table:
     def is_numeric(self, index: int) -> bool:
         """Whether most of the column's first cells are numbers."""
         sample = [cell for cell in self.column(index) if not cells.is_missing(cell)][:20]
-        return 2 * sum(cells.number(cell, self.decimal) is not None for cell in sample) > len(sample)
+        return 2 * sum(cells.number(cell, self.decimal) is not None for cell in sample) > len(
+            sample
+        )
 
     def numbers(self, index: int) -> np.ndarray:
         """The column as floats, NaN where a cell is missing. A % in the header or cell is applied."""
@@ -130,13 +147,17 @@ class Table:
         return [values[cell] for cell in column]
 
 
-def _is_remark(row: Row) -> bool:
+def _is_remark(row: Row, label: int | None) -> bool:
     """A footer or a comment: it opens with a word for one, or is a line of prose."""
     filled = [cell for cell in row.cells if cell != ""]
+    if label is not None and len(filled) > 1:
+        return key(filled[0]) in ("total", "sum")
     if isinstance(filled[0], str) and _FOOTER.match(filled[0]):
         return True
     prose = isinstance(filled[0], str) and re.search(r"[^\W\d]{4}|^\W+$", filled[0]) is not None
-    return prose and (len(filled) == 1 or (len(filled) <= 3 and not any(_is_value(cell) for cell in filled[1:])))
+    return prose and (
+        len(filled) == 1 or (len(filled) <= 3 and not any(_is_value(cell) for cell in filled[1:]))
+    )
 
 
 def _is_value(cell: Cell) -> bool:

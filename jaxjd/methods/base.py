@@ -79,7 +79,9 @@ class RowMethod(Method):
             (method, model), (maturity, *strikes) = shared, local
             row = method.digital_row if pays else method.row
             extra = (pays,) if pays else ()
-            return grouping.by_key(lambda t, x: row(model, t, *x, *extra), maturity, strikes, method.whole_rows)
+            return grouping.by_key(
+                lambda t, x: row(model, t, *x, *extra), maturity, strikes, method.whole_rows
+            )
 
         value, error = elementwise.call(rows, (self, model), (contract.maturity, k, kind))
         strike = lax.stop_gradient(contract.strike / forward)

@@ -50,7 +50,9 @@ def _poisson(n: Array, mean: Array) -> Array:
     """P(N = n). The first powers are written out, so that derivatives at mean 0 are right."""
     log = jnp.log(jnp.where(mean > 0, mean, 1))
     later = jnp.where(mean > 0, jnp.exp(n * log - mean - gammaln(n + 1.0)), 0)
-    return jnp.where(n > 2, later, jnp.exp(-mean) * jnp.select([n == 0, n == 1], [1, mean], mean**2 / 2))
+    return jnp.where(
+        n > 2, later, jnp.exp(-mean) * jnp.select([n == 0, n == 1], [1, mean], mean**2 / 2)
+    )
 
 
 def _poisson_tail(n: Array | int, mean: Array) -> Array:
@@ -74,7 +76,9 @@ def _merton_put(model: Merton, maturity: Array, k: Array) -> tuple[Array, Array]
 
     def unfinished(state: tuple[Array, Array]) -> Array:
         n = state[0]
-        return (n == 0) | ((_poisson_tail(n, mean) > epsilon()) & (n < _MOST_MERTON_TERMS) & (mean >= 0))
+        return (n == 0) | (
+            (_poisson_tail(n, mean) > epsilon()) & (n < _MOST_MERTON_TERMS) & (mean >= 0)
+        )
 
     terms, put = lax.while_loop(unfinished, add_terms, (jnp.zeros(()), jnp.zeros_like(k)))
     return put, _poisson_tail(terms, mean) + 4 * epsilon() * terms * jnp.log(terms)
@@ -123,14 +127,21 @@ def _net_jumps(mean: Array, p_up: Array, up_wins: Array, jumps: int) -> tuple[Ar
         left = (1 - wins) * (jnp.where(cancelled >= 0, (wins**index)[abs(cancelled)], 0) @ pile)
         return left, wins ** (index + 1) @ pile
 
-    def add_jump(piles: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def add_jump(
+        piles: tuple[Array, Array], _: None
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         ups, downs = piles
-        (downs_left, new_up), (ups_left, new_down) = against(downs, up_wins), against(ups, 1 - up_wins)
+        (downs_left, new_up), (ups_left, new_down) = (
+            against(downs, up_wins),
+            against(ups, 1 - up_wins),
+        )
         ups = p_up * jnp.append(new_up, ups[:-1]) + (1 - p_up) * ups_left
         downs = (1 - p_up) * jnp.append(new_down, downs[:-1]) + p_up * downs_left
         return (ups, downs), piles
 
-    _, (ups, downs) = lax.scan(add_jump, (p_up * (index == 0), (1 - p_up) * (index == 0)), length=jumps)
+    _, (ups, downs) = lax.scan(
+        add_jump, (p_up * (index == 0), (1 - p_up) * (index == 0)), length=jumps
+    )
     chances = _poisson(jnp.asarray(index + 1.0), mean)
     return chances @ ups, chances @ downs
 
@@ -153,11 +164,15 @@ def _hh_terms(level: Array, vol: Array, eta: Array, count: int) -> Array:
     far_ratio = 2 / (high + jnp.sqrt(high**2 + 4 * top + 2))
     _, ratios = lax.scan(ratio_below, far_ratio, jnp.arange(1.0, top), reverse=True)
 
-    def next_term(pair: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+    def next_term(
+        pair: tuple[Array, Array], step: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
         (earlier, term), (n, ratio) = pair, step
         following = jnp.where(downward, w * ratio * term, w * (earlier - low * term) / n)
         return (w * term, following), term
 
-    first = jnp.where(downward, density * normal.mills(high), jnp.exp(w * (low - w / 2)) * ndtr(-low))
+    first = jnp.where(
+        downward, density * normal.mills(high), jnp.exp(w * (low - w / 2)) * ndtr(-low)
+    )
     _, terms = lax.scan(next_term, (density, first), (jnp.arange(1.0, count + 1), ratios[:count]))
     return terms

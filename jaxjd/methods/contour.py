@@ -29,7 +29,9 @@ class Contour(RowMethod):
 
     tol: Numeric = parameter(Positive, "Tolerance", default=1e-10)
     relative: bool = static(False)
-    max_nodes: Numeric = parameter(Domain(1, 1e8, closed=True), "Most nodes on a contour", default=16384)
+    max_nodes: Numeric = parameter(
+        Domain(1, 1e8, closed=True), "Most nodes on a contour", default=16384
+    )
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
         if isinstance(contract, Gap):
@@ -55,7 +57,9 @@ class Contour(RowMethod):
         """The error aimed at, well inside the tolerance."""
         return jnp.clip(self.tol / 10, 4 * epsilon(), 1e-3)
 
-    def integrate(self, model: Model, maturity: Array, k: Array, sign: Array, payoff: Payoff) -> Integral:
+    def integrate(
+        self, model: Model, maturity: Array, k: Array, sign: Array, payoff: Payoff
+    ) -> Integral:
         """The payoff's integral at one maturity."""
         return invert(model, maturity, k, sign, self.target, self.max_nodes, payoff, self.relative)
 

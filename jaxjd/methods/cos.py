@@ -57,5 +57,9 @@ class COS(TransformMethod):
         put += (jnp.exp(k) * (k - a - 1) + jnp.exp(a)) / (b - a)
 
         outside = jnp.exp(moments.log_bound(a, -1, 0)) + jnp.exp(moments.log_bound(b, 1, 0))
-        omitted = 4 * Decay.of(model, maturity, 0.0, 2).beyond(u[-1]) + lines.rounding(weights / u + 0j)
-        return lines.to_kind(put, -1, kind, k), (outside + omitted + 1e-14) * jnp.exp(lax.stop_gradient(k))
+        omitted = 4 * Decay.of(model, maturity, 0.0, 2).beyond(u[-1]) + lines.rounding(
+            weights / u + 0j
+        )
+        return lines.to_kind(put, -1, kind, k), (outside + omitted + 1e-14) * jnp.exp(
+            lax.stop_gradient(k)
+        )

@@ -19,7 +19,13 @@ from jaxjd.records import Limit, Numeric, Rule, parameter
 
 
 def _on_line(
-    method: FFTMethod, model: Model, maturity: Array, k: Array, moments: Moments, line: Array, simpson: bool
+    method: FFTMethod,
+    model: Model,
+    maturity: Array,
+    k: Array,
+    moments: Moments,
+    line: Array,
+    simpson: bool,
 ) -> tuple[Array, Array]:
     """exp((1 - line) k) / π x Re ∫ M(s) exp(-iuk) / (s(s - 1)) du, over s = line + iu."""
 
@@ -83,6 +89,8 @@ class GeneralizedFFT(FFTMethod):
             return _on_line(self, model, maturity, k, moments, line, simpson=False)
 
         if self.line is None:
-            return lines.both_lines(on_line, lines.default_damping(model, maturity, moments, k), kind)
+            return lines.both_lines(
+                on_line, lines.default_damping(model, maturity, moments, k), kind
+            )
         value, error = on_line(-lax.stop_gradient(self.line))
         return lines.to_kind(value, jnp.where(self.line < 0, 1, -1), kind, k), error

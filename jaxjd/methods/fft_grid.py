@@ -43,7 +43,9 @@ class Grid(NamedTuple):
     def invert(self, terms: Array, offset: float = 0.0) -> Array:
         """Re Σ terms exp(-iuk) at every k of the grid, over u = `frequencies(offset)`."""
         turned = terms * cx.exp(-1j * self.step * self.centre * jnp.arange(self.points))
-        return (jnp.fft.fftshift(jnp.fft.fft(turned)) * cx.exp(-1j * offset * self.step * self.k)).real
+        return (
+            jnp.fft.fftshift(jnp.fft.fft(turned)) * cx.exp(-1j * offset * self.step * self.k)
+        ).real
 
     def interpolate(self, values: Array, k: Array) -> tuple[Array, Array]:
         return spline.interpolate(values, (k - self.centre) / self.spacing + self.points // 2)
@@ -74,7 +76,10 @@ class FFTMethod(TransformMethod):
 
     def limits(self, model: Model, contract: Contract, market: Market) -> Iterator[Limit]:
         if self.spacing is not None and isinstance(contract, European):
-            k, reach = log_moneyness(contract, market), (self.points / 2 - spline.MARGIN - 1) * self.spacing
+            k, reach = (
+                log_moneyness(contract, market),
+                (self.points / 2 - spline.MARGIN - 1) * self.spacing,
+            )
             yield Limit(
                 abs(k) <= reach,
                 "strike = {:g} is outside the grid, which spans log(strike / forward) within ±{:.4g}."
@@ -82,7 +87,9 @@ class FFTMethod(TransformMethod):
                 (contract.strike, reach),
             )
 
-    def grid(self, model: Model, maturity: Numeric, market: Market, kind: str = "call") -> tuple[Array, Array]:
+    def grid(
+        self, model: Model, maturity: Numeric, market: Market, kind: str = "call"
+    ) -> tuple[Array, Array]:
         """Every strike of the grid that is centred on the forward, and its price.
 
         Toward the ends the images of other strikes spoil the prices. Those that `evaluate` would
@@ -94,7 +101,11 @@ class FFTMethod(TransformMethod):
         if at_the_money.strike.shape:
             raise ValueError("grid takes one maturity and one spot. For more, use jax.vmap")
         choose_method(model, at_the_money, market, self)
-        spacing = self.default_spacing(model, at_the_money.maturity) if self.spacing is None else self.spacing
+        spacing = (
+            self.default_spacing(model, at_the_money.maturity)
+            if self.spacing is None
+            else self.spacing
+        )
         steps = jnp.arange(self.points) - self.points // 2
         # The forward goes first, as the grid passes through the first strike.
         strikes = at_the_money.strike * jnp.exp(jnp.append(0, steps) * spacing)

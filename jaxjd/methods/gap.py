@@ -21,8 +21,15 @@ def value(method: RowMethod, model: Model, contract: Gap, market: Market) -> Val
     # The payoff is a put at the strike less one at the floor. Each pays only on a return at or
     # below its own `cap`, and there it is a put struck at the cap, plus cash.
     floor = jnp.where(contract.floor < contract.strike, contract.floor, contract.strike)
-    fields = (contract.strike / market.spot, floor / market.spot, contract.trigger, contract.maturity)
-    strike, floor, trigger, maturity, *_ = jnp.broadcast_arrays(*fields, market.rate, market.dividend, 1.0 if contract.periods is None else contract.periods)
+    fields = (
+        contract.strike / market.spot,
+        floor / market.spot,
+        contract.trigger,
+        contract.maturity,
+    )
+    strike, floor, trigger, maturity, *_ = jnp.broadcast_arrays(
+        *fields, market.rate, market.dividend, 1.0 if contract.periods is None else contract.periods
+    )
     levels = jnp.stack([strike, jnp.where(floor > 0, floor, strike), trigger])
     caps = jnp.where(levels < trigger, levels, trigger)
     if contract.periods is None:
@@ -34,9 +41,14 @@ def value(method: RowMethod, model: Model, contract: Gap, market: Market) -> Val
         periods = lax.stop_gradient(contract.periods)
         period, unit = contract.maturity / periods, market.unchecked_replace(spot=jnp.ones(()))
         finer = method.unchecked_replace(tol=method.tol / periods.max())
-        put, cash = (finer.value(model, kind(caps, period, -jnp.ones(())), unit) for kind in (European, Digital))
+        put, cash = (
+            finer.value(model, kind(caps, period, -jnp.ones(())), unit)
+            for kind in (European, Digital)
+        )
         first_discount = market.discount(period)
-        puts, chances, put_errors, chance_errors = (x / first_discount for x in (put.price, cash.price, put.error, cash.error))
+        puts, chances, put_errors, chance_errors = (
+            x / first_discount for x in (put.price, cash.price, put.error, cash.error)
+        )
         decay = jnp.log1p(-jnp.minimum(chances[2], 1 - 1e-16)) - market.rate * period
         survived = periods * _exprel(periods * decay) / _exprel(decay)
 

@@ -39,10 +39,14 @@ class Laplace(TransformMethod):
     remedy: ClassVar[str] = "Use the default method, or more terms"
 
     terms: int = static(2048)
-    abscissa: Numeric = parameter(Positive, "A / 2t: how far the line is from the poles", default=None)
+    abscissa: Numeric = parameter(
+        Positive, "A / 2t: how far the line is from the poles", default=None
+    )
 
     def rules(self) -> Iterator[Rule]:
-        yield Rule(["terms"], isinstance(self.terms, int) and self.terms >= 40, "an integer, at least 40")
+        yield Rule(
+            ["terms"], isinstance(self.terms, int) and self.terms >= 40, "an integer, at least 40"
+        )
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
         if isinstance(contract, Barrier):
@@ -65,13 +69,24 @@ class Laplace(TransformMethod):
 
         def options(shared: tuple[Laplace, Model], local: tuple[Array, ...]) -> tuple[Array, Array]:
             arrays = jnp.broadcast_arrays(*local)
-            results = lax.map(lambda x: _knock_in(*shared, direction, *x), [x.ravel() for x in arrays])
+            results = lax.map(
+                lambda x: _knock_in(*shared, direction, *x), [x.ravel() for x in arrays]
+            )
             return jax.tree.map(lambda x: x.reshape(arrays[0].shape), results)
 
         k, b = jnp.log(contract.strike / market.spot), wiener_hopf.distance(contract, market)
-        local = (k, b, lax.stop_gradient(contract.kind), contract.maturity, market.rate, market.dividend)
+        local = (
+            k,
+            b,
+            lax.stop_gradient(contract.kind),
+            contract.maturity,
+            market.rate,
+            market.dividend,
+        )
         knock_in = elementwise.call(options, (self, model), local)
-        return wiener_hopf.barrier_value(contract, market, european, *knock_in, _BARRIER_SLACK * self.tol)
+        return wiener_hopf.barrier_value(
+            contract, market, european, *knock_in, _BARRIER_SLACK * self.tol
+        )
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
         moments = Moments.of(model, maturity)
@@ -79,11 +94,15 @@ class Laplace(TransformMethod):
         def on_line(line: Array) -> tuple[Array, Array]:
             s, t = self.nodes(moments, line, k)
             # The algorithm's exp(A/2) (-1)^j and the rescaling's (forward / X)^ξ leave exp(-ξk).
-            terms = lines.call_transform(model.log_mgf(s, maturity), s) * self.weights(self.terms) / t
+            terms = (
+                lines.call_transform(model.log_mgf(s, maturity), s) * self.weights(self.terms) / t
+            )
             value = (cx.exp((1 - s) * k[:, None]) @ terms).real
             omitted = Decay.of(model, maturity, line, 2).beyond(s[-18].imag) + lines.rounding(terms)
             still = lax.stop_gradient(k)
-            return value, lines.aliasing(moments, line, still, 2 * t) + omitted * jnp.exp((1 - line) * still)
+            return value, lines.aliasing(moments, line, still, 2 * t) + omitted * jnp.exp(
+                (1 - line) * still
+            )
 
         return lines.both_lines(on_line, self.damping(model, maturity, moments, k), kind)
 
@@ -94,7 +113,12 @@ class Laplace(TransformMethod):
 
     def nodes(self, moments: Moments, line: Array, k: Array) -> tuple[Array, Array]:
         """The points s = line + iπj/t, and the rescaled log strike t."""
-        t = lines.shortest_period(lambda k, period: lines.aliasing(moments, line, k, period), k, self.aim) / 2
+        t = (
+            lines.shortest_period(
+                lambda k, period: lines.aliasing(moments, line, k, period), k, self.aim
+            )
+            / 2
+        )
         return line + 1j * jnp.pi * jnp.arange(self.terms) / t, t
 
     def weights(self, used: int) -> np.ndarray:
@@ -104,7 +128,15 @@ class Laplace(TransformMethod):
 
 
 def _knock_in(
-    method: Laplace, model: Model, direction: int, k: Array, b: Array, kind: Array, maturity: Array, rate: Array, dividend: Array
+    method: Laplace,
+    model: Model,
+    direction: int,
+    k: Array,
+    b: Array,
+    kind: Array,
+    maturity: Array,
+    rate: Array,
+    dividend: Array,
 ) -> tuple[Array, Array]:
     """One knock-in option over the spot, and its error, by Euler's algorithm in both variables.
 

@@ -48,9 +48,13 @@ class Lewis(QuadratureMethod):
             log_m = once(model.log_mgf(0.5 + 1j * u, maturity))
             return cx.exp(log_m - 1j * u * k[:, None]).real / (u**2 + 0.25)
 
-        integral, error = self.integrate(integrand, model, maturity, Decay.of(model, maturity, 0.5, 2))
+        integral, error = self.integrate(
+            integrand, model, maturity, Decay.of(model, maturity, 0.5, 2)
+        )
         covered = jnp.exp(k / 2) * integral
-        return jnp.where(kind > 0, 1, jnp.exp(k)) - covered, error * jnp.exp(lax.stop_gradient(k) / 2)
+        return jnp.where(kind > 0, 1, jnp.exp(k)) - covered, error * jnp.exp(
+            lax.stop_gradient(k) / 2
+        )
 
 
 class GilPelaez(QuadratureMethod):
@@ -62,12 +66,19 @@ class GilPelaez(QuadratureMethod):
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
         return isinstance(contract, European | Digital)
 
-    def probabilities(self, model: Model, contract: European, market: Market) -> tuple[Array, Array]:
+    def probabilities(
+        self, model: Model, contract: European, market: Market
+    ) -> tuple[Array, Array]:
         """The chance of exercise with the asset as numeraire, and under the pricing measure."""
         from jaxjd.pricing import price
 
         asset, cash = (
-            price(model, Digital(contract.strike, contract.maturity, contract.kind, pays), market, self)
+            price(
+                model,
+                Digital(contract.strike, contract.maturity, contract.kind, pays),
+                market,
+                self,
+            )
             / market.discount(contract.maturity)
             for pays in ("asset", "cash")
         )
@@ -75,9 +86,13 @@ class GilPelaez(QuadratureMethod):
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
         (asset, cash), errors = self._exercise(model, maturity, k, kind, (1.0, 0.0))
-        return kind * (asset - jnp.exp(k) * cash), errors[0] + jnp.exp(lax.stop_gradient(k)) * errors[1]
+        return kind * (asset - jnp.exp(k) * cash), errors[0] + jnp.exp(
+            lax.stop_gradient(k)
+        ) * errors[1]
 
-    def digital_row(self, model: Model, maturity: Array, k: Array, kind: Array, pays: str) -> tuple[Array, Array]:
+    def digital_row(
+        self, model: Model, maturity: Array, k: Array, kind: Array, pays: str
+    ) -> tuple[Array, Array]:
         chance, error = self._exercise(model, maturity, k, kind, (float(pays == "asset"),))
         return chance[0], error[0]
 

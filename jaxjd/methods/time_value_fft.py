@@ -26,7 +26,9 @@ class _Difference:
 
     def __init__(self, model: Model, maturity: Array, vol: Array | None = None) -> None:
         if vol is None:
-            vol = jnp.sqrt(jnp.maximum(-8 * model.log_mgf(0.5 + 0j, maturity).real, 1e-8) / maturity)
+            vol = jnp.sqrt(
+                jnp.maximum(-8 * model.log_mgf(0.5 + 0j, maturity).real, 1e-8) / maturity
+            )
         self.model, self.maturity = model, maturity
         self.plain = BlackScholes(lax.stop_gradient(vol))
         self.total_vol = self.plain.sigma * jnp.sqrt(maturity)
@@ -34,13 +36,18 @@ class _Difference:
         self.moments = own._replace(logs=jnp.maximum(own.logs, plain.logs))
 
     def mgf(self, s: Array) -> Array:
-        return cx.expm1(self.model.log_mgf(s, self.maturity)) - cx.expm1(self.plain.log_mgf(s, self.maturity))
+        return cx.expm1(self.model.log_mgf(s, self.maturity)) - cx.expm1(
+            self.plain.log_mgf(s, self.maturity)
+        )
 
     def log_bound(self, k: Array, shift: int = 1) -> Array:
         return jnp.minimum(*(self.moments.log_bound(k, side, shift) for side in (1, -1)))
 
     def beyond(self, line: Array | float, power: int, frequency: Array) -> Array:
-        return sum(Decay.of(m, self.maturity, line, power).beyond(frequency) for m in (self.model, self.plain))
+        return sum(
+            Decay.of(m, self.maturity, line, power).beyond(frequency)
+            for m in (self.model, self.plain)
+        )
 
 
 class RegularizedFFT(FFTMethod):
@@ -54,7 +61,9 @@ class RegularizedFFT(FFTMethod):
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
         if isinstance(contract, Gap):
             return gap.has_formula(model, market) and contract.periods is not None
-        return isinstance(contract, European) or (isinstance(contract, Digital) and contract.pays == "cash")
+        return isinstance(contract, European) or (
+            isinstance(contract, Digital) and contract.pays == "cash"
+        )
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
         if isinstance(contract, Gap):
@@ -66,16 +75,22 @@ class RegularizedFFT(FFTMethod):
         rest, error = self._invert(difference, k, 1)
         return black(k, difference.total_vol, kind) + rest, error
 
-    def digital_row(self, model: Model, maturity: Array, k: Array, kind: Array, pays: str) -> tuple[Array, Array]:
+    def digital_row(
+        self, model: Model, maturity: Array, k: Array, kind: Array, pays: str
+    ) -> tuple[Array, Array]:
         difference = _Difference(model, maturity, self.vol)
         rest, error = self._invert(difference, k, 0)
-        return ndtr(-kind * (k / difference.total_vol + difference.total_vol / 2)) + kind * rest, error
+        return ndtr(
+            -kind * (k / difference.total_vol + difference.total_vol / 2)
+        ) + kind * rest, error
 
     def _invert(self, difference: _Difference, k: Array, line: int) -> tuple[Array, Array]:
         """The difference of calls from the line 1, or of the chances of exercise from the line 0."""
 
         def aliasing(k: Array, period: Array) -> Array:
-            return 2 * sum(jnp.exp(difference.log_bound(k + step, line)) for step in (period, -period))
+            return 2 * sum(
+                jnp.exp(difference.log_bound(k + step, line)) for step in (period, -period)
+            )
 
         grid = self.layout(aliasing, k)
         s = line + 1j * grid.frequencies(0.5)
@@ -102,11 +117,16 @@ class CarrMadanTimeValue(FFTMethod):
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
         difference, damping = _Difference(model, maturity), lax.stop_gradient(self.damping)
         if damping is None:
-            damping = jnp.minimum(lines.default_damping(model, maturity, difference.moments, k)[1], 0.5)
+            damping = jnp.minimum(
+                lines.default_damping(model, maturity, difference.moments, k)[1], 0.5
+            )
 
         def aliasing(k: Array, period: Array) -> Array:
             """The images, over sinh(damping k). Near k = 0 the two cancel, and leave their slope."""
-            images = (difference.log_bound(k + step) + damping * abs(k + step) for step in (period, -period))
+            images = (
+                difference.log_bound(k + step) + damping * abs(k + step)
+                for step in (period, -period)
+            )
             return sum(jnp.exp(image) for image in images) * inverse_weight(k)
 
         def inverse_weight(k: Array) -> Array:
@@ -120,7 +140,9 @@ class CarrMadanTimeValue(FFTMethod):
         # At the money both the weighted value and the weight vanish: take the ratio of their slopes.
         centre = jnp.arange(grid.points) == grid.points // 2
         limit = (u * terms.imag).sum() / damping
-        rest = jnp.where(centre, limit, grid.invert(terms, 0.5) / jnp.sinh(damping * (grid.k + centre)))
+        rest = jnp.where(
+            centre, limit, grid.invert(terms, 0.5) / jnp.sinh(damping * (grid.k + centre))
+        )
         value, roughness = grid.interpolate(rest, k)
 
         still = lax.stop_gradient(k)

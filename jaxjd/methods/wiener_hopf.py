@@ -27,7 +27,11 @@ def has_formula(model: Model, market: Market) -> bool:
 
 
 def needs_diffusion(model: Any) -> Limit:
-    return Limit(model.sigma > 0, "sigma = {:g}, but this formula needs a diffusion. Use MonteCarlo", (model.sigma,))
+    return Limit(
+        model.sigma > 0,
+        "sigma = {:g}, but this formula needs a diffusion. Use MonteCarlo",
+        (model.sigma,),
+    )
 
 
 class WienerHopf(Method):
@@ -61,7 +65,10 @@ class WienerHopf(Method):
         c, b = contract.direction, distance(contract, market)
         k = c * jnp.log(contract.strike / market.spot)
         knock_in = self._invert(
-            lambda h: _knock_in(*process.extremes(h, c), c, b, k, contract.kind), contract, market, market.rate
+            lambda h: _knock_in(*process.extremes(h, c), c, b, k, contract.kind),
+            contract,
+            market,
+            market.rate,
         )
         european = Contour().value(model, contract.european, market)
         return barrier_value(contract, market, european, *knock_in, self.tol)
@@ -75,12 +82,19 @@ class WienerHopf(Method):
         def new_record(h: Array) -> Array:
             """How far the extreme is expected to pass `level`."""
             rise, fall = (
-                sum(a * cx.exp((side - rate) * jnp.where(c == side, m, 0)) * cx.reciprocal(rate - side) for a, rate in zip(*extreme, strict=True))
+                sum(
+                    a
+                    * cx.exp((side - rate) * jnp.where(c == side, m, 0))
+                    * cx.reciprocal(rate - side)
+                    for a, rate in zip(*extreme, strict=True)
+                )
                 for side, extreme in zip((1, -1), process.extremes(h), strict=True)
             )
             return jnp.where(c > 0, rise, fall)
 
-        excess, error = within_bounds(*self._invert(new_record, contract, market, market.rate), 0.0, jnp.inf)
+        excess, error = within_bounds(
+            *self._invert(new_record, contract, market, market.rate), 0.0, jnp.inf
+        )
         against = market.forward(contract.maturity) if contract.strike is None else contract.strike
         price = market.spot * excess + market.discount(contract.maturity) * c * (level - against)
         error *= lax.stop_gradient(market.spot)
@@ -91,26 +105,42 @@ class WienerHopf(Method):
 
         def chance(h: Array) -> Array:
             rise, fall = process.extremes(h)
-            return jnp.where(b >= 0, rise.beyond(0.0, jnp.where(b >= 0, b, 0)), fall.beyond(0.0, jnp.where(b >= 0, 0, -b)))
+            return jnp.where(
+                b >= 0,
+                rise.beyond(0.0, jnp.where(b >= 0, b, 0)),
+                fall.beyond(0.0, jnp.where(b >= 0, 0, -b)),
+            )
 
-        value, error = within_bounds(*self._invert(chance, contract, market, jnp.zeros(())), 0.0, 1.0)
+        value, error = within_bounds(
+            *self._invert(chance, contract, market, jnp.zeros(())), 0.0, 1.0
+        )
         return Valuation(value, error, error <= self.tol)
 
     def _invert(
-        self, at_exponential_time: Callable[[Array], Array], contract: Contract, market: Market, rate: Array
+        self,
+        at_exponential_time: Callable[[Array], Array],
+        contract: Contract,
+        market: Market,
+        rate: Array,
     ) -> tuple[Array, Array]:
         """The value at maturity, discounted at `rate`, from expectations at a time of rate h."""
         fields = [value for record in (contract, market) for _, value, _ in record.numbers()]
         shape, maturity = jnp.broadcast_shapes(*(x.shape for x in fields)), contract.maturity
         # The line must lie right of the fastest growth in maturity, of cash or of the asset.
-        shift = lax.stop_gradient(jnp.maximum(jnp.maximum(-rate, market.rate - market.dividend - rate), 0))
+        shift = lax.stop_gradient(
+            jnp.maximum(jnp.maximum(-rate, market.rate - market.dividend - rate), 0)
+        )
 
         @jax.checkpoint
         def add_block(totals: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
             z, weight, error_weight = (x.reshape(-1, *[1] * len(shape)) for x in block)
             h = rate + shift + z / maturity
             transform = at_exponential_time(h) * cx.reciprocal(h)
-            terms = [(weight * transform).real, (error_weight * transform).real, abs((weight * transform).real)]
+            terms = [
+                (weight * transform).real,
+                (error_weight * transform).real,
+                abs((weight * transform).real),
+            ]
             return totals + jnp.stack([jnp.broadcast_to(x.sum(0), shape) for x in terms]), None
 
         blocks = tuple(x.reshape(-1, _BLOCK) for x in euler_rule(self.terms))
@@ -134,11 +164,17 @@ def _knock_in(toward: Extreme, away: Extreme, c: int, b: Array, k: Array, kind: 
     m = jnp.where(k > b, k, b)
 
     def forward_value(level: Array) -> Array:
-        return away.beyond(-c, 0.0) * toward.beyond(c, level) - jnp.exp(c * k) * toward.beyond(0.0, level)
+        return away.beyond(-c, 0.0) * toward.beyond(c, level) - jnp.exp(c * k) * toward.beyond(
+            0.0, level
+        )
 
     time_value = sum(
-        weight * cx.reciprocal(rate + c) * cx.exp(c * k - rate * (m - k)) * sum(
-            a * beta * cx.reciprocal(beta + rate) * cx.exp(-beta * m) for a, beta in zip(*toward, strict=True)
+        weight
+        * cx.reciprocal(rate + c)
+        * cx.exp(c * k - rate * (m - k))
+        * sum(
+            a * beta * cx.reciprocal(beta + rate) * cx.exp(-beta * m)
+            for a, beta in zip(*toward, strict=True)
         )
         for weight, rate in zip(*away, strict=True)
     )
@@ -147,13 +183,22 @@ def _knock_in(toward: Extreme, away: Extreme, c: int, b: Array, k: Array, kind: 
 
 
 def barrier_value(
-    contract: Barrier, market: Market, european: Valuation, knock_in: Array, error: Array, tol: Array
+    contract: Barrier,
+    market: Market,
+    european: Valuation,
+    knock_in: Array,
+    error: Array,
+    tol: Array,
 ) -> Valuation:
     """The valuation, from the European's and from the knock-in's price and error over the spot."""
     c = contract.direction
     # It is the European if the barrier is reached, or must be for the option to pay.
-    certain = contract.is_reached(market.spot) | ((contract.kind == c) & (c * (contract.strike - contract.barrier) >= 0))
-    knock_in, error = within_bounds(market.spot * knock_in, lax.stop_gradient(market.spot) * error, 0.0, european.price)
+    certain = contract.is_reached(market.spot) | (
+        (contract.kind == c) & (c * (contract.strike - contract.barrier) >= 0)
+    )
+    knock_in, error = within_bounds(
+        market.spot * knock_in, lax.stop_gradient(market.spot) * error, 0.0, european.price
+    )
     knock_in = jnp.where(certain, european.price, knock_in)
     error = european.error + jnp.where(certain, 0, error)
     price = knock_in if contract.knocks_in else european.price - knock_in

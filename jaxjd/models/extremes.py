@@ -48,21 +48,29 @@ class Process(NamedTuple):
             return cls(drift, model.sigma**2, jnp.zeros(0), jnp.zeros(0), 0)
         model = model.as_hyper_exponential() if isinstance(model, Kou) else model
         # Equal rates without jumps would make a double root. The nudge is far below the tolerance.
-        up, down = (eta * (1 + 3e-11 * np.arange(len(eta))) for eta in (model.eta_up, model.eta_down))
+        up, down = (
+            eta * (1 + 3e-11 * np.arange(len(eta))) for eta in (model.eta_up, model.eta_down)
+        )
         flows = model.intensity * jnp.append(model.p_up, model.p_down)
         return cls(drift, model.sigma**2, flows, jnp.append(up, -down), len(up))
 
     def extremes(self, h: Array, direction: int = 1) -> tuple[Extreme, Extreme]:
         """How far it gets in `direction`, and how far the other way. Re h is positive."""
         roots, downs = once(self._roots(h)), len(self.poles) - self.ups + 1
-        fall, rise = _mixture(-roots[:downs], -self.poles[self.ups :]), _mixture(roots[downs:], self.poles[: self.ups])
+        fall, rise = (
+            _mixture(-roots[:downs], -self.poles[self.ups :]),
+            _mixture(roots[downs:], self.poles[: self.ups]),
+        )
         return (rise, fall) if direction > 0 else (fall, rise)
 
     def _polynomial(self, x: Array, h: Array) -> Array:
         """(G(x) - h) Π(1 - x/pole), in products that stay accurate beside a pole."""
         value, product = x * (self.drift + self.variance / 2 * x) - h, x
         for flow, pole in zip(self.flows, self.poles, strict=True):
-            value, product = (value * (pole - x) + flow * product) / pole, product * (pole - x) / pole
+            value, product = (
+                (value * (pole - x) + flow * product) / pole,
+                product * (pole - x) / pole,
+            )
         return value
 
     def _newton_step(self, x: Array, h: Array) -> Array:
@@ -71,7 +79,10 @@ class Process(NamedTuple):
 
     def _roots(self, h: Array) -> Array:
         """All the roots by Aberth's iteration, in order of real part along a new first axis."""
-        still, level = self._replace(**lax.stop_gradient({f: getattr(self, f) for f in self._fields[:4]})), lax.stop_gradient(h)
+        still, level = (
+            self._replace(**lax.stop_gradient({f: getattr(self, f) for f in self._fields[:4]})),
+            lax.stop_gradient(h),
+        )
         spread = cx.sqrt(still.drift**2 + 2 * still.variance * (level + still.flows.sum()))
         guesses = [(sign * spread - still.drift) / still.variance for sign in (1, -1)]
         guesses += [pole * (1 - 0.02 * (n + 1) + 0.03j) for n, pole in enumerate(still.poles)]

@@ -154,7 +154,10 @@ class HyperExponential(LevyModel):
         yield Rule(["p_up", "p_down"], abs(total - 1) < 1e-6, "the weights must sum to 1")
 
     def exponent(self, s: Array) -> Array:
-        ups, downs = zip(self.p_up, self.eta_up, strict=True), zip(self.p_down, self.eta_down, strict=True)
+        ups, downs = (
+            zip(self.p_up, self.eta_up, strict=True),
+            zip(self.p_down, self.eta_down, strict=True),
+        )
         up = sum(p * cx.reciprocal(eta - s) for p, eta in ups)
         down = sum(p * cx.reciprocal(eta + s) for p, eta in downs)
         return self.sigma**2 / 2 * s**2 + self.intensity * s * (up - down)

@@ -154,7 +154,12 @@ class CGMY(LevyModel):
         rate = 2 / level.variance**0.5
         down, up = rate * (1 + 0.4 * level.skew), 1 + rate * (1 - 0.4 * level.skew)
         return [
-            cls(level.variance / (math.gamma(2 - y) * (down ** (y - 2) + up ** (y - 2))), down, up, y)
+            cls(
+                level.variance / (math.gamma(2 - y) * (down ** (y - 2) + up ** (y - 2))),
+                down,
+                up,
+                y,
+            )
             for y in (0.7, 1.4)
         ]
 
@@ -219,7 +224,9 @@ class GeneralizedHyperbolic(LevyModel):
     def exponent(self, s: Array) -> Array:
         def log_normaliser(beta: Array) -> tuple[Array, Array]:
             gamma = cx.sqrt((self.alpha - beta) * (self.alpha + beta))
-            return gamma, bessel.log_scaled_k(self.lam, self.delta * gamma) - self.lam * cx.log(gamma)
+            return gamma, bessel.log_scaled_k(self.lam, self.delta * gamma) - self.lam * cx.log(
+                gamma
+            )
 
         gamma, at_zero = log_normaliser(cx.as_complex(self.beta))
         gamma_s, at_s = log_normaliser(self.beta + s)

@@ -108,7 +108,9 @@ class SVSJ(JumpingVariance):
 
     @compiled
     def log_mgf(self, s: Array, maturity: Array) -> Array:
-        transform = cx.exp(self.price_jumps.jump_log_mgf(s)) * self._variance_jump_integral(s, maturity)
+        transform = cx.exp(self.price_jumps.jump_log_mgf(s)) * self._variance_jump_integral(
+            s, maturity
+        )
         compensated = transform - maturity * (1 + s * self.mean_relative_jump)
         return self.diffusion_log_mgf(s, maturity) + self.intensity * compensated
 
@@ -133,7 +135,9 @@ class SVSJ(JumpingVariance):
 
     def has_moment(self, s: Array, maturity: Array) -> Array:
         g, _, coefficients = self._jump_coefficients(s)
-        return super().has_moment(s, maturity) & (g > 0) & riccati.is_finite(*coefficients, maturity)
+        return (
+            super().has_moment(s, maturity) & (g > 0) & riccati.is_finite(*coefficients, maturity)
+        )
 
     def ripple(self, s: Array, maturity: Array) -> tuple[Array, Array]:
         term, modulus = self.price_jumps.ripple(s, jnp.ones_like(maturity))

@@ -12,7 +12,14 @@ from jaxjd.market import Market
 from jaxjd.models.base import LevyModel, Model, Strip
 from jaxjd.models.composed import Sum, as_levy
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
-from jaxjd.models.pure_jump import CGMY, NIG, GeneralizedHyperbolic, Meixner, TemperedStable, VarianceGamma
+from jaxjd.models.pure_jump import (
+    CGMY,
+    NIG,
+    GeneralizedHyperbolic,
+    Meixner,
+    TemperedStable,
+    VarianceGamma,
+)
 from jaxjd.pytree import is_traced
 from jaxjd.records import Numeric, Record, nested, parameter, refuse_batch
 
@@ -76,7 +83,9 @@ def _risk_neutral(model: Model, wanted: Array) -> tuple[Any, Array]:
     ends = jnp.clip(jnp.stack([lower, upper]) * (1 - 1e-12) - jnp.array([0, 1]), -1e6, 1e6)
 
     def halve(_: int, ends: Array) -> Array:
-        return jnp.where((gain(still, ends.mean()) < target) == jnp.array([True, False]), ends.mean(), ends)
+        return jnp.where(
+            (gain(still, ends.mean()) < target) == jnp.array([True, False]), ends.mean(), ends
+        )
 
     tilt = lax.fori_loop(0, 75, halve, ends).mean()
     miss, slope = jax.jvp(lambda tilt: gain(model, tilt) - wanted, (tilt,), (jnp.ones(()),))
@@ -100,11 +109,15 @@ def tilted(m: Any, t: Array) -> Any:
         case HyperExponential():
             up, down = m.p_up * m.eta_up / (m.eta_up - t), m.p_down * m.eta_down / (m.eta_down + t)
             total = up.sum() + down.sum()
-            return HyperExponential(m.sigma, m.intensity * total, up / total, m.eta_up - t, down / total, m.eta_down + t)
+            return HyperExponential(
+                m.sigma, m.intensity * total, up / total, m.eta_up - t, down / total, m.eta_down + t
+            )
         case VarianceGamma() | NIG():
             slowing = (1 - m.nu * m.brownian_exponent(t) / m.clock_limit) ** m.clock_limit
             nu = m.nu / slowing if isinstance(m, NIG) else m.nu
-            return m.replace(sigma=m.sigma / jnp.sqrt(slowing), theta=(m.theta + t * m.sigma**2) / slowing, nu=nu)
+            return m.replace(
+                sigma=m.sigma / jnp.sqrt(slowing), theta=(m.theta + t * m.sigma**2) / slowing, nu=nu
+            )
         case CGMY():
             return m.replace(G=m.G + t, M=m.M - t)
         case TemperedStable():

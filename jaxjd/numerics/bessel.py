@@ -46,4 +46,8 @@ def log_scaled_k(order: ArrayLike, z: ArrayLike) -> Array:
 def _uniform_estimate(order: Array, z: Array) -> Array:
     """Debye's leading term. It is close enough to pick the logarithm's branch."""
     p = cx.sqrt(order**2 + z * z)
-    return order * cx.log((order + p) * cx.reciprocal(z)) - order**2 * cx.reciprocal(p + z) - cx.log(z + order + 0.1) / 2
+    return (
+        order * cx.log((order + p) * cx.reciprocal(z))
+        - order**2 * cx.reciprocal(p + z)
+        - cx.log(z + order + 0.1) / 2
+    )

@@ -29,7 +29,9 @@ def euler_rule(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rounding near exp(A/4) ulp. The nodes are midpoints, so none is real.
     """
     nodes = _ALIASING / 4 + 1j * np.pi / 2 * (np.arange(2 * terms) + 0.5)
-    full, shorter = (np.pad(euler_weights(n), (0, terms - n)).repeat(2) for n in (terms, 3 * terms // 4))
+    full, shorter = (
+        np.pad(euler_weights(n), (0, terms - n)).repeat(2) for n in (terms, 3 * terms // 4)
+    )
     return nodes, full * np.exp(nodes) / 2, (full - shorter) * np.exp(nodes) / 2
 
 
@@ -37,10 +39,15 @@ def _zakian_rule() -> tuple[np.ndarray, np.ndarray]:
     """The poles and residues of the [9/10] Padé approximant of exp(-z), which Zakian tabulates."""
 
     def coefficients(degree: int) -> np.ndarray:
-        return np.array([math.comb(degree, n) * math.factorial(19 - n) for n in range(degree + 1)], float)
+        return np.array(
+            [math.comb(degree, n) * math.factorial(19 - n) for n in range(degree + 1)], float
+        )
 
     polynomial = np.polynomial.Polynomial
-    numerator, denominator = polynomial(coefficients(9)), polynomial(coefficients(10) * (-1.0) ** np.arange(11))
+    numerator, denominator = (
+        polynomial(coefficients(9)),
+        polynomial(coefficients(10) * (-1.0) ** np.arange(11)),
+    )
     poles = denominator.roots()
     poles = poles[poles.imag > 0]
     poles -= denominator(poles) / denominator.deriv()(poles)

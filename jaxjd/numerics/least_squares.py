@@ -108,7 +108,9 @@ def levenberg_marquardt(
         within_noise = (promised < _ROUNDING * old.cost) & (fall > -_ROUNDING * old.cost)
         usable = jnp.isfinite(new.cost) & jnp.isfinite(new.jacobian).all()
         accept = first | (usable & ((fall > 0) | within_noise))
-        best = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old._replace(steps=new.steps))
+        best = jax.tree.map(
+            lambda a, b: jnp.where(accept, a, b), new, old._replace(steps=new.steps)
+        )
 
         # Nielsen's rule for the damping, with a faster fall.
         gain = jnp.where(within_noise, 1.0, fall / promised)
@@ -119,7 +121,9 @@ def levenberg_marquardt(
         correction = jnp.where(learn, _secant_update(state.correction, old, new), state.correction)
         misses = abs(state.promised - fall)
         slow = fall < 0.2 * old.cost
-        corrected = jnp.where(within_noise, state.corrected, (misses[1] < misses[0]) & slow) & ~first
+        corrected = (
+            jnp.where(within_noise, state.corrected, (misses[1] < misses[0]) & slow) & ~first
+        )
 
         trial, corrected = _trial(best, normal, correction, corrected, damping, lower, upper)
         step = trial - best.z
@@ -130,14 +134,22 @@ def levenberg_marquardt(
         return _State(best, trial, promised, damping, correction, corrected, done)
 
     before = jnp.asarray(-1, int)
-    nothing = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(start, before))._replace(steps=before)
+    nothing = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(start, before))._replace(
+        steps=before
+    )
     no = jnp.asarray(False)
     state = _State(nothing, start, jnp.ones(2), jnp.ones(()), jnp.zeros((count, count)), no, no)
     return lax.while_loop(lambda state: ~state.done, advance, state).best
 
 
 def _trial(
-    at: Solution, normal: Array, correction: Array, corrected: Array, damping: Array, lower: Array, upper: Array
+    at: Solution,
+    normal: Array,
+    correction: Array,
+    corrected: Array,
+    damping: Array,
+    lower: Array,
+    upper: Array,
 ) -> tuple[Array, Array]:
     """The next point, and whether the corrected curvature gave it.
 

@@ -45,4 +45,6 @@ def rough_quantile(centred: Array, log_product: Array) -> Array:
     depth = jnp.where(abs(centred) < 0.01, centred * centred, -log_product)
     shift, scaled = 2 / (math.pi * 0.147) - depth / 2, depth / 0.147
     root = jnp.sqrt(shift * shift + scaled)
-    return jnp.sign(centred) * jnp.sqrt(2 * jnp.where(shift > 0, scaled / (root + shift), root - shift))
+    return jnp.sign(centred) * jnp.sqrt(
+        2 * jnp.where(shift > 0, scaled / (root + shift), root - shift)
+    )

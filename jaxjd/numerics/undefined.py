@@ -16,7 +16,9 @@ def _mark(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # A product with NaN would spoil the directions that leave x alone. Posing the test as a linear
     # solve lets JAX transpose it.
     marked = lambda _, tangent: jnp.where(tangent == 0, 0.0, jnp.nan)  # noqa: E731
-    return without_derivative(*primals), lax.custom_linear_solve(lambda x: x, *tangents, marked, symmetric=True)
+    return without_derivative(*primals), lax.custom_linear_solve(
+        lambda x: x, *tangents, marked, symmetric=True
+    )
 
 
 @jax.custom_jvp

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxjd.compiling import kept
 from jaxjd.contracts import Contract
 from jaxjd.market import Market
 from jaxjd.models.base import Model
@@ -32,7 +33,9 @@ class Batch(Pytree):
 
         def one(varying: Any) -> Any:
             either = lambda a, b: b if a is None else a  # noqa: E731
-            return function(*jax.tree.map(either, varying, self.constant, is_leaf=lambda x: x is None))
+            return function(
+                *jax.tree.map(either, varying, self.constant, is_leaf=lambda x: x is None)
+            )
 
         return jax.vmap(one)(self.varying)
 
@@ -46,11 +49,15 @@ def as_batch(model: Model, market: Market, contract: Contract) -> Batch:
     for n, (name, extra) in enumerate(named):
         if name in ("Market.spot", "Market.rate", "Market.dividend") and extra:
             shape = leaves[n].shape
-            fits = len(shape) <= len(usual) and all(a in (1, b) for a, b in zip(shape[::-1], usual[::-1], strict=False))
+            fits = len(shape) <= len(usual) and all(
+                a in (1, b) for a, b in zip(shape[::-1], usual[::-1], strict=False)
+            )
             doubtful += [n] * fits
             named[n] = name, int(not fits)
         elif extra not in (0, 1):
-            raise ValueError(f"{name} has shape {leaves[n].shape}, but it may have only one more axis than usual")
+            raise ValueError(
+                f"{name} has shape {leaves[n].shape}, but it may have only one more axis than usual"
+            )
     sizes = {name: len(leaf) for leaf, (name, extra) in zip(leaves, named, strict=True) if extra}
     for n in doubtful:  # It fits the maturities, but may still be the scenarios' axis.
         name, leaf = named[n][0], leaves[n]
@@ -63,9 +70,13 @@ def as_batch(model: Model, market: Market, contract: Contract) -> Batch:
             named[n], sizes[name] = (name, 1), len(leaf)
     if len(set(sizes.values())) != 1 or 0 in sizes.values():
         found = ", ".join(f"{name} has {size}" for name, size in sizes.items()) or "none has one"
-        raise ValueError(f"Scenarios need a leading axis of one length on some parameters or market fields, but {found}")
+        raise ValueError(
+            f"Scenarios need a leading axis of one length on some parameters or market fields, but {found}"
+        )
     pairs = list(zip(leaves, named, strict=True))
-    varying, constant = ([x if extra == wanted else None for x, (_, extra) in pairs] for wanted in (1, 0))
+    varying, constant = (
+        [x if extra == wanted else None for x, (_, extra) in pairs] for wanted in (1, 0)
+    )
     batch = Batch(structure.unflatten(varying), structure.unflatten(constant))
     return batch if is_traced(batch) else jax.tree.map(np.asarray, batch)
 
@@ -79,7 +90,9 @@ def _extra_axes(record: Record) -> list[tuple[str, int]]:
             if isinstance(item, Record):
                 found += _extra_axes(item)
             elif item is not None:
-                found.append((f"{type(record).__name__}.{name}", np.ndim(item) - declaration.vector))
+                found.append(
+                    (f"{type(record).__name__}.{name}", np.ndim(item) - declaration.vector)
+                )
     return found
 
 
@@ -89,8 +102,12 @@ def as_devices(devices: int | Sequence[Any] | None) -> tuple[Any, ...]:
         if not 1 <= devices <= jax.device_count():
             raise ValueError(f"devices = {devices}, but JAX has {jax.device_count()}")
         return tuple(jax.devices()[:devices])
-    if devices is not None and not (len(devices) and all(isinstance(d, jax.Device) for d in devices)):
-        raise ValueError(f"devices must be a number, or a list such as jax.devices(), not {devices!r}")
+    if devices is not None and not (
+        len(devices) and all(isinstance(d, jax.Device) for d in devices)
+    ):
+        raise ValueError(
+            f"devices must be a number, or a list such as jax.devices(), not {devices!r}"
+        )
     return tuple(devices or ())
 
 
@@ -101,10 +118,18 @@ def spread(kernel: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[...
     Every device gets the whole result, so under `jax.distributed` every process does.
     """
     if not devices:
-        return jax.jit(kernel)
-    mesh, split, whole = Mesh(np.array(devices), "scenarios"), PartitionSpec("scenarios"), PartitionSpec()
+        return kept(kernel)
+    mesh, split, whole = (
+        Mesh(np.array(devices), "scenarios"),
+        PartitionSpec("scenarios"),
+        PartitionSpec(),
+    )
     sharded = jax.shard_map(
-        lambda batch, shared: kernel(batch, *shared), mesh=mesh, in_specs=(Batch(split, whole), whole), out_specs=split, check_vma=False
+        lambda batch, shared: kernel(batch, *shared),
+        mesh=mesh,
+        in_specs=(Batch(split, whole), whole),
+        out_specs=split,
+        check_vma=False,
     )
     compiled = jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
     return lambda batch, *shared: compiled(batch, shared)

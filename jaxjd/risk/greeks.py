@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxjd.compiling import kept
 from jaxjd.contracts import Contract
 from jaxjd.market import Market
 from jaxjd.methods.base import Method, Valuation
@@ -32,7 +33,9 @@ class Greeks(Pytree):
     """The model's pytree, holding the derivative in each parameter. A vector adds a last axis."""
 
 
-def greeks(model: Model, contract: Contract, market: Market, method: Method | None = None) -> Greeks:
+def greeks(
+    model: Model, contract: Contract, market: Market, method: Method | None = None
+) -> Greeks:
     """The price and its derivatives, each with the price's shape."""
     method = choose_method(model, contract, market, method)
     result, checked = _greeks(model, contract, market, method)
@@ -40,7 +43,7 @@ def greeks(model: Model, contract: Contract, market: Market, method: Method | No
     return result
 
 
-@jax.jit
+@kept
 def _greeks(
     model: Model, contract: Contract, market: Market, method: Method
 ) -> tuple[Greeks, Valuation]:

@@ -55,7 +55,12 @@ def scenarios(
     batch, devices = as_batch(model, market, contract), as_devices(devices)
     if chunk is not None and operator.index(chunk) < 1:
         raise ValueError(f"chunk = {chunk}, but it must be at least 1")
-    one = jax.tree.map(lambda a, b: b if a is None else a[0], batch.varying[1], batch.constant[1], is_leaf=lambda x: x is None)
+    one = jax.tree.map(
+        lambda a, b: b if a is None else a[0],
+        batch.varying[1],
+        batch.constant[1],
+        is_leaf=lambda x: x is None,
+    )
     shape = result_shape(contract, one)
     if quantity is not None:
         quantity = as_real(quantity, "quantity")
@@ -72,11 +77,19 @@ def scenarios(
         return spread(_own_contours, devices)(part, contract, quantity, method)
 
     if is_traced((batch, contract, quantity, method, jnp.zeros(()))):
-        index = np.minimum(np.arange(-(-count // own_size) * own_size), count - 1).reshape(-1, own_size)
-        values = lax.map(jax.checkpoint(lambda part: own(Batch(part, batch.constant))[0]), batch.take(index).varying)
+        index = np.minimum(np.arange(-(-count // own_size) * own_size), count - 1).reshape(
+            -1, own_size
+        )
+        values = lax.map(
+            jax.checkpoint(lambda part: own(Batch(part, batch.constant))[0]),
+            batch.take(index).varying,
+        )
         return values.reshape(-1, *values.shape[2:])[:count]
 
-    values, pending = _aligned_empty((count, *(shape if quantity is None else ()))), np.arange(count)
+    values, pending = (
+        _aligned_empty((count, *(shape if quantity is None else ()))),
+        np.arange(count),
+    )
     with _progress_bar(count, progress) as advance:
         if book := _by_expiry(batch, contract, quantity, method, shape):
             spot = batch.varying[1].spot
@@ -87,12 +100,20 @@ def scenarios(
         missed = _fill(values, batch, pending, own_size, own, advance)
         advance(len(missed))
     if len(missed):
-        warn(f"{len(missed)} of {count} scenarios may miss the tolerance, from index {missed.min()}. {method.remedy}", AccuracyWarning)
+        warn(
+            f"{len(missed)} of {count} scenarios may miss the tolerance, from index {missed.min()}. {method.remedy}",
+            AccuracyWarning,
+        )
     return jax.device_put(values, may_alias=True)
 
 
 def _fill(
-    values: np.ndarray, batch: Batch, rows: np.ndarray, size: int, kernel: Callable[[Batch], Any], advance: Callable[[int], None]
+    values: np.ndarray,
+    batch: Batch,
+    rows: np.ndarray,
+    size: int,
+    kernel: Callable[[Batch], Any],
+    advance: Callable[[int], None],
 ) -> np.ndarray:
     """Writes the kernel's results for `rows` into `values`. Returns the rows that were not ok."""
     failed, running = [rows[:0]], []
@@ -108,49 +129,90 @@ def _fill(
     return np.concatenate(failed)
 
 
-def _own_contours(batch: Batch, contract: Contract, quantity: Array | None, method: Method) -> tuple[Array, Array]:
+def _own_contours(
+    batch: Batch, contract: Contract, quantity: Array | None, method: Method
+) -> tuple[Array, Array]:
     def one(model: Model, market: Market) -> tuple[Array, Array]:
         result = valuation(model, contract, market, method)
-        settled = (result.ok | jnp.isnan(result.error)).all()  # NaN already says that it is invalid.
+        settled = (
+            result.ok | jnp.isnan(result.error)
+        ).all()  # NaN already says that it is invalid.
         return result.price if quantity is None else jnp.sum(quantity * result.price), settled
 
     return batch.map(one)
 
 
-def _by_expiry(batch: Batch, contract: Contract, quantity: Any, method: Method, shape: tuple[int, ...]) -> tuple[Any, ...] | None:
+def _by_expiry(
+    batch: Batch, contract: Contract, quantity: Any, method: Method, shape: tuple[int, ...]
+) -> tuple[Any, ...] | None:
     """The book as a table of expiries, with indices into it and out of it, if it suits shared contours."""
-    suits = isinstance(contract, European | Digital) and isinstance(method, Contour) and not method.relative
-    if not (suits and batch.constant[0].regular and len(batch) >= 32 and math.prod(shape)) or in_float32():
+    suits = (
+        isinstance(contract, European | Digital)
+        and isinstance(method, Contour)
+        and not method.relative
+    )
+    if (
+        not (suits and batch.constant[0].regular and len(batch) >= 32 and math.prod(shape))
+        or in_float32()
+    ):
         return None
     assert isinstance(contract, European | Digital)
     contract.check()
-    strike, maturity, kind = (np.broadcast_to(x, shape).ravel() for x in (contract.strike, contract.maturity, contract.kind))
-    times, first, group, sizes = np.unique(maturity, return_index=True, return_inverse=True, return_counts=True)
+    strike, maturity, kind = (
+        np.broadcast_to(x, shape).ravel()
+        for x in (contract.strike, contract.maturity, contract.kind)
+    )
+    times, first, group, sizes = np.unique(
+        maturity, return_index=True, return_inverse=True, return_counts=True
+    )
     if times[0] == 0 or len(times) * sizes.max() > 20 * len(maturity):
         return None
     for tree, lead in ((batch.varying[1], 1), (batch.constant[1], 0)):
         for _, field, _ in tree.numbers():
             if field.ndim > lead:  # Options of one expiry must agree on the forward.
                 spread_out = field.reshape(len(field) if lead else 1, -1)
-                place = np.broadcast_to(np.arange(spread_out.shape[1]).reshape(field.shape[lead:]), shape).ravel()
-                if any((spread_out[:, a] != spread_out[:, b]).any() for a, b in set(zip(place, place[first][group], strict=True)) if a != b):
+                place = np.broadcast_to(
+                    np.arange(spread_out.shape[1]).reshape(field.shape[lead:]), shape
+                ).ravel()
+                if any(
+                    (spread_out[:, a] != spread_out[:, b]).any()
+                    for a, b in set(zip(place, place[first][group], strict=True))
+                    if a != b
+                ):
                     return None
-    order, starts, column = np.argsort(group, kind="stable"), np.cumsum(sizes) - sizes, np.arange(sizes.max())
+    order, starts, column = (
+        np.argsort(group, kind="stable"),
+        np.cumsum(sizes) - sizes,
+        np.arange(sizes.max()),
+    )
     table = order[starts[:, None] + np.minimum(column, sizes[:, None] - 1)]
-    held = None if quantity is None else np.broadcast_to(quantity, shape).ravel()[table] * (column < sizes[:, None])
+    held = (
+        None
+        if quantity is None
+        else np.broadcast_to(quantity, shape).ravel()[table] * (column < sizes[:, None])
+    )
     place = group * len(column) + np.argsort(order) - starts[group]
     return Expiry(times, strike[table], kind[table], held), first, place
 
 
 def _shared_contours(
-    batch: Batch, contract: European | Digital, book: Expiry, first: Array, place: Array, method: Contour
+    batch: Batch,
+    contract: European | Digital,
+    book: Expiry,
+    first: Array,
+    place: Array,
+    method: Contour,
 ) -> tuple[Array, Array]:
     payoff = CALL if isinstance(contract, European) else CASH if contract.pays == "cash" else ASSET
 
     def prepare(model: Model, market: Market) -> Any:
         at_expiries = lambda x: jnp.broadcast_to(x, result_shape(contract, market)).ravel()[first]  # noqa: E731
         valid = model.valid() & market.valid().all()
-        return valid, (model, at_expiries(market.forward(contract.maturity)), at_expiries(market.discount(contract.maturity)))
+        return valid, (
+            model,
+            at_expiries(market.forward(contract.maturity)),
+            at_expiries(market.discount(contract.maturity)),
+        )
 
     valid, members = batch.map(prepare)
     # A valid scenario stands in for each invalid one, which would spoil the plan for all.
@@ -159,7 +221,9 @@ def _shared_contours(
     values, ok = lax.map(lambda x: shared_values(models, *x, method, payoff), (forwards.T, book))
     values = jnp.moveaxis(values * discounts.T[..., None], 0, 1).reshape(len(valid), -1)
     # Rounding can leave a worthless option a hair below 0.
-    values = jnp.maximum(values[:, place], 0) if book.quantity is None else values.sum(1, keepdims=True)
+    values = (
+        jnp.maximum(values[:, place], 0) if book.quantity is None else values.sum(1, keepdims=True)
+    )
     return jnp.where(valid[:, None], values, jnp.nan), ok.all(0) | ~valid
 
 

@@ -69,7 +69,9 @@ def shared_values(
     cloud, k = Cloud(models, jnp.log(forwards / common)), jnp.log(expiry.strike / common)
     sample: Any = _extremes(cloud, expiry.maturity)
     target = method.target / 10
-    plan, right, nearest = planning.plan_sides(sample, expiry.maturity, k, payoff, planning.WIDEST_ANGLE, target, jnp.asarray(_MOST_NODES))
+    plan, right, nearest = planning.plan_sides(
+        sample, expiry.maturity, k, payoff, planning.WIDEST_ANGLE, target, jnp.asarray(_MOST_NODES)
+    )
     worthwhile = (plan.discretisation_error() < 3 * target).all()
     plan = plan._replace(count=jnp.where(worthwhile, plan.count, 0))
     sign = 1 if len(payoff.poles) == 2 else expiry.kind
@@ -83,19 +85,24 @@ def shared_values(
         # Each factor is measured from the side's nearest strike, so that neither overflows.
         pivot, on_side = s * nearest[:, None], jnp.stack([~right, right])[:, None]
         scenario = cx.exp(cloud.each("log_mgf", s.ravel(), expiry.maturity) - pivot.ravel())
-        exponent = jnp.where(on_side, cx.scale(payoff.shift - s[..., None], k) + pivot[..., None], -jnp.inf)
+        exponent = jnp.where(
+            on_side, cx.scale(payoff.shift - s[..., None], k) + pivot[..., None], -jnp.inf
+        )
         strike = once(cx.exp(exponent) * weight[..., None]).reshape(2 * BLOCK, -1)
         scenario = once(scenario)
         return total + scenario.real @ collapse(strike.imag) + scenario.imag @ collapse(strike.real)
 
     residues = sum(
-        jnp.exp(pole * cloud.shifts)[:, None] * collapse(payoff.residue(pole, k) * plan.pole_share(pole, right, expiry.kind))
+        jnp.exp(pole * cloud.shifts)[:, None]
+        * collapse(payoff.residue(pole, k) * plan.pole_share(pole, right, expiry.kind))
         for pole in payoff.poles
     )
     total = lax.fori_loop(0, jnp.ceil(plan.count / BLOCK).astype(int), add_block, residues)
     errors = _errors(cloud, expiry.maturity, plan, nearest, payoff)
     allowed = method.tolerance(jnp.ones(()), jnp.minimum(1, forwards / common))
-    return common**payoff.shift * total, worthwhile & (errors < allowed) & jnp.isfinite(total).all(1)
+    return common**payoff.shift * total, worthwhile & (errors < allowed) & jnp.isfinite(total).all(
+        1
+    )
 
 
 def _extremes(cloud: Cloud, maturity: Array) -> Cloud:
@@ -114,11 +121,17 @@ def _errors(cloud: Cloud, maturity: Array, plan: Plan, nearest: Array, payoff: P
     end = (plan.step * plan.count)[:, None]
     y = end * jnp.append(jnp.linspace(0, 1, _CHECKS), 1)
     s, slope = contour.point(y, jnp.append(jnp.full(_CHECKS, 2.0), 1))
-    levels = once(cloud.each("envelope", once(s), maturity).real) + planning.strike_level(s.real, payoff, nearest[:, None])
+    levels = once(cloud.each("envelope", once(s), maturity).real) + planning.strike_level(
+        s.real, payoff, nearest[:, None]
+    )
     # Probes further apart than the planner's can miss more of a peak.
     margin = 1 + jnp.maximum(0.25, (end[:, 0] / (_CHECKS - 1)) ** 2 / 2)
     bound = margin * jnp.maximum(levels[..., :-1].max(-1), 0) + 0.5
     aliasing = jnp.exp(bound - 2 * jnp.pi * plan.contour.angle / plan.step)
-    tail = jnp.exp(levels[..., -1]) * abs(slope * payoff.rational(s))[:, -1] * jnp.where(plan.decayed, 1, 30)
+    tail = (
+        jnp.exp(levels[..., -1])
+        * abs(slope * payoff.rational(s))[:, -1]
+        * jnp.where(plan.decayed, 1, 30)
+    )
     inside = cloud.moments(plan.contour.outer, maturity)
     return jnp.where(inside, aliasing + tail + 20 * epsilon() * jnp.exp(bound / 2), jnp.inf).max(1)

@@ -23,7 +23,9 @@ def poisson(key: Array, mean: Array, size: int) -> Array:
         return n + 1, below + chance, count + (u > below)
 
     unfinished = lambda state: (u > state[1]).any() & (state[0] < most)  # noqa: E731
-    return lax.while_loop(unfinished, count_one, (jnp.zeros(()), jnp.exp(-mean), jnp.zeros(size)))[2]
+    return lax.while_loop(unfinished, count_one, (jnp.zeros(()), jnp.exp(-mean), jnp.zeros(size)))[
+        2
+    ]
 
 
 def compound(key: Array, mean: Array, size: int, draw: Callable[[Array], Array]) -> Array:
@@ -59,4 +61,6 @@ def inverse_gaussian(key: Array, mean: Array, variance: Array, size: int) -> Arr
     first, second = random.split(key)
     y = random.normal(first, (size,)) ** 2 * variance / (2 * mean**2)
     ratio = 1 + y + jnp.sqrt(y * (y + 2))
-    return jnp.where(mean > 0, mean * jnp.where(uniform(second, size) * (1 + ratio) <= 1, ratio, 1 / ratio), 0)
+    return jnp.where(
+        mean > 0, mean * jnp.where(uniform(second, size) * (1 + ratio) <= 1, ratio, 1 / ratio), 0
+    )

@@ -22,7 +22,9 @@ class Move(NamedTuple):
     jump: Any
 
 
-def _with_diffusion(key: Array, dt: Array, size: int, drift: Array, sigma: Array, jump: Any) -> Move:
+def _with_diffusion(
+    key: Array, dt: Array, size: int, drift: Array, sigma: Array, jump: Any
+) -> Move:
     noise = random.normal(random.fold_in(key, 0), (size,))
     return Move(drift * dt + sigma * jnp.sqrt(dt) * noise, sigma**2 * dt, jump)
 
@@ -40,16 +42,21 @@ def _merton(model: Merton, key: Array, dt: Array, size: int, horizon: Array) -> 
 
 def _exponential_jumps(model: Any, key: Array, dt: Array, size: int, horizon: Array) -> Move:
     model = model.as_hyper_exponential() if isinstance(model, Kou) else model
-    kinds = zip(jnp.append(model.p_up, model.p_down), jnp.append(model.eta_up, -model.eta_down), strict=True)
+    kinds = zip(
+        jnp.append(model.p_up, model.p_down), jnp.append(model.eta_up, -model.eta_down), strict=True
+    )
     exponential = lambda key: random.exponential(key, (size,))  # noqa: E731
     jump = sum(
-        draws.compound(random.fold_in(key, n), model.intensity * weight * dt, size, exponential) / rate
+        draws.compound(random.fold_in(key, n), model.intensity * weight * dt, size, exponential)
+        / rate
         for n, (weight, rate) in enumerate(kinds, 1)
     )
     return _with_diffusion(key, dt, size, model.martingale_drift(), model.sigma, jump)
 
 
-def _subordinated(model: VarianceGamma | NIG, key: Array, dt: Array, size: int, horizon: Array) -> Move:
+def _subordinated(
+    model: VarianceGamma | NIG, key: Array, dt: Array, size: int, horizon: Array
+) -> Move:
     first, second = random.split(key)
     if isinstance(model, VarianceGamma):
         clock = model.nu * draws.gamma(first, dt / model.nu, size)
@@ -63,8 +70,14 @@ def _subordinated(model: VarianceGamma | NIG, key: Array, dt: Array, size: int, 
 def _tempered_stable(model: Any, key: Array, dt: Array, size: int, horizon: Array) -> Move:
     """Small jumps become a Brownian motion of equal variance (Asmussen and Rosiński 2001)."""
     model = lax.stop_gradient(model.as_tempered_stable() if isinstance(model, CGMY) else model)
-    sides = ((1, model.c_up, model.eta_up, model.alpha_up), (-1, model.c_down, model.eta_down, model.alpha_down))
-    parts = [_tempered_side(random.fold_in(key, n), dt, size, horizon, *side) for n, side in enumerate(sides, 1)]
+    sides = (
+        (1, model.c_up, model.eta_up, model.alpha_up),
+        (-1, model.c_down, model.eta_down, model.alpha_down),
+    )
+    parts = [
+        _tempered_side(random.fold_in(key, n), dt, size, horizon, *side)
+        for n, side in enumerate(sides, 1)
+    ]
     jump, variance, compensator = (up + down for up, down in zip(*parts, strict=True))
     return _with_diffusion(key, dt, size, -compensator - variance / 2, jnp.sqrt(variance), jump)
 
@@ -79,7 +92,9 @@ def _tempered_side(
     """
     alpha = jnp.where(abs(alpha) < 1e-8, 1e-8, alpha)
     largest = _TAIL / (eta - max(sign, 0))
-    unit = c * largest**-alpha / alpha  # The rate of proposals above x is unit ((largest/x)^alpha - 1).
+    unit = (
+        c * largest**-alpha / alpha
+    )  # The rate of proposals above x is unit ((largest/x)^alpha - 1).
     rate = jnp.minimum(60 + 60 / horizon, unit * jnp.expm1(25 * alpha))
 
     def size_at(rate_above: Array) -> Array:
@@ -92,12 +107,18 @@ def _tempered_side(
         return jnp.where(draws.uniform(second, size) < jnp.exp(-eta * x), sign * x, 0)
 
     smallest = size_at(rate)
-    variance = c * jnp.exp(gammaln(2 - alpha)) * eta ** (alpha - 2) * gammainc(2 - alpha, eta * smallest)
+    variance = (
+        c * jnp.exp(gammaln(2 - alpha)) * eta ** (alpha - 2) * gammainc(2 - alpha, eta * smallest)
+    )
     nodes, weights = np.polynomial.legendre.leggauss(128)
     span = jnp.log(largest / smallest)
     x = smallest * jnp.exp(span * (nodes + 1) / 2)
     growth = jnp.exp((max(sign, 0) - eta) * x) * -sign * jnp.expm1(-x)
-    return draws.compound(key, rate * dt, size, draw), variance, c * span / 2 * (growth * x**-alpha) @ weights
+    return (
+        draws.compound(key, rate * dt, size, draw),
+        variance,
+        c * span / 2 * (growth * x**-alpha) @ weights,
+    )
 
 
 # Each model's sampler, and the parameters in which its draws are smooth.

@@ -26,7 +26,11 @@ _SQUARE_ROOT = (Heston, Bates, SVSJ)
 def can_sample(model: Model) -> bool:
     if isinstance(model, Sum):
         return all(map(can_sample, model.parts))
-    return can_sample(model.base) if isinstance(model, TimeChanged) else type(model) in (*SAMPLERS, *_SQUARE_ROOT)
+    return (
+        can_sample(model.base)
+        if isinstance(model, TimeChanged)
+        else type(model) in (*SAMPLERS, *_SQUARE_ROOT)
+    )
 
 
 def split_by_smoothness(model: Any) -> tuple[Any, list[Array]]:
@@ -51,16 +55,28 @@ def initial_state(model: Any, size: int) -> Any:
     return jnp.full(size, (model.clock if isinstance(model, TimeChanged) else model).v0)
 
 
-def step(model: Any, state: Any, key: Array, dt: Array, size: int, horizon: Array, jumps_first: Array) -> tuple[Any, Move]:
+def step(
+    model: Any, state: Any, key: Array, dt: Array, size: int, horizon: Array, jumps_first: Array
+) -> tuple[Any, Move]:
     """Advances `size` paths. Taking jumps first and last by turns cancels the bias of either order."""
     first, second = random.split(key)
     if isinstance(model, Sum):
         parts = zip(model.parts, state, random.split(key, len(state)), strict=True)
-        states, moves = zip(*(step(*part, dt, size, horizon, jumps_first) for part in parts), strict=True)
+        states, moves = zip(
+            *(step(*part, dt, size, horizon, jumps_first) for part in parts), strict=True
+        )
         return states, _added(*moves)
     if isinstance(model, TimeChanged):
         clock = square_root.variance_step(model.clock, first, state, dt)
-        _, move = step(model.base, initial_state(model.base, size), second, clock.integral, size, horizon, jumps_first)
+        _, move = step(
+            model.base,
+            initial_state(model.base, size),
+            second,
+            clock.integral,
+            size,
+            horizon,
+            jumps_first,
+        )
         return clock.end, move
     if model.is_levy:
         return state, SAMPLERS[type(model)][0](model, key, dt, size, horizon)
@@ -100,7 +116,14 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def simulate(model: Model, market: Market, times: Numeric, paths: int, key: Array, steps_per_year: Numeric = 128) -> Array:
+def simulate(
+    model: Model,
+    market: Market,
+    times: Numeric,
+    paths: int,
+    key: Array,
+    steps_per_year: Numeric = 128,
+) -> Array:
     """Prices at `times`, with shape (paths, len(times)).
 
     Lévy models go straight from one time to the next. The others take `steps_per_year`.
@@ -109,10 +132,14 @@ def simulate(model: Model, market: Market, times: Numeric, paths: int, key: Arra
     require_float64("simulate")
     if not can_sample(model):
         able = ", ".join(cls.__name__ for cls in (*SAMPLERS, *_SQUARE_ROOT))
-        raise TypeError(f"There is no sampler for {model!r}. There is for {able}, and for compositions of them")
+        raise TypeError(
+            f"There is no sampler for {model!r}. There is for {able}, and for compositions of them"
+        )
     if operator.index(paths) < 1:
         raise ValueError(f"paths = {paths}, but it must be at least 1")
-    return _simulate(model, market, Schedule(times, steps_per_year), as_key(key), operator.index(paths))
+    return _simulate(
+        model, market, Schedule(times, steps_per_year), as_key(key), operator.index(paths)
+    )
 
 
 @jax.jit(static_argnames="paths")
@@ -122,13 +149,23 @@ def _simulate(model: Model, market: Market, schedule: Schedule, key: Array, path
     smooth, rough = split_by_smoothness(model.poisoned())
     times = lax.stop_gradient(schedule.times)
 
-    def interval(carry: tuple[Any, Array], stretch: tuple[Array, Array]) -> tuple[tuple[Any, Array], Array]:
+    def interval(
+        carry: tuple[Any, Array], stretch: tuple[Array, Array]
+    ) -> tuple[tuple[Any, Array], Array]:
         length, key = stretch
         wanted = 2 * jnp.ceil(length * lax.stop_gradient(schedule.steps_per_year) / 2)
         count = 1 if model.is_levy else wanted.astype(int)
 
         def advance(n: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            state, move = step(smooth, carry[0], random.fold_in(key, n), length / count, size, times[-1], jnp.asarray(n) % 2 == 1)
+            state, move = step(
+                smooth,
+                carry[0],
+                random.fold_in(key, n),
+                length / count,
+                size,
+                times[-1],
+                jnp.asarray(n) % 2 == 1,
+            )
             return state, carry[1] + move.continuous + move.jump
 
         carry = lax.fori_loop(0, count, advance, carry)

@@ -19,7 +19,9 @@ class VarianceStep(NamedTuple):
     """The log of a factor with mean 1: the correlated part of the price's move."""
 
 
-def variance_step(process: Any, key: Array, v: Array, dt: Array, rho: Array | float = 0.0) -> VarianceStep:
+def variance_step(
+    process: Any, key: Array, v: Array, dt: Array, rho: Array | float = 0.0
+) -> VarianceStep:
     """Matches two moments. Deviations are kept over xi, so that xi = 0 loses nothing."""
     kappa, theta, xi = process.kappa, process.theta, process.xi
     fading = jnp.exp(-kappa * dt)
@@ -36,7 +38,10 @@ def variance_step(process: Any, key: Array, v: Array, dt: Array, rho: Array | fl
     c = xi * c_over_xi
     scale = mean * c_over_xi / (1 + c**2)
     p = loading * scale
-    squared = scale * (2 * z + c * (z**2 - 1)), 2 * p**2 / (1 - 2 * p * c) - jnp.log1p(-2 * p * c) / 2 - p * c
+    squared = (
+        scale * (2 * z + c * (z**2 - 1)),
+        2 * p**2 / (1 - 2 * p * c) - jnp.log1p(-2 * p * c) / 2 - p * c,
+    )
 
     # Else an atom at 0 and an exponential tail.
     alive, safe_xi = 2 / (psi + 1), jnp.where(quadratic, 1, xi)
@@ -63,7 +68,9 @@ def simultaneous_jumps(model: Any, key: Array, dt: Array, size: int) -> tuple[Ar
     # `compound` takes its count from this same key.
     count = draws.poisson(random.fold_in(first, 0), model.intensity * dt, size)
     exponential = lambda key: random.exponential(key, (size,))  # noqa: E731
-    in_variance = model.var_jump_mean * draws.compound(first, model.intensity * dt, size, exponential)
+    in_variance = model.var_jump_mean * draws.compound(
+        first, model.intensity * dt, size, exponential
+    )
     noise = jnp.sqrt(count) * model.jump_std * random.normal(second, (size,))
     jump = count * model.jump_mean + model.jump_coupling * in_variance + noise
     return in_variance, Move(-model.intensity * model.mean_relative_jump * dt, 0.0, jump)

@@ -1,0 +1,5 @@
+"""`python -m jaxjd`."""
+
+from jaxjd.cli import main
+
+main()

@@ -1,0 +1,108 @@
+"""Options that several commands take, and the models that they name."""
+
+import json
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxjd.io.fits import read_json
+from jaxjd.models.composed import Sum, TimeChanged
+from jaxjd.models.serialise import MODELS, from_dict
+from jaxjd.records import declarations
+
+_CLASSES = {cls.__name__.lower(): cls for cls in MODELS}
+_CLASSES |= {
+    "bs": _CLASSES["blackscholes"],
+    "vg": _CLASSES["variancegamma"],
+    "gh": _CLASSES["generalizedhyperbolic"],
+}
+
+
+def option(help: str, *flags: str) -> Any:
+    return typer.Option(*flags, help=help, show_default=True)
+
+
+Json = Annotated[bool, option("Print JSON alone on standard output.", "--json")]
+Out = Annotated[Path | None, option("Also write the table to this CSV file, or to a .json file.")]
+Plot = Annotated[Path | None, option("Write a picture to this file, such as fit.png.")]
+Spot = Annotated[float | None, option("Price of the underlying.")]
+Rate = Annotated[float | None, option("Interest rate, continuously compounded: 0.05 is 5%.")]
+Dividend = Annotated[float | None, option("Dividend yield, continuously compounded.")]
+Columns = Annotated[
+    list[str] | None, option("MEANING=HEADER, for a header that is not recognised.", "--column")
+]
+DayFirst = Annotated[
+    bool | None, option("The order in dates such as 03/04/2026.", "--day-first/--month-first")
+]
+Decimal = Annotated[str | None, option("The decimal mark, if the file does not show it.")]
+Encoding = Annotated[str | None, option("The file's text encoding, if it is not detected.")]
+Sheet = Annotated[str | None, option("The sheet to read from a workbook.")]
+
+
+def plain_name(name: str) -> str:
+    return re.sub(r"[-_ ]", "", name.lower())
+
+
+def is_model_name(word: str) -> bool:
+    return plain_name(word) in _CLASSES
+
+
+def model_from(text: str) -> Any:
+    """A model's class by name, or an instance from JSON: inline, in a file, or in a saved fit."""
+    if is_model_name(text):
+        return _CLASSES[plain_name(text)]
+    if text.lstrip().startswith("{"):
+        spec = json.loads(text)
+    elif text.endswith(".json"):
+        spec = read_json(text)
+    else:
+        raise ValueError(
+            f"There is no model {text!r}. Use a .json file, or one of {', '.join(_CLASSES)}"
+        )
+    return from_dict(spec.get("model", spec) if isinstance(spec, dict) else spec)
+
+
+def pairs(words: list[str] | None, flag: str) -> dict[str, str]:
+    """The NAME=VALUE words given to a flag."""
+    for word in words or ():
+        if "=" not in word:
+            raise ValueError(f"{flag} takes NAME=VALUE, not {word!r}")
+    return dict(word.split("=", 1) for word in words or ())
+
+
+def numbers(text: str, name: str) -> list[float]:
+    """The numbers in a list such as 1,2.5."""
+    try:
+        return [float(part) for part in text.split(",") if part]
+    except ValueError:
+        raise ValueError(f"{name} must be a number, not {text!r}") from None
+
+
+def one_number(text: str, name: str) -> float:
+    if len(found := numbers(text, name)) != 1:
+        raise ValueError(f"{name} must be one number, not {text!r}")
+    return found[0]
+
+
+def check_targets(targets: list[Path | None], sources: list[Any]) -> None:
+    """Refuses, before any work, an output that cannot be written or would replace an input."""
+    for target in filter(None, targets):
+        if target.is_dir() or not target.resolve().parent.is_dir():
+            raise ValueError(f"Cannot write {target}: give a file name in a folder that exists")
+        if target.resolve() in [Path(source).resolve() for source in sources if source]:
+            raise ValueError(f"{target} is also an input. Write to another file")
+
+
+def parameter_help() -> str:
+    """Each model's parameters, from their declarations."""
+    blocks = ["Models and their parameters. Give Sum and TimeChanged as JSON."]
+    for cls in MODELS:
+        if cls not in (Sum, TimeChanged):
+            lines = [
+                f"  {name:14} {spec.doc} ({spec.domain})"
+                for name, spec in declarations(cls).items()
+            ]
+            blocks.append("\n".join(["\b", cls.__name__.lower(), *lines]))
+    return "\n\n".join(blocks)

@@ -1,0 +1,77 @@
+"""Tables on the terminal and in files. Text from a user's file stays text in both."""
+
+import csv
+import io
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxjd.atomic import write_atomically
+from jaxjd.io.fits import to_json
+
+Columns = Mapping[str, Sequence[Any] | np.ndarray]
+
+
+def printable(text: str) -> str:
+    """One line, with no control character for a terminal to obey."""
+    return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
+
+
+def show(title: str, columns: Columns, formats: Mapping[str, str] | None = None) -> None:
+    """Prints a table. Columns of numbers take `formats`, or six digits."""
+    formats, shown = formats or {}, []
+    for name, values in columns.items():
+        is_text = isinstance(values[0], str)
+        cells = [
+            name,
+            *(printable(x) if is_text else format(x, formats.get(name, ".6g")) for x in values),
+        ]
+        width = max(map(len, cells))
+        cells.insert(1, "-" * width)
+        shown.append([cell.ljust(width) if is_text else cell.rjust(width) for cell in cells])
+    print(
+        printable(title),
+        *("  ".join(row).rstrip() for row in zip(*shown, strict=True)),
+        "",
+        sep="\n",
+    )
+
+
+def write_table(path: Path, columns: Columns, record: Any) -> None:
+    """Writes the columns as CSV, or the record as JSON if the name ends in .json."""
+    if path.suffix.lower() == ".json":
+        write_atomically(path, to_json(record).encode())
+        return
+
+    def cell(value: Any) -> Any:
+        # A spreadsheet would run text that starts like a formula.
+        is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if is_formula else value
+
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [list(columns), *(map(cell, row) for row in zip(*columns.values(), strict=True))]
+    )
+    write_atomically(path, text.getvalue().encode())
+
+
+def write_figure(path: Path, figure: Any) -> None:
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:] or "png", dpi=120)
+    write_atomically(path, picture.getvalue())
+
+
+@contextmanager
+def working(label: str) -> Iterator[None]:
+    """Shows a spinner on a terminal's standard error."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+
+    with Console(stderr=True).status(f"{label} (a first run compiles for some seconds)"):
+        yield

@@ -1,0 +1,88 @@
+"""`jax.jit`, with an optional folder of compiled programs that the command line turns on.
+
+JAX's own cache finds a program by its lowered text, so a hit still pays for tracing and lowering,
+which take longer than importing JAX. This one finds it by the types of the arguments.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+from jaxjd.atomic import write_atomically
+from jaxjd.pytree import is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_MOST_PROGRAMS = 200
+_folder: Path | None = None
+
+
+def keep_programs_in(folder: Path | None) -> None:
+    """Turns the cache on, or off. It suits only the package's own models, whose source it tracks."""
+    global _folder
+    _folder = folder
+
+
+def kept(function: Function) -> Function:
+    """`jax.jit(function)`, for positional arguments."""
+    jitted, loaded = jax.jit(function), {}
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if _folder is None or is_traced(args):
+            return jitted(*args)
+        leaves, structure = jax.tree.flatten(args)
+        types = [(np.shape(leaf), str(getattr(leaf, "dtype", type(leaf)))) for leaf in leaves]
+        key = repr(
+            (function.__qualname__, structure, types, jax.config.read("jax_enable_x64"), _build())
+        )
+        path = _folder / hashlib.sha256(key.encode()).hexdigest()
+        if path not in loaded:
+            loaded[path] = _load(path) or _store(path, jitted.lower(*args).compile())
+        return loaded[path](*args)
+
+    return cast(Function, call)
+
+
+@functools.cache
+def _build() -> Any:
+    """Everything besides the arguments that a compiled program depends on."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    machine = platform.node(), platform.machine(), platform.python_version(), jax.devices()
+    return digest, jax.__version__, jax.lib.__version__, machine, os.environ.get("XLA_FLAGS")
+
+
+def _load(path: Path) -> Any:
+    from jax.experimental import serialize_executable
+
+    try:
+        data = path.read_bytes()
+        if hashlib.sha256(data[32:]).digest() != data[:32]:
+            return None
+        return serialize_executable.deserialize_and_load(
+            *pickle.loads(data[32:]), execution_devices=jax.devices()[:1]
+        )
+    except Exception:  # Whatever is wrong with it, compiling again mends it.
+        return None
+
+
+def _store(path: Path, program: Any) -> Any:
+    from jax.experimental import serialize_executable
+
+    with contextlib.suppress(OSError):  # A cache that cannot be written only costs time.
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        data = pickle.dumps(serialize_executable.serialize(program))
+        write_atomically(path, hashlib.sha256(data).digest() + data)
+        for stale in sorted(path.parent.iterdir(), key=os.path.getmtime)[:-_MOST_PROGRAMS]:
+            stale.unlink()
+    return program
