@@ -1,0 +1,198 @@
+import csv
+import json
+import os
+
+import numpy as np
+import pytest
+
+import jaxjd as jd
+from jaxjd.cli import main
+from jaxjd.cli.scenarios import tail_risk
+from tests.support import ROOT, close, run_python
+
+SAVED = ROOT / "tests" / "data" / "fit_format_1.json"
+KOU = (
+    "--model kou --set sigma=0.16 intensity=1 p_up=0.4 eta_up=10 eta_down=5 --spot 100 --rate 0.05"
+)
+PNG = b"\x89PNG"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, status=0):
+        with pytest.raises(SystemExit) as ended:
+            main([word.replace("SAVED", str(SAVED)) for word in command.split()])
+        out, errors = capsys.readouterr()
+        assert ended.value.code == status, errors
+        return errors if status else json.loads(out) if "--json" in command else out
+
+    return run
+
+
+def test_a_fit_is_saved_drawn_and_prices_again(run, tmp_path):
+    record = run("calibrate --example --model bs --json --out fit.json --plot fit.png")
+    quotes = jd.example_quotes()
+    assert record["format"] == 1 and record["quotes"] + sum(record["dropped"].values()) == 84
+    close(
+        [record["model"]["sigma"], record["rmse"]],
+        [quotes.implied_vol.mean(), quotes.implied_vol.std()],
+        1e-8,
+    )
+    assert (tmp_path / "fit.png").read_bytes().startswith(PNG)
+    prices = run("price --fit fit.json --strike 30 35 --maturity 0.2 --json")["price"]
+    close(
+        jd.implied_vol(prices, jd.European([30, 35], 0.2), quotes.market),
+        record["model"]["sigma"],
+        1e-9,
+    )
+    assert "Greeks of calls" in run("calibrate --example --model bs")
+
+
+@pytest.mark.slow
+def test_models_are_compared(run):
+    lines = run("calibrate --example --model bs heston").splitlines()
+    assert "average relative error" in lines[3] and [line.split()[0] for line in lines[5:7]] == [
+        "Heston",
+        "BlackScholes",
+    ]
+
+
+def test_kous_printed_price(run):
+    close(
+        run(f"price {KOU} --strike 98 90 --maturity 0.5 --json")["price"],
+        [9.1473173, 14.8118905],
+        1e-7,
+    )
+
+
+@pytest.mark.slow
+def test_greeks_and_other_contracts(run, tmp_path):
+    found = run(f"greeks {KOU} --strike 98 90 --maturity 0.5 --json --plot greeks.png")
+    assert 0.5 < found["delta"][0] < found["delta"][1] < 1 and min(found["d_intensity"]) > 0
+    barrier = "--contract barrier --barrier 120 --strike 100 --maturity 1 --json --plot density.png"
+    price = run(
+        f"price {KOU} --set sigma=0.2 intensity=3 p_up=0.3 eta_up=50 eta_down=25 {barrier}"
+    )["price"]
+    close(price, 10.053066027401712, 1e-8)
+    assert all(path.read_bytes().startswith(PNG) for path in tmp_path.glob("*.png"))
+
+
+def test_format_1_opens_whole():
+    saved, record = jd.load_fit(SAVED), json.loads(SAVED.read_text())
+    assert saved.record == record and jd.to_dict(saved.model) == record["model"]
+    assert saved.market.dividend == jd.Curve(**record["market"]["dividend"])
+
+
+def test_scenarios_keep_names_as_text(run, tmp_path):
+    (tmp_path / "book.csv").write_text(
+        "strike,maturity,kind,quantity\n30,0.2,call,10\n30,0.2,put,-10\n"
+    )
+    (tmp_path / "shocks.csv").write_text(
+        "name,spot,v0\n=1+1,-10%,0.1\n[bold]\x1b[2J,5%,0\nTotal loss,0,-9\n"
+    )
+    out = run("scenarios --fit SAVED --book book.csv --shocks shocks.csv --out pnl.csv")
+    rows = list(csv.DictReader((tmp_path / "pnl.csv").read_text().splitlines()))
+    market = jd.load_fit(SAVED).market  # The book is ten forwards.
+    close(
+        [float(row["pnl"]) for row in rows[:2]],
+        market.forward(0.2) * market.discount(0.2) * np.array([-1, 0.5]),
+        1e-8,
+    )
+    assert (
+        rows[0]["scenario"] == "'=1+1"
+        and rows[2]["pnl"] == "nan"
+        and "[bold]" in out
+        and "\x1b" not in out
+    )
+
+
+def test_tail_risk():
+    assert tail_risk(np.arange(1.0, 101), 0.95) == pytest.approx((95, 98))
+
+
+def test_estimate(run, tmp_path):
+    returns = np.random.default_rng(0).normal(0, 0.01, 299)
+    days = np.busday_offset("2020-01-06", np.arange(300))
+    prices = np.exp(np.append(0, returns.cumsum()))
+    (tmp_path / "prices.csv").write_text(
+        "Date,Close\n" + "\n".join(map("{},{}".format, days, prices))
+    )
+    found = run("estimate prices.csv --model bs --json --plot returns.png")
+    close(found["model"]["sigma"], returns.std() * 252**0.5, rtol=1e-3)
+    assert (tmp_path / "returns.png").read_bytes().startswith(PNG)
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "words"),
+    [
+        ("calibrate nowhere.csv", 1, "nowhere.csv: No such file"),
+        ("calibrate --example --model hestn", 1, "heston"),
+        ("calibrate --example --out no/fit.json", 1, "folder that exists"),
+        ("calibrate SAVED", 1, "--column strike=K"),
+        ("price --fit SAVED --maturity 1", 1, "needs --strike"),
+        ("price --fit SAVED --maturity 1 --strike 30 --set rho=2", 1, "rho = 2"),
+        ("price --fit SAVED --maturity 1 --strike 30 --out SAVED", 1, "also an input"),
+        ("price --fit SAVED --maturity soon", 2, "--maturity"),
+    ],
+)
+def test_a_mistake_gets_one_line(run, command, status, words):
+    errors = run(command, status)
+    assert words in errors and errors.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("{", "not JSON"),
+        ("[]", "not a saved fit"),
+        ('{"format": 2}', "Upgrade"),
+        ('{"format": 1}', "lacks 'market'"),
+    ],
+)
+def test_a_bad_saved_fit_is_named(tmp_path, text, words):
+    (tmp_path / "fit.json").write_text(text)
+    with pytest.raises(ValueError, match=words):
+        jd.load_fit(tmp_path / "fit.json")
+
+
+def test_a_failed_save_leaves_the_old_file(run, tmp_path, monkeypatch):
+    def disk_full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "fit.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    assert "No space" in run("calibrate --example --model bs --out fit.json", 1)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_help_explains_each_parameter(run):
+    assert "Rate of up jumps" in run("price --help")
+
+
+def test_the_cache_is_reused_and_survives_damage(tmp_path):
+    command = [
+        "-m",
+        "jaxjd",
+        "price",
+        "--model",
+        "bs",
+        "--set",
+        "sigma=0.2",
+        "--spot",
+        "100",
+        "--strike",
+        "100",
+        "--maturity",
+        "1",
+    ]
+    first = run_python(*command, JAXJD_CACHE=str(tmp_path))
+    (program,) = (tmp_path / "programs").iterdir()
+    written = program.stat().st_mtime_ns
+    assert (
+        run_python(*command, JAXJD_CACHE=str(tmp_path)) == first
+        and program.stat().st_mtime_ns == written
+    )
+    program.write_bytes(program.read_bytes()[:-9])
+    assert run_python(*command, JAXJD_CACHE=str(tmp_path)) == first and "7.965567455" in first
