@@ -69,8 +69,9 @@ def _load(path: Path) -> Any:
         data = path.read_bytes()
         if hashlib.sha256(data[32:]).digest() != data[:32]:
             return None
+        program, arguments, results = pickle.loads(data[32:])
         return serialize_executable.deserialize_and_load(
-            *pickle.loads(data[32:]), execution_devices=jax.devices()[:1]
+            program, arguments, results, execution_devices=jax.devices()[:1]
         )
     except Exception:  # Whatever is wrong with it, compiling again mends it.
         return None

@@ -34,7 +34,7 @@ class Curve(Record):
     def rules(self) -> Iterator[Rule]:
         yield Rule(["times"], (self.times[..., 1:] > self.times[..., :-1]).all(-1), "increasing")
 
-    def integral(self, maturity: Array) -> Array:
+    def integral(self, maturity: Numeric) -> Numeric:
         """The zero rate times the maturity."""
         xp = namespace((self, maturity))
         times, rates = xp.asarray(self.times), xp.asarray(self.rates)

@@ -28,6 +28,12 @@ def namespace(tree: Any) -> Any:
     return jnp if is_traced(tree) else np
 
 
+def same_layout(one: Any, other: Any) -> bool:
+    """Whether two pytrees have one structure, and leaves of the same shapes."""
+    layouts = [(jax.tree.structure(x), [*map(np.shape, jax.tree.leaves(x))]) for x in (one, other)]
+    return layouts[0] == layouts[1]
+
+
 @dataclass_transform(frozen_default=True)
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Pytree:
@@ -70,8 +76,8 @@ class Pytree:
         return copy
 
     def __eq__(self, other: object) -> bool:
-        (mine, structure), (theirs, other_structure) = map(jax.tree.flatten, (self, other))
-        return structure == other_structure and all(map(np.array_equal, mine, theirs))
+        leaves = map(jax.tree.leaves, (self, other))
+        return same_layout(self, other) and all(map(np.array_equal, *leaves))
 
     def __hash__(self) -> int:
         return hash(type(self))

@@ -90,7 +90,7 @@ def estimate(
     output.show("Models, best first", table, dict.fromkeys(scores[:3], ".2f"))
     for name, one in found.items():
         values, errors = by_name(one.model), by_name(one.stderr)
-        columns = {
+        columns: output.Columns = {
             "parameter": list(values),
             "value": list(values.values()),
             "std. error": list(errors.values()),

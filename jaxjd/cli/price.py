@@ -67,8 +67,14 @@ def _command(with_greeks: bool, summary: str) -> Any:
         saved = load_fit(fit) if fit else None
         chosen = _model(model, options.pairs(values, "--set"), saved)
         market = _market(saved, spot=spot, rate=rate, dividend=dividend)
-        terms = {"kind": kind, "pays": pays, "barrier": barrier, "knock": knock, "trigger": trigger}
-        terms |= {"periods": periods, "floor": floor, "extreme": extreme, "strike": strike}
+        terms: dict[str, Any] = {"kind": kind, "pays": pays, "barrier": barrier, "knock": knock}
+        terms |= {
+            "trigger": trigger,
+            "periods": periods,
+            "floor": floor,
+            "extreme": extreme,
+            "strike": strike,
+        }
         book = _contract(contract, np.array(maturity)[:, None], terms)
         arguments = (chosen, book, market, _method(method, paths, seed))
         with output.working("Pricing"):

@@ -24,7 +24,8 @@ def scenarios(
     shocks: Annotated[
         Path,
         option(
-            "A scenario a row: name, spot as a relative change, and amounts to add to rate, dividend or any parameter."
+            "A scenario a row: name, spot as a relative change, and amounts to add"
+            " to rate, dividend or any parameter."
         ),
     ],
     level: Annotated[
@@ -47,7 +48,8 @@ def scenarios(
         raise ValueError("Every scenario takes a parameter or the spot out of its domain")
     if invalid.any():
         warn(
-            f"{invalid.sum()} scenarios, first {names[invalid.argmax()]!r}, leave the model's domain. They are left out of the risk figures."
+            f"{invalid.sum()} scenarios, first {names[invalid.argmax()]!r}, leave the model's domain."
+            " They are left out of the risk figures."
         )
     at_risk, shortfall = tail_risk(-profits[~invalid], level)
     summary = {

@@ -17,7 +17,7 @@ from jaxjd.methods.base import Method
 from jaxjd.methods.contour import Contour
 from jaxjd.models.base import Level, Model
 from jaxjd.pricing import choose_method
-from jaxjd.pytree import is_traced, namespace
+from jaxjd.pytree import is_traced, namespace, same_layout
 from jaxjd.records import Numeric, as_real, one_of, refuse_batch
 
 _METHOD = Contour(max_nodes=2048)  # A wild trial point is not worth more.
@@ -168,8 +168,7 @@ def _non_negative(value: Numeric, name: str) -> Any:
 
 
 def _like(other: Any, model: Model, name: str) -> Model:
-    shapes = lambda tree: [np.shape(leaf) for leaf in jax.tree.leaves(tree)]  # noqa: E731
-    if jax.tree.structure(other) != jax.tree.structure(model) or shapes(other) != shapes(model):
+    if not same_layout(other, model):
         raise TypeError(f"{name} must be a model like {model!r}, not {other!r}")
     return other
 

@@ -53,7 +53,7 @@ def flatten(model: Any) -> Any:
     return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(model)])
 
 
-def unflatten(like: Any, values: Array) -> Any:
+def unflatten(like: Any, values: Any) -> Any:
     """The pytree `like`, holding `values`. Axes before the last make a batch."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves])
@@ -61,7 +61,7 @@ def unflatten(like: Any, values: Array) -> Any:
         values[..., end - x.size : end].reshape(values.shape[:-1] + x.shape)
         for x, end in zip(leaves, ends, strict=True)
     )
-    return structure.unflatten(pieces)
+    return jax.tree.unflatten(structure, pieces)
 
 
 def by_name(model: Record) -> dict[str, float]:

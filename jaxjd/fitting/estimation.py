@@ -170,7 +170,7 @@ def _by_likelihood(starts: list[Model], returns: np.ndarray, dt: float) -> Estim
 
 
 @kept
-def _values_and_slopes(box: chart.Coordinates, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _values_and_slopes(box: chart.Coordinates, z: Numeric) -> tuple[jax.Array, jax.Array]:
     return box.values(z), jax.jacfwd(box.values)(z)
 
 
@@ -187,7 +187,8 @@ def _by_threshold(returns: np.ndarray, dt: float, threshold: float) -> Estimate:
     )
     if len(calm) < 2 or (len(sides[0]) and sides[0].mean() >= 1):
         raise ValueError(
-            f"threshold = {threshold:g} leaves no diffusion, or up jumps of mean above 1. Are these log returns?"
+            f"threshold = {threshold:g} leaves no diffusion, or up jumps of mean above 1."
+            " Are these log returns?"
         )
     count = len(returns) - len(calm)
     # A side with no jumps has weight 0, so its rate is idle: any valid one will do.

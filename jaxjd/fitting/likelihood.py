@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxjd.compiling import kept
 from jaxjd.fitting.coordinates import Coordinates
@@ -16,8 +16,10 @@ from jaxjd.models.base import Model
 from jaxjd.models.jump_diffusion import BlackScholes
 from jaxjd.numerics import grouping, normal
 from jaxjd.numerics.fusion import once
+from jaxjd.records import Numeric
 
-_TAIL = 8  # Returns at each end that get their own contour.
+_TAIL = 4  # Returns at each end that get their own contour in one round.
+_MOST_ROUNDS = 64
 
 
 class Likelihood(NamedTuple):
@@ -31,8 +33,8 @@ class Likelihood(NamedTuple):
 def log_density(model: Model, x: Array, dt: Array) -> Array:
     """At increasing x, or NaN where it is not known to four digits. Forward mode only.
 
-    Two shared contours serve the bulk. Far out a density is below their rounding error, so each of
-    the outermost points has a contour through its own saddle.
+    Two shared contours serve the bulk. Far out a density is below their rounding error, so from
+    each end inward, points get contours through their own saddles until no more need one.
     """
     if isinstance(model, BlackScholes):
         variance = model.sigma**2 * dt
@@ -46,17 +48,28 @@ def log_density(model: Model, x: Array, dt: Array) -> Array:
         return lambda dt, x: tuple(method.integrate(model, dt, x, jnp.ones_like(x), DENSITY))
 
     value, error = once(grouping.by_key(along(Contour(1e-11, max_nodes=2048)), dt, x))
-    ends = np.unique(np.r_[:_TAIL, -_TAIL:0] % len(x))
-    far, far_error = once(along(Contour(relative=True, max_nodes=2048))(dt, x[ends]))
-    better = far_error < error[ends]
-    value = value.at[ends].set(jnp.where(better, far, value[ends]))
-    error = error.at[ends].min(jnp.where(better, far_error, jnp.inf))
+    depth = np.minimum(np.arange(len(x)), np.arange(len(x))[::-1])
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        done, value, error = state
+        rough = (depth >= done) & (depth < done + _TAIL) & (error > 1e-7 * value)
+        return rough.any() & (done < _MOST_ROUNDS * _TAIL)
+
+    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done, value, error = state
+        ends = jnp.append(done + np.arange(_TAIL), len(x) - 1 - done - np.arange(_TAIL))
+        far, far_error = once(along(Contour(relative=True, max_nodes=2048))(dt, x[ends]))
+        better = far_error < error[ends]
+        value = value.at[ends].set(jnp.where(better, far, value[ends]))
+        return done + _TAIL, value, error.at[ends].set(jnp.where(better, far_error, error[ends]))
+
+    _, value, error = lax.while_loop(unfinished, refine, (jnp.zeros((), int), value, error))
     return jnp.log(jnp.where(error < 1e-4 * value, value, jnp.nan))
 
 
 @kept
 def likelihood(
-    point: Array, box: Coordinates, returns: Array, dt: Array, unit: Array
+    point: Numeric, box: Coordinates, returns: Numeric, dt: Numeric, unit: Numeric
 ) -> tuple[Array, Array, Array]:
     """At the model's coordinates followed by the drift in `unit`s, for sorted returns."""
 

@@ -162,7 +162,7 @@ def _per_quote(market: Market, change: Any) -> Market:
     return market.unchecked_replace(**arrays)
 
 
-def as_arrays(market: Market, maturity: Array) -> Market:
+def as_arrays(market: Market, maturity: Numeric) -> Market:
     """The same market with one spot, rate and yield for each maturity, and no `Curve`."""
 
     def zero_rate(rate: Any) -> Any:
@@ -178,7 +178,7 @@ def as_arrays(market: Market, maturity: Array) -> Market:
     )
 
 
-def _complete(price: Any, vol: Any, contract: European, market: Market) -> tuple[Any, Any]:
+def _complete(price: Any, vol: Any, contract: European, market: Market) -> tuple[Any, ...]:
     """Fills in whichever of price and volatility is missing."""
     if price is not None and vol is not None:
         return price, vol

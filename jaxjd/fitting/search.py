@@ -19,7 +19,7 @@ from jaxjd.pytree import Pytree, static
 class Strategy(Pytree):
     """How to search."""
 
-    max_steps: Array
+    max_steps: Any
     optimizer: Any = static()
     traced: bool = static()
     """Whether the result may be differentiated."""

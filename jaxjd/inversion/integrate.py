@@ -115,11 +115,11 @@ def _midpoint_sum(
         log_m = lax.stop_gradient(log_m)
         size = jnp.exp(log_m.real + strike_level(s)) * (abs(weight.real) + abs(weight.imag))
         digits_lost = 4 + abs(log_m.real) + abs(log_m.imag) + abs(s.imag * nearest[:, None])
-        tail = (index == plan.count - 1) * (jnp.where(plan.decayed, 1.0, 30.0) / plan.step)[:, None]
+        tail = (index == plan.size - 1) * (jnp.where(plan.decayed, 1.0, 30.0) / plan.step)[:, None]
         return first + BLOCK, total, noise + size * (epsilon() * digits_lost + tail)
 
     empty = (jnp.zeros(()), jnp.zeros((BLOCK, len(row.k))), jnp.zeros((len(plan.step), BLOCK)))
-    _, total, noise = lax.while_loop(lambda state: state[0] < plan.count, add_block, empty)
+    _, total, noise = lax.while_loop(lambda state: state[0] < plan.size, add_block, empty)
     residues = sum(
         payoff.residue(p, row.k) * plan.pole_share(p, right, row.sign) for p in payoff.poles
     )

@@ -30,11 +30,11 @@ _REACHES = 2.0 ** np.arange(-4, 12)
 
 
 class Plan(NamedTuple):
-    """A contour and its nodes y = (j + 1/2) step, j < count."""
+    """A contour and its nodes y = (j + 1/2) step, j < size."""
 
     contour: Hyperbola
     step: Array
-    count: Array
+    size: Array
     log_bound: Array
     """The log of a bound on the integrand between the contour's edges."""
     decayed: Array
@@ -46,8 +46,8 @@ class Plan(NamedTuple):
     def nodes(self, index: Array, payoff: Payoff) -> tuple[Array, Array]:
         """Points s and weights w, so that the integral is Im Σ w M(s) exp((shift - s) k)."""
         contour, step = jax.tree.map(lambda x: x[:, None], (self.contour, self.step))
-        s, slope = contour.point((jnp.minimum(index, self.count - 1) + 0.5) * step)
-        return s, cx.scale(slope * payoff.rational(s), (index < self.count) * step / jnp.pi)
+        s, slope = contour.point((jnp.minimum(index, self.size - 1) + 0.5) * step)
+        return s, cx.scale(slope * payoff.rational(s), (index < self.size) * step / jnp.pi)
 
     def pole_share(self, pole: int, right: Array | None, sign: Array) -> Array:
         """The multiple of a pole's residue to add, for each strike."""

@@ -75,7 +75,8 @@ def read_shocks(source: Any, model: Model, market: Market) -> tuple[list[str], M
         shocks[fields[header]][1:] = _filled(table, table.numbers(columns[header]), columns[header])
     if (shocks["spot"] > 5).any():
         raise ValueError(
-            f"{table.name} has a spot shock of {shocks['spot'].max():g}, but it is a relative change: 0.05 or 5% is a rise of 5%"
+            f"{table.name} has a spot shock of {shocks['spot'].max():g}, but it is a"
+            " relative change: 0.05 or 5% is a rise of 5%"
         )
     models = chart.unflatten(
         model, np.column_stack([value + shocks[name] for name, value in base.items()])

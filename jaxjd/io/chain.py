@@ -34,7 +34,7 @@ class Chain:
             np.broadcast_to(values, len(self)), object if isinstance(values, dt.date) else None
         )
 
-    def drop(self, mask: np.ndarray, reason: str) -> None:
+    def drop(self, mask: np.ndarray | np.bool_, reason: str) -> None:
         """Leaves out the options where `mask` is true. Raises if none remain."""
         self.dropped = self.dropped.plus({reason: int(mask.sum())})
         self.columns = {meaning: values[~mask] for meaning, values in self.columns.items()}

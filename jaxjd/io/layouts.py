@@ -17,11 +17,13 @@ HEADERS = {
     "symbol": "contractsymbol instrumentname optionsymbol optionroot contractname contract instrument symbol",
     "maturity": "timetomaturity timetoexpiry timetoexpiration yearstoexpiry years ttm tte tau t tenor",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity",
-    "expiry": "expiry expiration expirationdate expirydate expirydatetime expiredate expirydt expdate exdate exp maturitydate maturity",
+    "expiry": "expiry expiration expirationdate expirydate expirydatetime expiredate expirydt expdate exdate"
+    " exp maturitydate maturity",
     "date": "quotedate quotedatetime datadate valuationdate asofdate asof date tradedate timestamp",
     "bid": "bid bidprice bestbid bestbidprice",
     "ask": "ask askprice bestask bestaskprice offer bestoffer",
-    "price": "price mid midprice mark markprice marketprice optionprice premium settlement settle settleprice last lastprice lastsale ltp close",
+    "price": "price mid midprice mark markprice marketprice optionprice premium settlement settle"
+    " settleprice last lastprice lastsale ltp close",
     "implied_vol": "impliedvol impliedvolatility implvolatility iv markiv vol volatility sigma",
     "spot": "spot spotprice indexprice underlyinglast underlyingprice underlyingvalue stockprice s s0",
     "forward": "forward forwardprice futuresprice futureprice fwd",

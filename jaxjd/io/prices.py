@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 # The headers for each meaning, best first.
 _HEADERS = {
     "date": "datetime date tradedate observationdate timestamp day time index",
-    "price": "adjclose adjustedclose closeadj close closelast closeprice closingprice last pxlast settle price value",
+    "price": "adjclose adjustedclose closeadj close closelast closeprice closingprice"
+    " last pxlast settle price value",
     "time": "time",
     "symbol": "symbol ticker",
 }  # fmt: skip
@@ -85,10 +86,11 @@ def _find_columns(
 ) -> tuple[Table, dict[str, int]]:
     named = renamed(columns, _HEADERS)
     for index, row in enumerate(cells_read.rows[:50]):
-        keys, found = [key(cell) for cell in row.cells], {}
+        keys, found = [key(cell) for cell in row.cells], dict[str, int]()
         for meaning, usual in _HEADERS.items():
             wanted = [header for header in named if named[header] == meaning] or usual.split()
-            found |= {meaning: keys.index(header) for header in wanted[::-1] if header in keys}
+            if present := [header for header in wanted if header in keys]:
+                found[meaning] = keys.index(present[0])
         below = [later.cells[0] for later in cells_read.rows[index + 1 : index + 4]]
         if "date" not in found and found.get("price") and any(map(cells.is_date, below)):
             found["date"] = 0

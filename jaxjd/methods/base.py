@@ -85,6 +85,8 @@ class RowMethod(Method):
 
         value, error = elementwise.call(rows, (self, model), (contract.maturity, k, kind))
         strike = lax.stop_gradient(contract.strike / forward)
+        lower: Numeric
+        upper: Numeric
         if pays:
             lower, upper, scale = 0.0, 1.0, jnp.ones_like(strike)
         else:

@@ -39,7 +39,8 @@ class COS(TransformMethod):
         k = log_moneyness(contract, market)
         for name, end, side in (("lower", self.lower, 1), ("upper", self.upper, -1)):
             if end is not None:
-                text = f"strike = {{:g}} has log(strike / forward) = {{:.4g}}, past {name} = {{:g}}. Widen the range"
+                text = "strike = {:g} has log(strike / forward) = {:.4g}"
+                text += f", past {name} = {{:g}}. Widen the range"
                 yield Limit(side * (k - end) > 0, text, (contract.strike, k, end))
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:

@@ -1,12 +1,13 @@
 """FFTs of the price on a line outside the poles: Carr and Madan's, and the generalized transform."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd.contracts import Contract
+from jaxjd.contracts import Contract, European
 from jaxjd.domains import Positive, Real
 from jaxjd.market import Market
 from jaxjd.methods import line as lines
@@ -44,6 +45,12 @@ def _on_line(
     return value, roughness + aliasing(k, grid.period) + omitted * jnp.exp((1 - line) * k)
 
 
+def _damping_at_the_money(model: Model, maturity: Array) -> Array:
+    """For puts and for calls. Heavy damping would magnify rounding far from the money."""
+    tame = lines.default_damping(model, maturity, Moments.of(model, maturity), jnp.zeros(1))
+    return jnp.minimum(tame, 3.0)
+
+
 class CarrMadan(FFTMethod):
     """The FFT of the call times strike^damping, with Simpson's weights (Carr and Madan 1999)."""
 
@@ -53,6 +60,11 @@ class CarrMadan(FFTMethod):
         yield from super().limits(model, contract, market)
         if self.damping is not None:
             yield inside_strip("damping", self.damping, 1 + self.damping, model, contract)
+
+    def settled(self, model: Model, contract: European) -> Self:
+        usual = _damping_at_the_money(model, contract.maturity)[1]
+        method = self.unchecked_replace(damping=usual) if self.damping is None else self
+        return method.with_period(model, contract.maturity, 40 / method.damping)
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
         moments, damping = Moments.of(model, maturity), lax.stop_gradient(self.damping)
@@ -81,6 +93,12 @@ class GeneralizedFFT(FFTMethod):
         yield from super().limits(model, contract, market)
         if self.line is not None:
             yield inside_strip("line", self.line, -self.line, model, contract)
+
+    def settled(self, model: Model, contract: European) -> Self:
+        put, call = _damping_at_the_money(model, contract.maturity)
+        usual = jnp.where(contract.kind > 0, -1 - call, put)
+        method = self.unchecked_replace(line=usual) if self.line is None else self
+        return method.with_period(model, contract.maturity, 20 / (abs(method.line + 0.5) - 0.5))
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
         moments = Moments.of(model, maturity)

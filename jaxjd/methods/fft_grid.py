@@ -1,7 +1,7 @@
 """The grid of log strikes, and its spline, that the four FFT methods share."""
 
 from collections.abc import Callable, Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -101,19 +101,23 @@ class FFTMethod(TransformMethod):
         if at_the_money.strike.shape:
             raise ValueError("grid takes one maturity and one spot. For more, use jax.vmap")
         choose_method(model, at_the_money, market, self)
-        spacing = (
-            self.default_spacing(model, at_the_money.maturity)
-            if self.spacing is None
-            else self.spacing
-        )
+        method = self.settled(model, at_the_money)
         steps = jnp.arange(self.points) - self.points // 2
         # The forward goes first, as the grid passes through the first strike.
-        strikes = at_the_money.strike * jnp.exp(jnp.append(0, steps) * spacing)
+        strikes = at_the_money.strike * jnp.exp(jnp.append(0, steps) * method.spacing)
         contract = at_the_money.unchecked_replace(strike=strikes)
-        result = valuation(model, contract, market, self.unchecked_replace(spacing=spacing))
+        result = valuation(model, contract, market, method)
         return strikes[1:], jnp.where(result.ok, result.price, jnp.nan)[1:]
 
-    def default_spacing(self, model: Model, maturity: Array) -> Array:
-        """A spacing for `grid`: one whose period is twice the range where X may fall, and 16 more."""
+    def settled(self, model: Model, contract: European) -> Self:
+        """The method with the settings that suit the money, not the far ends of a whole grid."""
+        return self.with_period(model, contract.maturity, 16.0)
+
+    def with_period(self, model: Model, maturity: Array, spare: Numeric) -> Self:
+        """Unless a spacing is set, a period of twice the range where X may fall, and `spare` more."""
+        if self.spacing is not None:
+            return self
         lower, upper = Moments.of(model, maturity).extent(self.aim)
-        return jnp.minimum(2 * (upper - lower) + 16, 200) / self.points
+        return self.unchecked_replace(
+            spacing=jnp.minimum(2 * (upper - lower) + spare, 200) / self.points
+        )

@@ -36,7 +36,7 @@ def value(method: RowMethod, model: Model, contract: Gap, market: Market) -> Val
         (puts, chances), (put_errors, chance_errors) = elementwise.call(_jump_rates, model, caps)
         # Rates per year stand in for amounts per period.
         periods, decay = maturity, -(market.rate + chances[2])
-        survived, first_discount = periods * _exprel(periods * decay), 1.0
+        survived, first_discount = periods * _exprel(periods * decay), jnp.ones(())
     else:
         periods = lax.stop_gradient(contract.periods)
         period, unit = contract.maturity / periods, market.unchecked_replace(spot=jnp.ones(()))

@@ -83,9 +83,9 @@ class Laplace(TransformMethod):
             market.rate,
             market.dividend,
         )
-        knock_in = elementwise.call(options, (self, model), local)
+        knock_in, error = elementwise.call(options, (self, model), local)
         return wiener_hopf.barrier_value(
-            contract, market, european, *knock_in, _BARRIER_SLACK * self.tol
+            contract, market, european, knock_in, error, _BARRIER_SLACK * self.tol
         )
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:

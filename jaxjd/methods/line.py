@@ -71,14 +71,16 @@ def default_damping(model: Model, maturity: Array, moments: Moments, k: Array) -
 def aliasing(moments: Moments, line: Array, k: Array, period: Array) -> Array:
     """A bound on the images of a damped call or put, one period to each side of k."""
     side = jnp.where(line > 0.5, 1, -1)
-    images = (moments.log_bound(k + step, side) + (line - 1) * step for step in (period, -period))
-    return 2 * sum(jnp.exp(image) for image in images)
+    up, down = (moments.log_bound(k + step, side) + (line - 1) * step for step in (period, -period))
+    return 2 * (jnp.exp(up) + jnp.exp(down))
 
 
 def shortest_period(error: Callable[[Array, Array], Array], k: Array, aim: Array) -> Array:
     """The period in log strike at which `error(k, period)` meets the aim at the extreme strikes."""
     ends = lax.stop_gradient(jnp.stack([k.min(), k.max()]))
-    enough = (error(ends, _PERIODS[:, None]) < aim * jnp.maximum(1, jnp.exp(ends))).all(1)
+    enough = (
+        error(ends, jnp.asarray(_PERIODS)[:, None]) < aim * jnp.maximum(1, jnp.exp(ends))
+    ).all(1)
     return lax.stop_gradient(jnp.where(enough, _PERIODS, _PERIODS[-1]).min())
 
 

@@ -103,6 +103,7 @@ class GilPelaez(QuadratureMethod):
             log_m = once(model.log_mgf(jnp.array(lines)[:, None] + 1j * u, maturity))
             return cx.exp(log_m[:, None] - 1j * u * k[:, None]).imag / u
 
-        decay = Decay(sum(Decay.of(model, maturity, line, 1).tails for line in lines))
+        tails = [Decay.of(model, maturity, line, 1).tails for line in lines]
+        decay = Decay(sum(tails[1:], tails[0]))
         integral, error = self.integrate(integrand, model, maturity, decay)
         return 0.5 + kind * integral, error

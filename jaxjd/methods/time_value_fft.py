@@ -44,10 +44,8 @@ class _Difference:
         return jnp.minimum(*(self.moments.log_bound(k, side, shift) for side in (1, -1)))
 
     def beyond(self, line: Array | float, power: int, frequency: Array) -> Array:
-        return sum(
-            Decay.of(m, self.maturity, line, power).beyond(frequency)
-            for m in (self.model, self.plain)
-        )
+        own, plain = (Decay.of(m, self.maturity, line, power) for m in (self.model, self.plain))
+        return own.beyond(frequency) + plain.beyond(frequency)
 
 
 class RegularizedFFT(FFTMethod):
@@ -88,9 +86,8 @@ class RegularizedFFT(FFTMethod):
         """The difference of calls from the line 1, or of the chances of exercise from the line 0."""
 
         def aliasing(k: Array, period: Array) -> Array:
-            return 2 * sum(
-                jnp.exp(difference.log_bound(k + step, line)) for step in (period, -period)
-            )
+            up, down = (difference.log_bound(k + step, line) for step in (period, -period))
+            return 2 * (jnp.exp(up) + jnp.exp(down))
 
         grid = self.layout(aliasing, k)
         s = line + 1j * grid.frequencies(0.5)

@@ -24,7 +24,7 @@ class Extreme(NamedTuple):
     weights: Array
     rates: Array
 
-    def beyond(self, s: Any, level: Any) -> Array:
+    def beyond(self, s: Any, level: Any) -> Any:
         """E[exp(sY); Y ≥ level]."""
         return sum(
             weight * rate * cx.reciprocal(rate - s) * cx.exp((s - rate) * level)

@@ -176,7 +176,7 @@ class HyperExponential(LevyModel):
     def starts(cls, level: Level) -> list[Self]:
         """Two rates on each side. Start from an instance for any other number."""
 
-        def split(kou: Kou) -> Self:
+        def split(kou: Kou) -> Any:
             up = [0.2 * kou.p_up, 0.8 * kou.p_up], [0.5 + 0.5 * kou.eta_up, 2 * kou.eta_up]
             p_down = 1 - kou.p_up
             down = [0.2 * p_down, 0.8 * p_down], [0.5 * kou.eta_down, 2 * kou.eta_down]

@@ -44,7 +44,8 @@ def to_dict(model: Record) -> dict[str, Any]:
 
 def from_dict(spec: Mapping[str, Any]) -> Any:
     """The model that `to_dict` wrote. A user's own class must have been imported."""
-    known = {cls.__name__: cls for cls in (*_own_models(Model), *MODELS, CIR, Tilted)}
+    classes: tuple[Any, ...] = (*_own_models(Model), *MODELS, CIR, Tilted)
+    known = {cls.__name__: cls for cls in classes}
     name = spec.get("type") if isinstance(spec, Mapping) else None
     if not isinstance(name, str) or name not in known:
         raise ValueError(f'A model needs a "type" among {", ".join(known)}, but it has {name!r}')
@@ -65,7 +66,7 @@ def _revive(value: Any) -> Any:
     return [_revive(part) for part in value] if isinstance(value, list | tuple) else value
 
 
-def _own_models(cls: type[Model]) -> Iterator[type[Model]]:
+def _own_models(cls: Any) -> Iterator[type]:
     for subclass in cls.__subclasses__():
         if not subclass.__module__.startswith("jaxjd."):
             yield subclass

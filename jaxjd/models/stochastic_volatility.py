@@ -153,5 +153,5 @@ class SVSJ(JumpingVariance):
         ]
 
 
-def _variance_start(level: Level) -> tuple[Numeric, ...]:
+def _variance_start(level: Level) -> tuple[Numeric, Numeric, Numeric, Numeric, Numeric]:
     return level.short, 3.0, level.long, 4 * level.variance**0.5, 0.6 * level.skew

@@ -127,7 +127,7 @@ def tilted(m: Any, t: Array) -> Any:
         case GeneralizedHyperbolic():
             return m.replace(beta=m.beta + t)
         case Sum():
-            return Sum([tilted(part, t) for part in m.parts])
+            return Sum(tuple(tilted(part, t) for part in m.parts))
     return Tilted(m, t)
 
 

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxjd.numerics import complex_math as cx
 
 MAX_ORDER = 25
-_NODES = 96
+_NODES = 104
 
 
 def log_k(order: ArrayLike, z: ArrayLike) -> Array:

@@ -34,7 +34,7 @@ def scale(z: Array, factor: ArrayLike) -> Array:
 
 def times(factor: ArrayLike, z: Array) -> Array:
     """factor z, sparing the work that JAX spends on a real factor's zero imaginary part."""
-    return factor * z if jnp.iscomplexobj(factor) else scale(z, factor)
+    return z * factor if jnp.iscomplexobj(factor) else scale(z, factor)
 
 
 @jax.custom_jvp

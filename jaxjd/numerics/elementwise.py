@@ -22,7 +22,7 @@ def call(function: Callable[[Any, Any], tuple[Any, Any]], shared: Any, local: An
     """
     leaves, tree = jax.tree.flatten((shared, local))
     shared_count = len(jax.tree.leaves(shared))
-    flat = _with_rule(lambda *leaves: function(*tree.unflatten(leaves)), shared_count)
+    flat = _with_rule(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)), shared_count)
     return flat(*map(jnp.asarray, leaves))
 
 
@@ -62,7 +62,7 @@ def _with_jacobian(
             replaced = dict(zip(moving, moved, strict=True))
             return function(*(replaced.get(i, leaf) for i, leaf in enumerate(leaves)))
 
-        def along(*direction: Array) -> Any:
+        def along(*direction: Any) -> Any:
             primals = [leaves[i] for i in moving]
             tangents = [
                 jnp.broadcast_to(part, leaf.shape).astype(leaf.dtype)

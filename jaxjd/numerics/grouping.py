@@ -89,7 +89,9 @@ def _by_value(function: RowFunction, keys: Array, items: Any, height: int, width
         return end, jax.tree.map(write, outputs, results)
 
     start = jnp.zeros((), int)
-    shapes = jax.eval_shape(function, keys[0], jax.tree.map(lambda x: jnp.resize(x, width), items))
+    shapes = jax.eval_shape(
+        function, keys[0], jax.tree.map(lambda x: jnp.resize(x, (width,)), items)
+    )
     empty = jax.tree.map(lambda result: jnp.zeros(size + window, result.dtype), shapes)
     _, outputs = lax.while_loop(lambda state: state[0] < size, advance, (start, empty))
     return jax.tree.map(lambda output: output[rank], outputs)

@@ -50,7 +50,7 @@ def _zakian_rule() -> tuple[np.ndarray, np.ndarray]:
     )
     poles = denominator.roots()
     poles = poles[poles.imag > 0]
-    poles -= denominator(poles) / denominator.deriv()(poles)
+    poles = poles - denominator(poles) / denominator.deriv()(poles)
     return poles, -2 * numerator(poles) / denominator.deriv()(poles)
 
 

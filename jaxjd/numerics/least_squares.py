@@ -157,7 +157,7 @@ def _trial(
     """
 
     def attempt(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, held, corrected, damping = state
+        held, corrected, damping = state[1:]
         matrix = normal + jnp.where(corrected, correction, 0) + damping * jnp.eye(len(at.z))
         free = jnp.isnan(held)
         forced = jnp.where(free, 0, held - at.z)

@@ -44,7 +44,6 @@ def integrate(
     zero = jnp.zeros(())
     empty = jnp.zeros(integrand.eval_shape(zero + _NODES).shape[:-1])
     unfinished = lambda state: (state[0] < end) & (state[4] < max_panels)  # noqa: E731
-    reached, _, total, error, _ = lax.while_loop(
-        unfinished, advance, (zero, zero + 1, empty, empty, zero)
-    )
+    first: tuple[Array, ...] = (zero, zero + 1, empty, empty, zero)
+    reached, _, total, error, _ = lax.while_loop(unfinished, advance, first)
     return total, error, reached

@@ -77,7 +77,7 @@ def as_batch(model: Model, market: Market, contract: Contract) -> Batch:
     varying, constant = (
         [x if extra == wanted else None for x, (_, extra) in pairs] for wanted in (1, 0)
     )
-    batch = Batch(structure.unflatten(varying), structure.unflatten(constant))
+    batch = Batch(jax.tree.unflatten(structure, varying), jax.tree.unflatten(structure, constant))
     return batch if is_traced(batch) else jax.tree.map(np.asarray, batch)
 
 

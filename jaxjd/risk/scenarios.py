@@ -101,7 +101,8 @@ def scenarios(
         advance(len(missed))
     if len(missed):
         warn(
-            f"{len(missed)} of {count} scenarios may miss the tolerance, from index {missed.min()}. {method.remedy}",
+            f"{len(missed)} of {count} scenarios may miss the tolerance, from index"
+            f" {missed.min()}. {method.remedy}",
             AccuracyWarning,
         )
     return jax.device_put(values, may_alias=True)

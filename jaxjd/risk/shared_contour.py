@@ -73,7 +73,7 @@ def shared_values(
         sample, expiry.maturity, k, payoff, planning.WIDEST_ANGLE, target, jnp.asarray(_MOST_NODES)
     )
     worthwhile = (plan.discretisation_error() < 3 * target).all()
-    plan = plan._replace(count=jnp.where(worthwhile, plan.count, 0))
+    plan = plan._replace(size=jnp.where(worthwhile, plan.size, 0))
     sign = 1 if len(payoff.poles) == 2 else expiry.kind
 
     def collapse(per_strike: Array) -> Array:
@@ -97,7 +97,7 @@ def shared_values(
         * collapse(payoff.residue(pole, k) * plan.pole_share(pole, right, expiry.kind))
         for pole in payoff.poles
     )
-    total = lax.fori_loop(0, jnp.ceil(plan.count / BLOCK).astype(int), add_block, residues)
+    total = lax.fori_loop(0, jnp.ceil(plan.size / BLOCK).astype(int), add_block, residues)
     errors = _errors(cloud, expiry.maturity, plan, nearest, payoff)
     allowed = method.tolerance(jnp.ones(()), jnp.minimum(1, forwards / common))
     return common**payoff.shift * total, worthwhile & (errors < allowed) & jnp.isfinite(total).all(
@@ -118,7 +118,7 @@ def _extremes(cloud: Cloud, maturity: Array) -> Cloud:
 def _errors(cloud: Cloud, maturity: Array, plan: Plan, nearest: Array, payoff: Payoff) -> Array:
     """Each member's error, from its level along each contour's edge and at its last node."""
     contour = jax.tree.map(lambda x: x[:, None], plan.contour)
-    end = (plan.step * plan.count)[:, None]
+    end = (plan.step * plan.size)[:, None]
     y = end * jnp.append(jnp.linspace(0, 1, _CHECKS), 1)
     s, slope = contour.point(y, jnp.append(jnp.full(_CHECKS, 2.0), 1))
     levels = once(cloud.each("envelope", once(s), maturity).real) + planning.strike_level(

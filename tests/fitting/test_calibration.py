@@ -120,10 +120,11 @@ def test_fixed_parameters_penalties_and_several_starts():
 @pytest.mark.parametrize("loss", ["price", "relative"])
 def test_other_losses_have_their_own_optimum(loss):
     quotes = quotes_of(HESTON, 0.005)
-    prices = lambda sigma: quotes.prices_at(np.full(104, sigma))  # noqa: E731
-    cost = lambda sigma: np.sum(
-        ((prices(sigma) - quotes.price) / (quotes.price if loss == "relative" else 1)) ** 2
-    )  # noqa: E731
+
+    def cost(sigma):
+        misses = quotes.prices_at(np.full(104, sigma)) - quotes.price
+        return np.sum((misses / (quotes.price if loss == "relative" else 1)) ** 2)
+
     fit = jd.calibrate(jd.BlackScholes(0.12), quotes, loss=loss)
     assert fit.converged and cost(fit.model.sigma) < min(
         cost(fit.model.sigma + h) for h in (-1e-5, 1e-5)

@@ -167,9 +167,19 @@ def test_the_papers_tables(family):
         close(jd.price(*arguments, jd.Laplace()), expected, tolerance)
 
 
-def test_the_whole_grid_and_the_two_probabilities():
-    model, market = jd.BlackScholes(0.2), jd.Market(100.0)
-    strikes, prices = map(np.asarray, jd.CarrMadan(points=4096).grid(model, 1.0, market))
+@pytest.mark.parametrize(
+    "method",
+    [
+        jd.CarrMadan(points=4096),
+        *(
+            pytest.param(cls(points=4096), marks=pytest.mark.slow)
+            for cls in (jd.CarrMadanTimeValue, jd.GeneralizedFFT, jd.RegularizedFFT)
+        ),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_the_whole_grid(method):
+    strikes, prices = map(np.asarray, method.grid(jd.BlackScholes(0.2), 1.0, jd.Market(100.0)))
     d1, known = np.log(100 / strikes) / 0.2 + 0.1, np.isfinite(prices)
     assert len(strikes) == 4096 and known[(strikes > 30) & (strikes < 300)].all()
     close(
@@ -177,8 +187,11 @@ def test_the_whole_grid_and_the_two_probabilities():
         (100 * norm.cdf(d1) - strikes * norm.cdf(d1 - 0.2))[known],
         1e-8 * np.maximum(100, strikes[known]),
     )
+
+
+def test_the_two_probabilities():
     close(
-        jd.GilPelaez().probabilities(model, jd.European(100, 1.0), market),
+        jd.GilPelaez().probabilities(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100)),
         norm.cdf([0.1, -0.1]),
         1e-10,
     )

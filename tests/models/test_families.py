@@ -1,6 +1,7 @@
 """What holds for every model, with the default method."""
 
 import json
+from functools import partial
 
 import jax
 import numpy as np
@@ -113,6 +114,9 @@ def unchecked_price(model, contract, market):
 
 @families(quick=QUICK)
 def test_gradients_on_the_sweep_and_at_the_edges(family):
+    def moved(model, n, contract, market, amount):
+        return unchecked_price(bumped(model, n, amount), contract, market)
+
     for (model, contract, market), _, _ in family_rows(family, ("sweep", "hard")):
         found = by_parameter(jd.greeks(model, contract, market).model)
         assert np.isfinite(found).all()
@@ -124,11 +128,7 @@ def test_gradients_on_the_sweep_and_at_the_edges(family):
                 else 1e-4
                 * min(max(abs(value), 0.05), 1 - abs(value) if "rho" in entry.name else np.inf)
             )
-            expected = slope(
-                lambda h, n=n: unchecked_price(bumped(model, n, h), contract, market),
-                step,
-                near_the_end,
-            )  # noqa: B023
+            expected = slope(partial(moved, model, n, contract, market), step, near_the_end)
             close(found[n], expected, 2e-12 * np.maximum(100, contract.strike) / step, 1e-5)
 
 

@@ -97,7 +97,8 @@ import jaxjd as jd
 from scipy.stats import norm
 assert jax.device_count() == 2
 sigma = np.linspace(0.2, 0.3, 101)
-found = jd.scenarios(jd.BlackScholes(sigma), jd.European([100], 1), jd.Market(100), devices=jax.devices(), chunk=32)
+problem = jd.BlackScholes(sigma), jd.European([100], 1), jd.Market(100)
+found = jd.scenarios(*problem, devices=jax.devices(), chunk=32)
 print(abs(np.asarray(found)[:, 0] - 100 * (2 * norm.cdf(sigma / 2) - 1)).max() < 1e-10)
 """
 
