@@ -1,0 +1,1 @@
+"""Times jaxjd and its peers in one run. See docs/performance.md."""

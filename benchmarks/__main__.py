@@ -1,0 +1,48 @@
+"""python -m benchmarks [SECTION ...] [--data FOLDER] [--plot FILE]"""
+
+import argparse
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+from benchmarks import accuracy, exotics, fits, methods, processes, surface, volatility
+
+SECTIONS = {
+    "surface": surface.prices,
+    "scenarios": surface.scenarios,
+    "greeks": surface.greeks,
+    "volatility": volatility.run,
+    "dax": fits.dax,
+    "spx": fits.spx,
+    "likelihood": fits.likelihood,
+    "exotics": exotics.run,
+    "methods": methods.run,
+    "scale": processes.scale,
+    "cold": processes.cold,
+    "accuracy": accuracy.run,
+}
+PACKAGES = ("jax", "numpy", "scipy", "QuantLib", "pyfeng", "fourier-option-pricer")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Times jaxjd and its peers. Prints Markdown.")
+    parser.add_argument("sections", nargs="*", help=f"Any of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--data", type=Path, default=Path("../shared/market"), help="Market files")
+    parser.add_argument("--plot", type=Path, help="Where `surface` draws error against time")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"There is no section {min(unknown)}. Use any of {', '.join(SECTIONS)}")
+    jax.config.update("jax_enable_x64", True)
+    print(f"{os.cpu_count()} cores, {jax.default_backend()}, Python {platform.python_version()},")
+    print(", ".join(f"{name} {version(name)}" for name in PACKAGES))
+    for name in options.sections or SECTIONS:
+        try:
+            SECTIONS[name](options)
+        except FileNotFoundError as error:
+            print(f"\nSkipped {name}: there is no {error.filename}. Name its folder with --data.")
+
+
+main()

@@ -1,0 +1,186 @@
+"""The standard surface: one call, 10,000 scenarios, and all the Greeks."""
+
+import functools
+import warnings
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxjd as jd
+from benchmarks import peers, truth
+from benchmarks.peers import Pricer, Scene
+from benchmarks.standard import CALLS, DAYS, MARKET, MATURITIES, MODELS, STRIKES, draw_scenarios
+from benchmarks.timing import duration, nudge, race, ratio, table, timed
+
+TOLERANCE = 1e-8
+_SCENARIOS, _PEER_SCENARIOS = 10_000, 100
+
+
+class Trial(NamedTuple):
+    """One peer at one setting."""
+
+    label: str
+    price: Pricer
+    seconds: float
+    error: float
+
+
+def _error(name: str, prices: Any, parameters: np.ndarray, spot: float = 100.0) -> float:
+    expected = truth.calls(name, parameters, spot, STRIKES, MATURITIES)
+    return float(abs(np.asarray(prices) - expected).max())
+
+
+@functools.cache
+def _trials(name: str) -> list[Trial]:
+    """Climbs each ladder until the tolerance is met, or a surface takes a second."""
+    expected, found = truth.calls(name, MODELS[name], 100.0, STRIKES, MATURITIES), []
+    for ladder in peers.ladders(name):
+        for label, build in ladder:
+            price = build(DAYS, STRIKES)
+            work = lambda n, price=price: price(Scene(MODELS[name] * nudge(n)))  # noqa: E731
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    seconds, prices = timed(work)
+                    seconds = min(
+                        seconds, *(timed(work)[0] for _ in range(1 + 3 * (seconds < 0.03)))
+                    )
+            except (RuntimeError, ValueError, ArithmeticError):
+                continue  # The peer refuses this setting.
+            error = float(np.nan_to_num(abs(prices - expected).max(), nan=np.inf))
+            found.append(Trial(label.strip(), price, seconds, error))
+            if error < TOLERANCE or seconds > 1:
+                break
+    return found
+
+
+@functools.cache
+def _finalists(name: str) -> list[Trial]:
+    """Each library's fastest setting within the tolerance, or else its most accurate. Best first."""
+
+    def rank(trial: Trial) -> tuple[float, float]:
+        return max(trial.error, TOLERANCE), trial.seconds
+
+    ranked = sorted(_trials(name), key=rank, reverse=True)
+    return sorted({trial.label.split()[0]: trial for trial in ranked}.values(), key=rank)
+
+
+def _ours(name: str, repeat: int, method: Any = None) -> Any:
+    return jd.price(getattr(jd, name)(*MODELS[name] * nudge(repeat)), CALLS, MARKET, method)
+
+
+def prices(options: Namespace) -> None:
+    rows = []
+    for name, parameters in MODELS.items():
+        first, result = timed(functools.partial(_ours, name))
+        entries = {
+            trial.label: lambda n, trial=trial, x=parameters: trial.price(Scene(x * nudge(n)))
+            for trial in _finalists(name)
+        }
+        times = race({"jaxjd": functools.partial(_ours, name), **entries})
+        ours = times["jaxjd"]
+        error = _error(name, result, parameters)
+        rows.append([name, f"jaxjd (first call {duration(first)})", duration(ours), error, ""])
+        rows += [
+            ["", t.label, duration(times[t.label]), t.error, ratio(times[t.label], ours)]
+            for t in _finalists(name)
+        ]
+    table("The standard surface", ["Model", "Pricer", "Time", "Error", "Ratio"], rows)
+    if options.plot:
+        _draw(options.plot)
+
+
+def _draw(path: Any) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.8), layout="constrained")
+    names = ("Heston", "Kou", "VarianceGamma")
+    for panel, name in zip(figure.subplots(1, 3, sharey=True), names, strict=True):
+        works = {
+            f"{tol}": functools.partial(_ours, name, method=jd.Contour(tol))
+            for tol in 10.0 ** -np.arange(3, 13)
+        }
+        errors = [_error(name, work(0), MODELS[name]) for work in works.values()]
+        panel.loglog(race(works, 3).values(), errors, "o-", ms=4, label="jaxjd")
+        for library in ("QuantLib", "PyFENG", "fourier-option-pricer"):
+            own = [(t.seconds, t.error) for t in _trials(name) if t.label.startswith(library)]
+            panel.loglog(*np.reshape(own, (-1, 2)).T, ".", ms=4, label=library)
+        panel.axhline(TOLERANCE, color="0.5", lw=0.8, ls="--")
+        panel.set(title=name, xlabel="Seconds for 200 prices", ylim=(1e-14, 1))
+    figure.axes[0].set_ylabel("Largest error, spot 100")
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.savefig(path, dpi=100)
+
+
+def _scenario_row(name: str) -> list[Any]:
+    (parameters, spots), peer = draw_scenarios(name, _SCENARIOS), _finalists(name)[0]
+    sample = _PEER_SCENARIOS if peer.seconds < 0.03 else 10
+    scenes = [Scene(*pair) for pair in zip(parameters[:sample], spots, strict=False)]
+
+    def ours(repeat: int) -> Any:
+        return jd.scenarios(
+            getattr(jd, name)(*parameters.T * nudge(repeat)), CALLS, jd.Market(spots)
+        )
+
+    def worst(results: Any) -> float:
+        return max(
+            _error(name, x, *scene[:2]) for x, scene in zip(results, scenes[:10], strict=False)
+        )
+
+    first, result = timed(ours)
+    times = race({"ours": ours, "peer": lambda _: [peer.price(scene) for scene in scenes]}, 5)
+    theirs = times["peer"] * _SCENARIOS / sample
+    return [
+        *(name, duration(first), duration(times["ours"]), worst(np.asarray(result))),
+        *(
+            peer.label,
+            duration(theirs),
+            worst(map(peer.price, scenes)),
+            ratio(theirs, times["ours"]),
+        ),
+    ]
+
+
+def scenarios(options: Namespace) -> None:
+    table(
+        "The surface under 10,000 scenarios (the peer's time is scaled up from the first 100, or 10)",
+        ["Model", "First call", "jaxjd", "Error", "Fastest peer", "Time", "Error", "Ratio"],
+        [_scenario_row(name) for name in MODELS],
+    )
+
+
+def _bump_and_reprice(price: Pricer, scene: Scene) -> np.ndarray:
+    """Price, gamma, delta, theta, both rhos and each parameter's slope, by central differences."""
+    base = price(scene)
+    up, down = (price(scene._replace(spot=scene.spot + h)) for h in (0.01, -0.01))
+    found = [base, (up - 2 * base + down) / 1e-4, (up - down) / 0.02]
+    bumps = [("elapsed_days", 1, 1 / 365), ("rate", 1e-5, 1e-5), ("dividend", 1e-5, 1e-5)]
+    bumps += [("parameters", step, 1e-5) for step in 1e-5 * np.eye(len(scene.parameters))]
+    for field, step, size in bumps:
+        up, down = (scene._replace(**{field: getattr(scene, field) + h}) for h in (step, -step))
+        found.append((price(up) - price(down)) / (2 * size))
+    return np.array(found)
+
+
+def greeks(options: Namespace) -> None:
+    parameters, peer = MODELS["Heston"], _finalists("Heston")[0]
+
+    def ours(repeat: int) -> Any:
+        return jd.greeks(jd.Heston(*parameters * nudge(repeat)), CALLS, MARKET)
+
+    def theirs(repeat: int) -> np.ndarray:
+        return _bump_and_reprice(peer.price, Scene(parameters * nudge(repeat)))
+
+    first, found = timed(ours)
+    times = race({"ours": ours, "peer": theirs})
+    apart = float(abs(found.delta - theirs(0)[2]).max())
+    table(
+        "All Greeks of the Heston surface, against 19 repricings",
+        ["First call", "jaxjd", "Peer", "Time", "Deltas differ by", "Ratio"],
+        [
+            [
+                *(duration(first), duration(times["ours"]), peer.label, duration(times["peer"])),
+                *(apart, ratio(times["peer"], times["ours"])),
+            ]
+        ],
+    )

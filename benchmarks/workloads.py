@@ -1,0 +1,41 @@
+"""One large job in a process of its own: prints its warm seconds and the peak of memory in MB."""
+
+import resource
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxjd as jd
+from benchmarks.standard import MATURITIES, draw_scenarios
+from benchmarks.timing import Work, timed
+
+
+def scenarios(count: int, strikes: int, collapse: bool) -> Work:
+    parameters, spots = draw_scenarios("Heston", count)
+    model, market = jd.Heston(*parameters.T), jd.Market(spots)
+    book = jd.European(100 * np.exp(np.linspace(-0.5, 0.4, strikes) * MATURITIES**0.5), MATURITIES)
+    quantity = np.random.default_rng(0).normal(size=book.strike.shape) if collapse else None
+    return lambda _: jd.scenarios(model, book, market, quantity=quantity).block_until_ready().shape
+
+
+def calibration(path: Path, copies: int) -> Work:
+    quotes = jd.read_quotes(path)
+    quotes = quotes[np.repeat(np.arange(len(quotes)), copies)]
+    return lambda _: jd.calibrate(jd.Heston, quotes)
+
+
+def likelihood(count: int) -> Work:
+    rng = np.random.default_rng(0)
+    returns = 0.01 * rng.wald(1, 0.5, count) ** 0.5 * rng.normal(size=count)
+    return lambda _: jd.estimate(jd.NIG, returns, dt=1 / 252)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    arguments = [int(word) if word.isdigit() else Path(word) for word in sys.argv[2:]]
+    work = {f.__name__: f for f in (scenarios, calibration, likelihood)}[sys.argv[1]](*arguments)
+    seconds = min(timed(work)[0] for _ in range(3))
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit)
