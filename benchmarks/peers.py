@@ -67,7 +67,7 @@ def ladders(name: str) -> Iterator[Ladder]:
 
 def _quantlib_engines(name: str) -> Iterator[tuple[str, Callable[[Any, Any], Any], Sequence[Any]]]:
     orders, tolerances = (24, 32, 48, 64, 96, 128, 160, 192), (1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
-    analytic, rule = ql.AnalyticHestonEngine, ql.AnalyticHestonEngine_Integration
+    analytic, rule = ql.AnalyticHestonEngine, ql.FourierIntegration
     if name == "Heston":
         fitting = ql.ExponentialFittingHestonEngine
         for variate in ("AndersenPiterbarg", "AngledContour", "OptimalCV"):
@@ -83,7 +83,7 @@ def _quantlib_engines(name: str) -> Iterator[tuple[str, Callable[[Any, Any], Any
         yield "Laguerre", ql.BatesEngine, orders
         yield "Lobatto", lambda m, tol: ql.BatesEngine(m, tol, 100_000), tolerances
     if name == "VarianceGamma":
-        yield "integral", ql.VarianceGammaEngine, tolerances
+        yield "integral", lambda process, _: ql.VarianceGammaEngine(process), [""]
 
 
 def quantlib_model(name: str, parameters: Sequence[float], *market: Any) -> Any:

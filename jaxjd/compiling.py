@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from jaxjd.atomic import write_atomically
-from jaxjd.pytree import is_traced
+from jaxjd.numerics.one_kernel import as_one_kernel, at_top_level, pack
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,24 +33,33 @@ def keep_programs_in(folder: Path | None) -> None:
 
 
 def kept(function: Function) -> Function:
-    """`jax.jit(function)`, for positional arguments."""
-    jitted, loaded = jax.jit(function), {}
+    """`jax.jit(function)`, for positional arguments, tuned for calls outside transformations."""
+    plain, loaded = jax.jit(function), {}
+    tuned = as_one_kernel(function)
 
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        if _folder is None or is_traced(args):
+    def run(jitted: Any, args: tuple[Any, ...]) -> Any:
+        if _folder is None:
             return jitted(*args)
-        leaves, structure = jax.tree.flatten(args)
-        types = [(np.shape(leaf), str(getattr(leaf, "dtype", type(leaf)))) for leaf in leaves]
-        key = repr(
-            (function.__qualname__, structure, types, jax.config.read("jax_enable_x64"), _build())
-        )
-        path = _folder / hashlib.sha256(key.encode()).hexdigest()
+        path = _folder / _fingerprint(function, args)
         if path not in loaded:
             loaded[path] = _load(path) or _store(path, jitted.lower(*args).compile())
         return loaded[path](*args)
 
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if not at_top_level():
+            return plain(*args)
+        packed = pack(args)
+        return run(plain, args) if packed is None else run(tuned, (packed,))
+
     return cast(Function, call)
+
+
+def _fingerprint(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
+    leaves, structure = jax.tree.flatten(args)
+    types = [(np.shape(leaf), str(getattr(leaf, "dtype", type(leaf)))) for leaf in leaves]
+    key = function.__qualname__, structure, types, jax.config.read("jax_enable_x64"), _build()
+    return hashlib.sha256(repr(key).encode()).hexdigest()
 
 
 @functools.cache

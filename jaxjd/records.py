@@ -25,7 +25,9 @@ Numeric: TypeAlias = Any
 
 def as_real(value: Numeric, name: str) -> Any:
     """`value` as a float array. Concrete input stays in NumPy, which is quicker to build."""
-    if type(value) not in (float, np.ndarray) and is_traced(value):
+    if isinstance(value, float):  # A model is built for each price, so this case must be quick.
+        return _frozen(np.array(value))
+    if type(value) is not np.ndarray and is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
         array = np.asarray(value)
@@ -34,7 +36,11 @@ def as_real(value: Numeric, name: str) -> Any:
         array = array.astype(float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be real numbers, got {reprlib.repr(value)}") from None
-    array.flags.writeable = False
+    return _frozen(array)
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array.setflags(write=False)
     return array
 
 
@@ -118,13 +124,16 @@ class Record(Pytree, abc.ABC):
     """The base of models, contracts, markets and methods."""
 
     def __post_init__(self) -> None:
-        owner = type(self).__name__
+        owner, fields, sound = type(self).__name__, self.__dict__, True
         for name, declaration in declarations(type(self)).items():
-            value = getattr(self, name)
-            is_record = isinstance(value, Record) and declaration.convert is as_real
+            value, plain = fields[name], declaration.convert is as_real
+            scalar = plain and isinstance(value, float) and not declaration.vector
+            sound = sound and scalar and declaration.domain.holds(float(value))
+            is_record = plain and not scalar and isinstance(value, Record)
             if not is_record and not (value is None and declaration.optional):
-                object.__setattr__(self, name, declaration.convert(value, f"{owner}.{name}"))
-        self.check()
+                fields[name] = declaration.convert(value, f"{owner}.{name}")
+        if not sound or not all(rule.holds for rule in self.rules()):
+            self.check()
 
     def rules(self) -> Iterator[Rule]:
         """Conditions that tie fields together, in operators that NumPy and JAX both have."""

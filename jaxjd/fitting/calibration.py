@@ -65,7 +65,7 @@ def calibrate(
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be one such as optax.lbfgs(), not {optimizer!r}")
     note_precision()
-    size, index = len(quotes), padding(len(quotes))
+    index, places = _layout(quotes.contract.maturity)
     quotes = quotes.unchecked_replace(market=as_arrays(quotes.market, quotes.contract.maturity))
     candidates = starting_models(model, fixed, lambda: _level(quotes))
     choose_method(candidates[0], quotes.contract, quotes.market, method)
@@ -85,7 +85,7 @@ def calibrate(
         contract,
         market,
         vol,
-        weights * (np.arange(len(index)) < size),
+        weights * (places[index] == np.arange(len(index))),
         method,
         None if prior is None else box.encode(_like(prior, candidates[0], "prior")),
         _non_negative(prior_weight, "prior_weight"),
@@ -96,9 +96,20 @@ def calibrate(
     points = _starting_points(box, candidates, starts)
     fit = search(objective, points, Strategy(steps, optimizer, is_traced(objective)))
     fit = fit if is_traced(fit) else jax.tree.map(np.asarray, fit)
-    residuals = fit.residuals[:size]
+    residuals = fit.residuals[places]
     rmse = (residuals**2).mean() ** 0.5
-    return fit.unchecked_replace(residuals=residuals, resolved=fit.resolved[:size], rmse=rmse)
+    return fit.unchecked_replace(residuals=residuals, resolved=fit.resolved[places], rmse=rmse)
+
+
+def _layout(maturity: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The quote in each slot of a standard size, by maturity, and one slot for each quote.
+
+    Repeats are spread evenly, where they fill rows that the pricer would pad anyway.
+    """
+    size, slots = len(maturity), len(padding(len(maturity)))
+    order = np.arange(size) if is_traced(maturity) else np.argsort(maturity, kind="stable")
+    index = order[np.arange(slots) * size // slots]
+    return index, np.unique(index, return_index=True)[1]
 
 
 def starting_models(model: Any, fixed: Any, level: Any) -> list[Model]:

@@ -100,20 +100,19 @@ class Coordinates(Pytree):
 
     def values(self, z: Array) -> Array:
         """All the model's numbers. Free weights are rescaled to fill what the fixed ones leave."""
-        values = (
-            jnp.asarray(flatten(self.template))
-            .at[np.array(self.free)]
-            .set(self.anchor + self.scale * jnp.sinh(z))
-        )
+        values = self.spread(self.anchor + self.scale * jnp.sinh(z), flatten(self.template))
+        places = np.arange(len(values))
         for mixture in self.mixtures:
-            free, fixed = (
-                np.array([n for n in mixture if (n in self.free) == want], int)
-                for want in (True, False)
-            )
-            values = values.at[free].set(
-                values[free] * (1 - values[fixed].sum()) / values[free].sum()
-            )
+            inside, free = np.isin(places, mixture), np.isin(places, self.free)
+            factor = (1 - values.sum(where=inside & ~free)) / values.sum(where=inside & free)
+            values = jnp.where(inside & free, values * factor, values)
         return values
+
+    def spread(self, free: Array, others: Any) -> Array:
+        """A value for each of the model's numbers, from those of the free ones."""
+        places = np.arange(sum(leaf.size for leaf in jax.tree.leaves(self.template)))
+        nearest = np.minimum(np.searchsorted(self.free, places), len(self.free) - 1)
+        return jnp.where(np.isin(places, self.free), free[nearest], others)
 
     def decode(self, z: Array) -> Any:
         return unflatten(self.template, self.values(z))

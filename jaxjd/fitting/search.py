@@ -56,10 +56,6 @@ def search(objective: Objective, starts: Array, strategy: Strategy) -> Fit:
         gain <= 5 * noise * best.cost + scale * (noise / 10) ** 2
     )
 
-    def per_parameter(flags: Array) -> Any:
-        everywhere = jnp.zeros(len(spread), flags.dtype).at[jnp.array(box.free)].set(flags)
-        return unflatten(box.template, everywhere)
-
     return Fit(
         model=objective.coordinates.decode(z),
         rmse=jnp.zeros(()),
@@ -67,8 +63,8 @@ def search(objective: Objective, starts: Array, strategy: Strategy) -> Fit:
         converged=converged,
         steps=best.steps,
         stderr=unflatten(box.template, spread),
-        on_bound=per_parameter(~free),
-        unidentified=per_parameter(~identified),
+        on_bound=unflatten(box.template, box.spread(~free, False)),
+        unidentified=unflatten(box.template, box.spread(~identified, False)),
         resolved=resolved,
     )
 

@@ -110,7 +110,7 @@ def _midpoint_sum(
         s, weight = once(plan.nodes(index, payoff))
         log_m = once(row.model.log_mgf(s, row.maturity))
         exponent = pick(right, log_m) + cx.scale(pick(right, payoff.shift - s), row.k)
-        total += (cx.exp(exponent) * pick(right, weight)).imag
+        total += _term(exponent, pick(right, weight))
 
         log_m = lax.stop_gradient(log_m)
         size = jnp.exp(log_m.real + strike_level(s)) * (abs(weight.real) + abs(weight.imag))
@@ -127,6 +127,20 @@ def _midpoint_sum(
     s, slope = plan.contour.point(jnp.zeros_like(plan.step))
     length = jnp.minimum(1.0, 4 * abs(slope * payoff.rational(s))) if payoff.poles else abs(slope)
     return _fold(total) + residues, _fold(noise.T) + plan.discretisation_error() * length
+
+
+@jax.custom_jvp
+def _term(exponent: Array, weight: Array) -> Array:
+    """Im[weight exp(exponent)], for a weight that has no derivative."""
+    return (cx.exp(exponent) * weight).imag
+
+
+@_term.defjvp
+def _term_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Stores the term, or XLA would take the sine again for each column of a Jacobian."""
+    (exponent, weight), (change, _) = primals, tangents
+    term = once(cx.exp(exponent) * weight)
+    return term.imag, term.real * change.imag + term.imag * change.real
 
 
 def _fold(lanes: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 _DIRECT_SIZE = 4096  # Above this many elements, rows go through in tiles that fit the cache.
 _TILE_ROWS = 8
+_MOST_RANKED = 1024  # So few keys are sorted by counting, which can be part of one kernel.
 
 RowFunction = Callable[[Array, Any], Any]
 
@@ -102,7 +103,13 @@ def _sorting(keys: Array) -> tuple[Array, Array]:
     identity = jnp.arange(len(keys))
 
     def sort() -> tuple[Array, Array]:
-        order = jnp.argsort(keys).astype(identity.dtype)
-        return order, identity.at[order].set(identity)
+        if len(keys) > _MOST_RANKED:
+            order = jnp.argsort(keys).astype(identity.dtype)
+            return order, identity.at[order].set(identity)
+        plain = jnp.where(jnp.isnan(keys), jnp.inf, keys)
+        rank = lax.map(
+            lambda n: jnp.sum((plain < plain[n]) | (plain == plain[n]) & (identity < n)), identity
+        )
+        return lax.map(lambda n: jnp.argmax(rank == n), identity), rank
 
     return lax.cond(jnp.all(keys[1:] >= keys[:-1]), lambda: (identity, identity), sort)
