@@ -40,7 +40,7 @@ _PRIMITIVES = frozenset(
     reduce_or reduce_sum rem reshape rev round scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
     tanh tile transpose unstack while xor lgamma digamma
-    """.split()
+    """.split()  # noqa: SIM905
 )
 
 
@@ -106,9 +106,11 @@ def obstacles(program: Any) -> Iterator[str]:
             pending += item
         elif isinstance(item, Jaxpr | ClosedJaxpr) and id(item) not in seen:
             seen.add(id(item))
+            step: Any
             for step in item.eqns:
                 size = max((math.prod(x.aval.shape) for x in step.outvars), default=0)
                 name = step.primitive.name
+                # A batched update at one index, which XLA turns back into a slice.
                 one_write = name == "scatter" and step.invars[1].aval.ndim == 1
                 if not (name in _PRIMITIVES or one_write) or size > _LARGEST_ARRAY:
                     yield name

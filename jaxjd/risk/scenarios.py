@@ -219,7 +219,9 @@ def _shared_contours(
     # A valid scenario stands in for each invalid one, which would spoil the plan for all.
     stand_in = jnp.where(valid, jnp.arange(len(valid)), jnp.argmax(valid))
     models, forwards, discounts = jax.tree.map(lambda x: x[stand_in], members)
-    values, ok = lax.map(lambda x: shared_values(models, *x, method, payoff), (forwards.T, book))
+    values, ok = lax.map(
+        lambda x: shared_values(models, x[0], x[1], method, payoff), (forwards.T, book)
+    )
     values = jnp.moveaxis(values * discounts.T[..., None], 0, 1).reshape(len(valid), -1)
     # Rounding can leave a worthless option a hair below 0.
     values = (

@@ -19,6 +19,7 @@ from jaxjd.models.base import Model
 from jaxjd.numerics import complex_math as cx
 from jaxjd.numerics.fusion import once
 from jaxjd.pytree import Pytree
+from jaxjd.records import Numeric
 
 _MOST_NODES = 384  # Past this, contours of their own cost the scenarios less.
 _CHECKS = 6
@@ -27,10 +28,10 @@ _CHECKS = 6
 class Expiry(NamedTuple):
     """The options of one maturity, padded with repeats of quantity 0."""
 
-    maturity: Array
-    strike: Array
-    kind: Array
-    quantity: Array | None
+    maturity: Numeric
+    strike: Numeric
+    kind: Numeric
+    quantity: Numeric | None
 
 
 class Cloud(Pytree):
