@@ -59,9 +59,13 @@ def log_density(model: Model, x: Array, dt: Array) -> Array:
         done, value, error = state
         ends = jnp.append(done + np.arange(_TAIL), len(x) - 1 - done - np.arange(_TAIL))
         far, far_error = once(along(Contour(relative=True, max_nodes=2048))(dt, x[ends]))
-        better = far_error < error[ends]
-        value = value.at[ends].set(jnp.where(better, far, value[ends]))
-        return done + _TAIL, value, error.at[ends].set(jnp.where(better, far_error, error[ends]))
+        slot = depth - done + _TAIL * (2 * np.arange(len(x)) >= len(x))
+        better = (depth >= done) & (depth < done + _TAIL) & (far_error[slot] < error)
+        return (
+            done + _TAIL,
+            jnp.where(better, far[slot], value),
+            jnp.where(better, far_error[slot], error),
+        )
 
     _, value, error = lax.while_loop(unfinished, refine, (jnp.zeros((), int), value, error))
     return jnp.log(jnp.where(error < 1e-4 * value, value, jnp.nan))

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 _DIRECT_SIZE = 4096  # Above this many elements, rows go through in tiles that fit the cache.
 _TILE_ROWS = 8
+_LONG_ROW = 16  # Rows this long gain little from being merged with others of the same key.
 _MOST_RANKED = 1024  # So few keys are sorted by counting, which can be part of one kernel.
 
 RowFunction = Callable[[Array, Any], Any]
@@ -40,7 +41,13 @@ def by_key(function: RowFunction, key: Array, items: Any, whole_rows: bool = Fal
     else:
         keys = jnp.repeat(key.ravel(), width)
         tile = (1, min(size, 128)) if whole_rows else _tile_shape(size, width)
-        results = _by_value(function, keys, jax.tree.map(jnp.ravel, rows), *tile)
+        flat = jax.tree.map(jnp.ravel, rows)
+        if width >= _LONG_ROW or key.size == 1:
+            results = _by_run(function, keys, flat, *tile)
+        else:
+            by_value, rank = _sorting(lax.stop_gradient(keys))
+            ordered = jax.tree.map(lambda x: x[by_value], (keys, flat))
+            results = jax.tree.map(lambda x: x[rank], _by_run(function, *ordered, *tile))
     inverse = [order.index(axis) for axis in range(len(shape))]
     moved = [shape[axis] for axis in order]
     return jax.tree.map(lambda result: result.reshape(moved).transpose(inverse), results)
@@ -52,25 +59,24 @@ def _tile_shape(size: int, known_width: int) -> tuple[int, int]:
     def even_share(total: int, most: int) -> int:
         return math.ceil(total / math.ceil(total / most))
 
-    if known_width < 16:
+    if known_width < _LONG_ROW:
         return _TILE_ROWS, min(64, 2 ** math.ceil(math.log2(size) / 2))
     width = even_share(known_width, 512)
     return even_share(math.ceil(size / width), _TILE_ROWS), width
 
 
-def _by_value(function: RowFunction, keys: Array, items: Any, height: int, width: int) -> Any:
+def _by_run(function: RowFunction, keys: Array, items: Any, height: int, width: int) -> Any:
+    """Cuts each run of equal keys into rows, and maps the function over tiles of those."""
     size, window = len(keys), height * width
-    order, rank = _sorting(lax.stop_gradient(keys))
-    keys, items = jax.tree.map(lambda x: x[order], (keys, items))
 
     def tile(start: Array) -> tuple[Array, Any]:
-        """The results for the next few rows of sorted elements, and where those rows end."""
+        """The results for the next few rows of elements, and where those rows end."""
         ahead = jnp.minimum(start + jnp.arange(window + width), size - 1)
         nearby = lax.stop_gradient(keys)[ahead]
 
         def next_row(first: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             row = lax.dynamic_slice_in_dim(nearby, first, width)
-            length = jnp.maximum(jnp.sum(row == row[0], dtype=first.dtype), 1)
+            length = jnp.maximum(jnp.where(row == row[0], width, jnp.arange(width)).min(), 1)
             return first + length, (first, length)
 
         used, (firsts, lengths) = lax.scan(next_row, jnp.zeros_like(start), length=height)
@@ -95,7 +101,7 @@ def _by_value(function: RowFunction, keys: Array, items: Any, height: int, width
     )
     empty = jax.tree.map(lambda result: jnp.zeros(size + window, result.dtype), shapes)
     _, outputs = lax.while_loop(lambda state: state[0] < size, advance, (start, empty))
-    return jax.tree.map(lambda output: output[rank], outputs)
+    return jax.tree.map(lambda output: output[:size], outputs)
 
 
 def _sorting(keys: Array) -> tuple[Array, Array]:
