@@ -144,7 +144,7 @@ def _by_likelihood(starts: list[Model], returns: np.ndarray, dt: float) -> Estim
     point, at, converged = max(found, key=lambda result: result[1].value)
 
     values, slopes = jax.device_get(_values_and_slopes(box, point[:-1]))
-    spread = mle.covariance(evaluate, point, at, lower, upper)
+    spread, from_hessian = mle.covariance(evaluate, point, at, lower, upper)
     stderr = np.sqrt(np.maximum(np.sum(slopes @ spread[:-1, :-1] * slopes, 1), 0))
     model = chart.unflatten(box.template, values)
     held = (point <= lower) | (point >= upper)
@@ -154,8 +154,8 @@ def _by_likelihood(starts: list[Model], returns: np.ndarray, dt: float) -> Estim
         if on
     ]
     notes += ["The gradient is not zero where the search ended."] * (not converged)
-    notes += ["The Hessian is not negative definite, so there are no standard errors."] * bool(
-        np.isnan(stderr).any()
+    notes += ["The Hessian is not negative definite, so standard errors are from the scores."] * (
+        not from_hessian
     )
     return Estimate(
         model,

@@ -133,8 +133,8 @@ def maximise(
 
 def covariance(
     evaluate: Evaluate, point: np.ndarray, at: Likelihood, lower: np.ndarray, upper: np.ndarray
-) -> np.ndarray:
-    """The inverse of minus the Hessian, over the coordinates that are not on a bound.
+) -> tuple[np.ndarray, bool]:
+    """The inverse of minus the Hessian off the bounds and True, or else of the scores' outer product.
 
     The Hessian is from central differences of the exact gradient, along directions in which the
     scores are uncorrelated. Steps of half a standard error also span the cusps that variance
@@ -155,6 +155,6 @@ def covariance(
         / 2
     )
     hessian = (changes @ steps.T + steps @ changes.T) / 2
-    if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
-        return np.full((len(point), len(point)), np.nan)
-    return steps.T @ np.linalg.solve(hessian, steps)
+    usable = bool(np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0)
+    curvature = hessian if usable else steps @ at.information @ steps.T
+    return steps.T @ np.linalg.solve(curvature, steps), usable

@@ -86,8 +86,13 @@ def _own_contour(row: _Row, payoff: Payoff, angle: Array | float, max_nodes: Arr
     def strike_level(s: Array) -> Array:
         return (payoff.shift - s.real) * k - log_height
 
+    def level(s: Array) -> Array:
+        # A saddle far out can lie where the envelope gives up. There |M(s)| ≤ M(Re s) still holds.
+        bound, on_axis = model.envelope(s, maturity).real, model.log_mgf(s.real + 0j, maturity).real
+        instead = jnp.isposinf(bound) & model.has_moment(s.real, maturity)
+        return jnp.where(instead, on_axis, bound) + strike_level(s)
+
     # The value can lie far below the integrand's peak, so aim at rounding error.
-    level = lambda s: model.envelope(s, maturity).real + strike_level(s)  # noqa: E731
     plan = planning.plan(level, contour, jnp.asarray(epsilon()), max_nodes)
     value, error = _midpoint_sum(row, payoff, plan, None, k, strike_level)
     lost = epsilon() * (4 + 4 * abs(log_height)) * lax.stop_gradient(abs(value))

@@ -61,7 +61,7 @@ def _tile_shape(size: int, known_width: int) -> tuple[int, int]:
 
     if known_width < _LONG_ROW:
         return _TILE_ROWS, min(64, 2 ** math.ceil(math.log2(size) / 2))
-    width = even_share(known_width, 512)
+    width = even_share(known_width, 128)
     return even_share(math.ceil(size / width), _TILE_ROWS), width
 
 

@@ -59,6 +59,24 @@ def test_the_likelihood_is_scipys_even_on_a_crash_day():
     close([found.aic, found.bic], -2 * found.log_likelihood + 4 * np.array([2, np.log(5030)]), 1e-9)
 
 
+@pytest.mark.parametrize("jumps", [(252, -0.001, 0.0054), (5, -0.01, 0.02), (5, -0.02, 0.003)])
+def test_thin_tails_many_jumps_out_are_the_poisson_mixture(jumps):
+    (intensity, mean, std), x, n = jumps, np.array([-0.26, -0.1, 0.1]), np.arange(160)[:, None]
+    centre = -(0.15**2 / 2 + intensity * np.expm1(mean + std**2 / 2)) * DT
+    normals = stats.norm.pdf(x, centre + n * mean, (0.15**2 * DT + n * std**2) ** 0.5)
+    expected = (stats.poisson.pmf(n, intensity * DT) * normals).sum(0)
+    found = jd.density(jd.Merton(0.15, *jumps), x, DT, jd.Contour(relative=True))
+    close(found, expected, rtol=1e-10)
+
+
+@slow
+def test_a_crash_day_does_not_stop_mertons_search():
+    truth = jd.Merton(0.15, 20, -0.01, 0.03)
+    found = jd.estimate(jd.Merton, np.append(simulated(truth), np.log(1 - 0.23)), dt=DT)
+    assert found.converged
+    close(flatten(found.model), flatten(truth), 4 * flatten(found.stderr))
+
+
 def test_the_normal_estimate_is_the_sample_moments():
     returns = np.random.default_rng(0).normal(0, 0.01, 500)
     found = jd.estimate(jd.BlackScholes, returns, dt=DT)
