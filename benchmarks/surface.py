@@ -11,9 +11,10 @@ import jaxjd as jd
 from benchmarks import peers, truth
 from benchmarks.peers import Pricer, Scene
 from benchmarks.standard import CALLS, DAYS, MARKET, MATURITIES, MODELS, STRIKES, draw_scenarios
-from benchmarks.timing import duration, nudge, race, ratio, table, timed
+from benchmarks.timing import Work, duration, nudge, race, ratio, table, timed
 
 TOLERANCE = 1e-8
+_LIBRARIES = ("QuantLib", "PyFENG", "fourier-option-pricer")
 _SCENARIOS, _PEER_SCENARIOS = 10_000, 100
 
 
@@ -38,7 +39,7 @@ def _trials(name: str) -> list[Trial]:
     for ladder in peers.ladders(name):
         for label, build in ladder:
             price = build(DAYS, STRIKES)
-            work = lambda n, price=price: price(Scene(MODELS[name] * nudge(n)))  # noqa: E731
+            work = _work(name, price)
             try:
                 with warnings.catch_warnings(action="ignore"):
                     seconds, prices = timed(work)
@@ -61,8 +62,18 @@ def _finalists(name: str) -> list[Trial]:
     def rank(trial: Trial) -> tuple[float, float]:
         return max(trial.error, TOLERANCE), trial.seconds
 
-    ranked = sorted(_trials(name), key=rank, reverse=True)
+    ranked, short = sorted(_trials(name), key=rank), []
+    for library in _LIBRARIES:
+        own = [trial for trial in ranked if trial.label.startswith(library)]
+        short += [trial for trial in own[:3] if trial.error < TOLERANCE] or own[:1]
+    # One timing is too noisy to choose by.
+    times = race({trial.label: _work(name, trial.price) for trial in short}, 3)
+    ranked = sorted((t._replace(seconds=times[t.label]) for t in short), key=rank, reverse=True)
     return sorted({trial.label.split()[0]: trial for trial in ranked}.values(), key=rank)
+
+
+def _work(name: str, price: Pricer) -> Work:
+    return lambda repeat: price(Scene(MODELS[name] * nudge(repeat)))
 
 
 def _ours(name: str, repeat: int, method: Any = None) -> Any:
@@ -73,10 +84,7 @@ def prices(options: Namespace) -> None:
     rows = []
     for name, parameters in MODELS.items():
         first, result = timed(functools.partial(_ours, name))
-        entries = {
-            trial.label: lambda n, trial=trial, x=parameters: trial.price(Scene(x * nudge(n)))
-            for trial in _finalists(name)
-        }
+        entries = {trial.label: _work(name, trial.price) for trial in _finalists(name)}
         times = race({"jaxjd": functools.partial(_ours, name), **entries})
         ours = times["jaxjd"]
         error = _error(name, result, parameters)
@@ -102,7 +110,7 @@ def _draw(path: Any) -> None:
         }
         errors = [_error(name, work(0), MODELS[name]) for work in works.values()]
         panel.loglog(race(works, 3).values(), errors, "o-", ms=4, label="jaxjd")
-        for library in ("QuantLib", "PyFENG", "fourier-option-pricer"):
+        for library in _LIBRARIES:
             own = [(t.seconds, t.error) for t in _trials(name) if t.label.startswith(library)]
             panel.loglog(*np.reshape(own, (-1, 2)).T, ".", ms=4, label=library)
         panel.axhline(TOLERANCE, color="0.5", lw=0.8, ls="--")

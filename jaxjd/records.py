@@ -167,8 +167,10 @@ class Record(Pytree, abc.ABC):
             if not isinstance(value, jax.core.Tracer):
                 values = np.asarray(value) if value.shape else float(value)
                 holds = declaration.domain.holds(values)
-                if holds is not True:
-                    self._require(Rule([name], holds, str(declaration.domain)))
+                if holds is not True and not np.all(holds):
+                    unbounded = declaration.domain != Real and np.isinf(values).any()
+                    text = f"{'finite and ' if unbounded else ''}{declaration.domain}"
+                    self._require(Rule([name], holds, text))
         for rule in self.rules():
             self._require(rule)
         for child in self.children():

@@ -8,6 +8,7 @@ import pytest
 import jaxjd as jd
 from jaxjd.cli import main
 from jaxjd.cli.scenarios import tail_risk
+from jaxjd.io.books import read_shocks
 from tests.support import ROOT, close, run_python
 
 SAVED = ROOT / "tests" / "data" / "fit_format_1.json"
@@ -106,6 +107,13 @@ def test_scenarios_keep_names_as_text(run, tmp_path):
         and "[bold]" in out
         and "\x1b" not in out
     )
+
+
+def test_names_in_a_code_page_are_not_guessed_in_silence(tmp_path):
+    (tmp_path / "shocks.csv").write_bytes("name,spot\nKrach à Paris,-0.2\n".encode("cp1252"))
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        names, _, _ = read_shocks(tmp_path / "shocks.csv", *jd.load_fit(SAVED)[:2])
+    assert names == ["Krach à Paris"]
 
 
 def test_tail_risk():

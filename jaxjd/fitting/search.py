@@ -52,9 +52,9 @@ def search(objective: Objective, starts: Array, strategy: Strategy) -> Fit:
 
     gain, noise = lsq.remaining_gain(best, box.lower, box.upper), epsilon() ** 0.5
     scale = jnp.sum(still.weights) * (still.market.spot.mean() ** 2 if still.loss == "price" else 1)
-    converged = jnp.isfinite(best.cost) & (
-        gain <= 5 * noise * best.cost + scale * (noise / 10) ** 2
-    )
+    stationary = gain <= 5 * noise * best.cost + scale * (noise / 10) ** 2
+    # Where every price is too small to resolve, the cost is flat without being least.
+    converged = jnp.isfinite(best.cost) & stationary & resolved.any()
 
     return Fit(
         model=objective.coordinates.decode(z),

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxjd.alerts import warn
 from jaxjd.contracts import European
 from jaxjd.fitting import coordinates as chart
 from jaxjd.io import grid, layouts
@@ -15,9 +16,8 @@ _BOOK = ("strike", "maturity", "kind", "quantity")
 _LABELS = ("name", "scenario")
 
 
-def _table(source: Any, known: set[str], wanted: str) -> tuple[Table, dict[str, int]]:
+def _table(cells: grid.Grid, known: set[str], wanted: str) -> tuple[Table, dict[str, int]]:
     """The table under the first row that holds a known header, and its columns by header."""
-    cells = grid.load(source)
     for index, row in enumerate(cells.rows[:50]):
         keys = [key(cell) for cell in row.cells]
         if known & set(keys):
@@ -41,7 +41,7 @@ def _filled(table: Table, values: Any, column: int) -> np.ndarray:
 def read_book(source: Any) -> tuple[European, np.ndarray]:
     """European options and their quantities, from the columns strike, maturity, kind and quantity."""
     wanted = f"the columns {', '.join(_BOOK)}"
-    table, columns = _table(source, set(_BOOK), wanted)
+    table, columns = _table(grid.load(source), set(_BOOK), wanted)
     if missing := [name for name in _BOOK if name not in columns]:
         raise ValueError(f"{table.name} has no {missing[0]} column. It needs {wanted}")
     strike, maturity, kind, quantity = (
@@ -63,13 +63,16 @@ def read_shocks(source: Any, model: Model, market: Market) -> tuple[list[str], M
     base = chart.by_name(model)
     fields = {key(name): name for name in (*base, "spot", "rate", "dividend")}
     wanted = f"a name column and any of {', '.join(fields.values())}"
-    table, columns = _table(source, {*fields, *_LABELS}, wanted)
+    cells = grid.load(source)
+    table, columns = _table(cells, {*fields, *_LABELS}, wanted)
     if unknown := [
         table.header[n] for header, n in columns.items() if header not in (*fields, *_LABELS)
     ]:
         raise ValueError(f"{table.name} has the column {unknown[0]!r}, but it takes {wanted}")
     label = next((columns[header] for header in _LABELS if header in columns), None)
     names = [str(n + 1 if label is None else row.cells[label]) for n, row in enumerate(table.body)]
+    if cells.assumed_code_page and not "".join(names).isascii():
+        warn(f"{cells.name} is not UTF-8, so its names are read as Windows-1252. Save it as UTF-8")
     shocks = {name: np.zeros(len(names) + 1) for name in fields.values()}
     for header in set(columns) & set(fields):
         shocks[fields[header]][1:] = _filled(table, table.numbers(columns[header]), columns[header])

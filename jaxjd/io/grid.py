@@ -33,6 +33,7 @@ class Grid(NamedTuple):
     name: str
     rows: list[Row]
     delimiter: str = ""
+    assumed_code_page: bool = False
 
 
 def load(source: Any, *, encoding: str | None = None, sheet: str | None = None) -> Grid:
@@ -55,7 +56,8 @@ def load(source: Any, *, encoding: str | None = None, sheet: str | None = None) 
             raise ValueError(f"{name} is a damaged gzip file ({error}). Fetch it again") from None
     if data.startswith(b"PK\x03\x04"):
         return Grid(name, _workbook_rows(name, data, sheet))
-    return _delimited(name, _decode(name, data, encoding))
+    text, assumed = _decode(name, data, encoding)
+    return _delimited(name, text)._replace(assumed_code_page=assumed)
 
 
 def _limited(name: str, file: Any) -> bytes:
@@ -69,7 +71,9 @@ def _check_size(name: str, size: int, limit: int | None = None, unit: str = "byt
         raise ValueError(f"{name} is too large: the limit is {limit:,} {unit}. Split it by date")
 
 
-def _decode(name: str, data: bytes, encoding: str | None) -> str:
+def _decode(name: str, data: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its code page had to be assumed."""
+    assumed = False
     if encoding is None:
         if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
             encoding = "utf-32"
@@ -87,10 +91,10 @@ def _decode(name: str, data: bytes, encoding: str | None) -> str:
         if encoding:
             raise ValueError(f"{name} is not valid {encoding}. Pass another encoding=") from None
         # Digits and the known headers are the same in every Windows code page.
-        text = data.decode("cp1252", "replace")
+        text, assumed = data.decode("cp1252", "replace"), True
     if "\0" in text.rstrip("\0"):
         raise ValueError(f"{name} is not a text table or an xlsx workbook. Save it as one of those")
-    return text.lstrip("\ufeff").rstrip("\0\x1a")
+    return text.lstrip("\ufeff").rstrip("\0\x1a"), assumed
 
 
 def _delimited(name: str, text: str) -> Grid:

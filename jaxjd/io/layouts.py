@@ -143,7 +143,7 @@ def _listed(table: Table, named: Mapping[str, str]) -> Options:
 
     if all(len(found) == 1 and not found[0][1] for found in quoted):
         return _read(table, {meaning: found[0][0] for meaning, found in assigned.items()})
-    halves = []
+    halves = {}  # Calls come first, whichever side of the file they are on.
     for position, side in enumerate(_side_order(table, quoted[0])):
         chosen = {}
         for meaning, found in assigned.items():
@@ -151,8 +151,8 @@ def _listed(table: Table, named: Mapping[str, str]) -> Options:
             plain = [index for index, marked in found if not marked]
             if own or plain:
                 chosen[meaning] = own[0] if own else plain[min(position, len(plain) - 1)]
-        halves.append({**_read(table, chosen), "kind": np.full(len(table.body), side)})
-    return joined(halves, f"The calls and puts of {table.name}")
+        halves[-side] = {**_read(table, chosen), "kind": np.full(len(table.body), side)}
+    return joined([halves[n] for n in sorted(halves)], f"The calls and puts of {table.name}")
 
 
 def _side_order(table: Table, columns: list[tuple[int, float]]) -> list[float]:

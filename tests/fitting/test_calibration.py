@@ -87,6 +87,14 @@ def test_standard_errors_are_those_of_least_squares():
     close(flatten(fit.stderr), expected, rtol=1e-4)
 
 
+def test_a_plateau_of_worthless_options_is_no_optimum():
+    quotes = quotes_of(HESTON)
+    far = quotes.contract.replace(strike=quotes.contract.strike * 1e4, kind="call")
+    hopeless = jd.Quotes(far, quotes.market, implied_vol=np.full(len(quotes), 3.0))
+    fit = jd.calibrate(START.replace(v0=1e-3, theta=1e-3, xi=0.01), hopeless)
+    assert not fit.resolved.any() and not fit.converged
+
+
 def test_bounds_weights_and_what_is_not_identified():
     quotes = quotes_of(HESTON)
     fit = jd.calibrate(START, quotes, bounds={"kappa": (2.0, None)})
