@@ -66,7 +66,9 @@ def _summary(
         market, terms = jd.Market(**row["market"]), row["contract"]
         strike, t = np.array(terms["strike"]), terms["maturity"]
         is_put = jd.European(strike, t, terms["kind"]).kind < 0
-        expected = row["price"] + is_put * market.discount(t) * (market.forward(t) - strike)
+        expected = np.array(row["price"]) + is_put * market.discount(t) * (
+            market.forward(t) - strike
+        )
         errors.append(
             np.max(abs(calls(row) - np.asarray(expected)) / np.maximum(market.spot, strike))
         )

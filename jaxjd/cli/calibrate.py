@@ -1,5 +1,6 @@
 """`jaxjd calibrate`."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,7 +18,9 @@ from jaxjd.fitting.fit import Fit
 from jaxjd.fitting.quotes import Quotes, as_arrays
 from jaxjd.io.fits import fit_record, load_fit, to_json
 from jaxjd.io.quotes import EXAMPLE, read_quotes
-from jaxjd.risk.greeks import greeks
+from jaxjd.methods.contour import Contour
+from jaxjd.models.base import Level
+from jaxjd.risk.greeks import greeks, quiet_greeks
 
 
 def calibrate(
@@ -102,22 +105,15 @@ def calibrate(
         "prior": load_fit(prior).model if prior else None,
         "prior_weight": prior_weight,
     }
+    settings |= {"loss": loss, "weights": weights, "starts": starts, "feller": feller}
     fits = []
-    for one in models:
-        with output.working(
-            f"Fitting {getattr(one, '__name__', type(one).__name__)} to {len(quotes)} quotes"
-        ):
-            fits.append(
-                calibration.calibrate(
-                    one,
-                    quotes,
-                    loss=loss,
-                    weights=weights,
-                    starts=starts,
-                    feller=feller,
-                    **settings,
-                )
-            )
+    with ThreadPoolExecutor(1) as second_core:
+        if len(models) == 1 and not as_json:
+            second_core.submit(_compile_greeks, models[0], quotes)
+        for one in models:
+            name = getattr(one, "__name__", type(one).__name__)
+            with output.working(f"Fitting {name} to {len(quotes)} quotes"):
+                fits.append(calibration.calibrate(one, quotes, **settings))
     fits.sort(key=lambda fit: np.nan_to_num(fit.rmse, nan=np.inf))
     record = fit_record(fits[0], quotes)
     if len(fits) > 1:
@@ -130,6 +126,18 @@ def calibrate(
         print(to_json(record), end="")
     else:
         _show(fits[0], quotes, record)
+
+
+def _at_the_money(quotes: Quotes) -> European:
+    times = np.unique(quotes.contract.maturity)
+    market = as_arrays(quotes.market, times)
+    return European(market.spot * np.exp((market.rate - market.dividend) * times), times)
+
+
+def _compile_greeks(model: Any, quotes: Quotes) -> None:
+    """Any model of the same kind compiles the program that the fitted one will need."""
+    start = calibration.starting_models(model, (), lambda: Level(0.04, 0.04, -1.0))[0]
+    quiet_greeks(start, _at_the_money(quotes), quotes.market, Contour())
 
 
 def _summary(fit: Fit, quotes: Quotes) -> dict[str, Any]:
@@ -170,12 +178,10 @@ def _show(fit: Fit, quotes: Quotes, record: dict[str, Any]) -> None:
     expiries = {name: [row[name] for row in record["expiries"]] for name in record["expiries"][0]}
     output.show("Error by expiry", expiries, {"maturity": ".4f", "rmse": ".3%", "worst": ".3%"})
 
-    times = np.array(expiries["maturity"])
-    market = as_arrays(quotes.market, times)
-    forwards = market.spot * np.exp((market.rate - market.dividend) * times)
+    calls = _at_the_money(quotes)
     with output.working("Greeks"):
-        found = jax.device_get(greeks(fit.model, European(forwards, times), quotes.market))
-    table = {"maturity": times, "strike": forwards} | {
+        found = jax.device_get(greeks(fit.model, calls, quotes.market))
+    table = {"maturity": calls.maturity, "strike": calls.strike} | {
         n: getattr(found, n) for n in ("price", "delta", "gamma", "theta", "rho")
     }
     output.show("Greeks of calls at the money forward", table, {"maturity": ".4f"})

@@ -8,6 +8,7 @@ is used only on the JAX versions that the tests have run on, and only for operat
 
 import functools
 import math
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,10 +22,12 @@ from jaxjd.pytree import Pytree, static
 
 _TESTED_VERSIONS = ((0, 10), (0, 12))
 _LARGEST_ARRAY = 2**17  # Past this, more cores are worth their cost.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # Keeps sums out of library calls.
     "xla_cpu_prefer_vector_width": 512,
 }
+if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
+    _OPTIONS["xla_backend_optimization_level"] = 1  # Less unrolling: quicker to compile and to run.
 
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()

@@ -38,15 +38,17 @@ def greeks(
 ) -> Greeks:
     """The price and its derivatives, each with the price's shape."""
     method = choose_method(model, contract, market, method)
-    result, checked = _greeks(model, contract, market, method)
+    result, checked = quiet_greeks(model, contract, market, method)
     report(checked, model, contract, market, method)
     return result
 
 
 @kept
-def _greeks(
+def quiet_greeks(
     model: Model, contract: Contract, market: Market, method: Method
 ) -> tuple[Greeks, Valuation]:
+    """`greeks` with the valuation in place of any error or warning."""
+
     # Each price depends only on its own spot, rate and maturity. So one shift of all of them at
     # once gives every option's own derivative, at a cost linear in their number.
     def shifted(model: Model, shifts: tuple[Array, ...]) -> tuple[Array, Valuation]:
