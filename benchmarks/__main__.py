@@ -1,4 +1,4 @@
-"""python -m benchmarks [SECTION ...] [--data FOLDER] [--plot FILE]"""
+"""python -m benchmarks [SECTION ...] [--data FOLDER] [--plot FILE] [--models NAME ...] [--sync]"""
 
 import argparse
 import os
@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import accuracy, exotics, fits, methods, processes, surface, volatility
+from benchmarks.standard import MODELS
 
 SECTIONS = {
     "surface": surface.prices,
@@ -32,10 +33,15 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"Any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--data", type=Path, default=Path("../shared/market"), help="Market files")
     parser.add_argument("--plot", type=Path, help="Where `surface` draws error against time")
+    parser.add_argument(
+        "--models", nargs="+", choices=MODELS, default=MODELS, help="On the surface"
+    )
+    parser.add_argument("--sync", action="store_true", help="Turn off JAX's asynchronous dispatch")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"There is no section {min(unknown)}. Use any of {', '.join(SECTIONS)}")
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_cpu_enable_async_dispatch", not options.sync)
     print(f"{os.cpu_count()} cores, {jax.default_backend()}, Python {platform.python_version()},")
     print(", ".join(f"{name} {version(name)}" for name in PACKAGES))
     for name in options.sections or SECTIONS:

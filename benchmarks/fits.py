@@ -65,7 +65,7 @@ def _contest(
 def dax(options: Namespace) -> None:
     quotes = jd.read_quotes(options.data / DAX)
     rows = [
-        _contest(start, quotes, (32, 48, 64, 96, 144), lambda x: f"{1e4 * x @ x:.2f}", 7)
+        _contest(start, quotes, (32, 48, 64, 96, 144), lambda x: f"{1e4 * x @ x:.2f}", 21)
         for start in (jd.Heston(*HESTON_START), jd.Bates(*_BATES_START))
     ]
     table("The DAX fit; the error is the sum of squared misses in percent", _HEADER, rows)
@@ -74,7 +74,7 @@ def dax(options: Namespace) -> None:
 def spx(options: Namespace) -> None:
     quotes = jd.read_quotes(options.data / SPX)
     row = _contest(
-        jd.Heston(*HESTON_START), quotes, (64, 144), lambda x: f"{np.mean(x**2) ** 0.5:.6f}", 2
+        jd.Heston(*HESTON_START), quotes, (64, 144), lambda x: f"{np.mean(x**2) ** 0.5:.6f}", 1
     )
     table(
         f"The fit to {len(quotes):,} SPX quotes of March 2020; the error is the RMSE",

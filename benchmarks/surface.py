@@ -82,12 +82,12 @@ def _ours(name: str, repeat: int, method: Any = None) -> Any:
 
 def prices(options: Namespace) -> None:
     rows = []
-    for name, parameters in MODELS.items():
+    for name in options.models:
         first, result = timed(functools.partial(_ours, name))
         entries = {trial.label: _work(name, trial.price) for trial in _finalists(name)}
-        times = race({"jaxjd": functools.partial(_ours, name), **entries})
+        times = race({"jaxjd": functools.partial(_ours, name), **entries}, 21)
         ours = times["jaxjd"]
-        error = _error(name, result, parameters)
+        error = _error(name, result, MODELS[name])
         rows.append([name, f"jaxjd (first call {duration(first)})", duration(ours), error, ""])
         rows += [
             ["", t.label, duration(times[t.label]), t.error, ratio(times[t.label], ours)]
@@ -153,7 +153,7 @@ def scenarios(options: Namespace) -> None:
     table(
         "The surface under 10,000 scenarios (the peer's time is scaled up from the first 100, or 10)",
         ["Model", "First call", "jaxjd", "Error", "Fastest peer", "Time", "Error", "Ratio"],
-        [_scenario_row(name) for name in MODELS],
+        [_scenario_row(name) for name in options.models],
     )
 
 

@@ -1,6 +1,7 @@
 """Timing on a noisy machine, and tables."""
 
 import itertools
+import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -21,15 +22,15 @@ def timed(work: Work) -> tuple[float, Any]:
 
 
 def race(entries: Mapping[str, Work], rounds: int = 7, burst: float = 0.1) -> dict[str, float]:
-    """Each entry's mean time in its best burst. They take turns, so all meet the same noise."""
-    best = dict.fromkeys(entries, float("inf"))
+    """Each entry's mean time in its median burst. They take turns, so all meet the same noise."""
+    means: dict[str, list[float]] = {name: [] for name in entries}
     for _ in range(rounds):
         for name, work in entries.items():
             times: list[float] = []
             while sum(times) < burst:
                 times.append(timed(work)[0])
-            best[name] = min(best[name], sum(times) / len(times))
-    return best
+            means[name].append(statistics.mean(times))
+    return {name: statistics.median(found) for name, found in means.items()}
 
 
 def nudge(repeat: int) -> float:

@@ -37,7 +37,7 @@ def run(options: Namespace) -> None:
         ),
     }
     first = {name: timed(work) for name, work in entries.items()}
-    times = race(entries, 3)
+    times = race(entries, 5)
     table(
         "1,000,000 implied volatilities",
         ["Library", "First call", "Time", "Relative error", "Ratio"],

@@ -36,6 +36,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     arguments = [int(word) if word.isdigit() else Path(word) for word in sys.argv[2:]]
     work = {f.__name__: f for f in (scenarios, calibration, likelihood)}[sys.argv[1]](*arguments)
-    seconds = min(timed(work)[0] for _ in range(3))
+    first = timed(work)[0]
+    seconds = min(timed(work)[0] for _ in range(1 if first > 30 else 3))
     unit = 2**20 if sys.platform == "darwin" else 2**10
     print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit)

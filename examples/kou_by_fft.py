@@ -38,5 +38,5 @@ for (eta, intensity), (printed_fft, printed_exact) in PRINTED.items():
 
 print(pd.concat(tables).to_string(index=False, float_format="%.4f"))
 plt.gca().set(xlabel="Strike", ylabel="Implied volatility, %")
-plt.legend()
+plt.legend(loc=(0.02, 0.6), ncols=2)
 plt.savefig("kou_by_fft.png")

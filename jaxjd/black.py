@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxjd.alerts import epsilon, note_precision, warn
+from jaxjd.compiling import kept
 from jaxjd.contracts import European
 from jaxjd.market import Market
 from jaxjd.numerics import elementary, normal
@@ -18,6 +19,7 @@ from jaxjd.pytree import is_traced
 from jaxjd.records import Numeric, as_real, broadcast_shape
 
 _STEPS = 3
+_TILE = 2**15
 
 
 def black(k: Array, total_vol: Array, kind: Array) -> Array:
@@ -62,7 +64,7 @@ def implied_vol(price: Numeric, contract: European, market: Market) -> Array:
     return vol
 
 
-@jax.jit
+@kept
 def _implied_vol(price: Array, contract: European, market: Market) -> tuple[Array, Array]:
     vol = quiet_implied_vol(price, contract, market)
     return vol, ~jnp.isnan(vol).any()
@@ -105,13 +107,22 @@ _log1p.defjvps(lambda dx, value, x: dx / (1 + x))
 
 @jax.custom_jvp
 def total_vol(c: Array, x: Array) -> Array:
-    """The v that gives time value c, by Householder's third-order steps on a logarithm.
+    """The v that gives time value c."""
+    c, x = jnp.broadcast_arrays(c, x)
+    if c.size < 4 * _TILE or jax.default_backend() != "cpu":
+        return _solve(c, x)
+    # In tiles, the twenty or so passes stay in the cache.
+    tiles = [jnp.pad(a.ravel(), (0, -c.size % _TILE)).reshape(-1, _TILE) for a in (c, x)]
+    return lax.map(lambda tile: _solve(*tile), tiles).ravel()[: c.size].reshape(c.shape)
+
+
+def _solve(c: Array, x: Array) -> Array:
+    """Householder's third-order steps on a logarithm.
 
     The logarithm is of c, or of 1 - c above one half. Each is φ(d₁) times two Mills ratios, so
     nothing underflows. The start is the lower bound of Choi, Huh and Su, "Tighter 'uniform bounds
     for Black-Scholes implied volatility' and the applications to root-finding".
     """
-    c, x = jnp.broadcast_arrays(c, x)
     growth, upper = jnp.expm1(x), c > 0.5
     spread = 2 * c + growth
     p, complement = c * (c + growth + 1) / spread, (1 - c) * (c + growth) / spread
@@ -120,7 +131,7 @@ def total_vol(c: Array, x: Array) -> Array:
     )
     root = jnp.sqrt(d1 * d1 + 2 * x)
     start = jnp.where(d1 > 0, d1 + root, 2 * x / (root - d1))
-    target = jnp.where(upper, 1 - c, c)
+    log_target = elementary.log(jnp.where(upper, 1 - c, c)) + normal.LOG_ROOT_TWO_PI
 
     def improve(_: int, v: Array) -> Array:
         inverse = 1 / v
@@ -130,7 +141,7 @@ def total_vol(c: Array, x: Array) -> Array:
         below = jnp.where(d1 <= 0, near, whole - near) - far  # c / φ(d₁)
         above = jnp.where(d1 >= 0, near, whole - near) + far  # (1 - c) / φ(d₁)
         ratio = jnp.where(upper, above, below)
-        miss = elementary.log(ratio) - elementary.log(target) - d1 * d1 / 2 - normal.LOG_ROOT_TWO_PI
+        miss = elementary.log(ratio) - log_target - d1 * d1 / 2
         run = jnp.where(upper, -ratio, ratio)  # 1 / the logarithm's slope
         newton = -miss * run
         # Derivatives of log vega, then the logarithm's second and third over its first, each

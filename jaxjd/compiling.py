@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from jaxjd.atomic import write_atomically
-from jaxjd.numerics.one_kernel import as_one_kernel, at_top_level, pack
+from jaxjd.numerics.one_kernel import as_one_kernel, at_top_level, pack, tuned
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,22 +35,23 @@ def keep_programs_in(folder: Path | None) -> None:
 def kept(function: Function) -> Function:
     """`jax.jit(function)`, for positional arguments, tuned for calls outside transformations."""
     plain, loaded = jax.jit(function), {}
-    tuned = as_one_kernel(function)
-
-    def run(jitted: Any, args: tuple[Any, ...]) -> Any:
-        if _folder is None:
-            return jitted(*args)
-        path = _folder / _fingerprint(function, args)
-        if path not in loaded:
-            loaded[path] = _load(path) or _store(path, jitted.lower(*args).compile())
-        return loaded[path](*args)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if not at_top_level():
             return plain(*args)
         packed = pack(args)
-        return run(plain, args) if packed is None else run(tuned, (packed,))
+        inputs = args if packed is None else packed[1:]
+
+        def jitted() -> Any:
+            return tuned(function) if packed is None else as_one_kernel(function, packed[0])
+
+        if _folder is None:
+            return jitted()(*inputs)
+        path = _folder / _fingerprint(function, args)
+        if path not in loaded:
+            loaded[path] = _load(path) or _store(path, jitted().lower(*inputs).compile())
+        return loaded[path](*inputs)
 
     return cast(Function, call)
 

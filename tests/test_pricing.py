@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.stats import norm
 
 import jaxjd as jd
@@ -190,6 +191,12 @@ def test_implied_vol_undoes_the_formula_to_second_order():
     )(points)
     close(first, [0, 0, 0, 0, 1], 1e-12)
     close(second, 0, 1e-10)
+
+
+def test_implied_vol_of_many_prices_keeps_their_order_and_shape():
+    vol = np.random.default_rng(0).uniform(0.05, 1, (7, 20_001))
+    at_the_money = 100 * (2 * stats.norm.cdf(vol / 2) - 1)
+    close(jd.implied_vol(at_the_money, jd.European(100, 1.0), jd.Market(100)), vol, rtol=1e-12)
 
 
 def test_prices_without_a_volatility_are_counted():

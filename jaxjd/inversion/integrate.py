@@ -14,7 +14,7 @@ from jaxjd.inversion.plan import BLOCK, Plan, pick
 from jaxjd.inversion.saddle import saddle_contour
 from jaxjd.models.base import Model
 from jaxjd.numerics import complex_math as cx
-from jaxjd.numerics.fusion import once
+from jaxjd.numerics.fusion import fold, once
 
 
 class Integral(NamedTuple):
@@ -131,7 +131,7 @@ def _midpoint_sum(
     # The levels leave out the rational factor. This is about its integral along the contour.
     s, slope = plan.contour.point(jnp.zeros_like(plan.step))
     length = jnp.minimum(1.0, 4 * abs(slope * payoff.rational(s))) if payoff.poles else abs(slope)
-    return _fold(total) + residues, _fold(noise.T) + plan.discretisation_error() * length
+    return fold(total) + residues, fold(noise.T) + plan.discretisation_error() * length
 
 
 @jax.custom_jvp
@@ -146,10 +146,3 @@ def _term_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     (exponent, weight), (change, _) = primals, tangents
     term = once(cx.exp(exponent) * weight)
     return term.imag, term.real * change.imag + term.imag * change.real
-
-
-def _fold(lanes: Array) -> Array:
-    """The sum over the first axis. XLA's own reduction is ten times slower at this size."""
-    while len(lanes) > 1:
-        lanes = lanes[: len(lanes) // 2] + lanes[len(lanes) // 2 :]
-    return lanes[0]

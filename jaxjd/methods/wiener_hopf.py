@@ -15,6 +15,7 @@ from jaxjd.methods.contour import Contour
 from jaxjd.models.base import Model
 from jaxjd.models.extremes import FAMILIES, Extreme, Process
 from jaxjd.numerics import complex_math as cx
+from jaxjd.numerics.fusion import fold, once
 from jaxjd.numerics.laplace import euler_rule
 from jaxjd.pytree import static
 from jaxjd.records import Limit, Numeric, Rule, parameter
@@ -135,13 +136,13 @@ class WienerHopf(Method):
         def add_block(totals: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
             z, weight, error_weight = (x.reshape(-1, *[1] * len(shape)) for x in block)
             h = rate + shift + z / maturity
-            transform = at_exponential_time(h) * cx.reciprocal(h)
+            transform = once(at_exponential_time(h) * cx.reciprocal(h))
             terms = [
                 (weight * transform).real,
                 (error_weight * transform).real,
                 abs((weight * transform).real),
             ]
-            return totals + jnp.stack([jnp.broadcast_to(x.sum(0), shape) for x in terms]), None
+            return totals + jnp.stack([jnp.broadcast_to(fold(x), shape) for x in terms]), None
 
         blocks = tuple(x.reshape(-1, _BLOCK) for x in euler_rule(self.terms))
         totals, _ = lax.scan(add_block, jnp.zeros((3, *shape)), blocks)

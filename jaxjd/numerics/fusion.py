@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
@@ -17,3 +17,10 @@ def once(values: Tree) -> Tree:
     """
     always = lax.optimization_barrier(jnp.asarray(True))
     return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), values)
+
+
+def fold(lanes: Array) -> Array:
+    """The sum over a first axis whose length is a power of 2. XLA's own is ten times slower."""
+    while len(lanes) > 1:
+        lanes = lanes[: len(lanes) // 2] + lanes[len(lanes) // 2 :]
+    return lanes[0]

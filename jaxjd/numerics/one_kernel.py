@@ -9,16 +9,16 @@ is used only on the JAX versions that the tests have run on, and only for operat
 import functools
 import math
 import os
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, get_opaque_trace_state
 
 from jaxjd.alerts import in_float32
-from jaxjd.pytree import Pytree, static
 
 _TESTED_VERSIONS = ((0, 10), (0, 12))
 _LARGEST_ARRAY = 2**17  # Past this, more cores are worth their cost.
@@ -47,24 +47,26 @@ _PRIMITIVES = frozenset(
 )
 
 
-class Packed(Pytree):
-    """Arguments as one vector. That saves transfers, and XLA aborts if a kernel has an unused one."""
+class Layout(NamedTuple):
+    """Where a function's arguments lie in one vector, with each leaf's shape and type.
 
-    values: Any
-    structure: Any = static()
-    types: tuple[tuple[tuple[int, ...], str], ...] = static()
+    One vector saves transfers. It is also always used, and XLA aborts on a kernel's unused argument.
+    """
 
-    def unpack(self) -> Any:
+    structure: Any
+    types: tuple[tuple[tuple[int, ...], str], ...]
+
+    def unpack(self, values: Array) -> Any:
         ends = np.cumsum([math.prod(shape) for shape, _ in self.types])
         leaves = (
-            self.values[end - math.prod(shape) : end].reshape(shape).astype(dtype)
+            values[end - math.prod(shape) : end].reshape(shape).astype(dtype)
             for (shape, dtype), end in zip(self.types, ends, strict=True)
         )
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def pack(args: tuple[Any, ...]) -> Packed | None:
-    """The concrete `args` for `as_one_kernel`, or None if they or the machine do not suit it."""
+def pack(args: tuple[Any, ...]) -> tuple[Layout, np.ndarray] | None:
+    """The concrete `args` as one vector, or None if they or the machine do not suit that."""
     if in_float32() or not _suits_machine():
         return None
     leaves, structure = jax.tree.flatten(args)
@@ -72,7 +74,7 @@ def pack(args: tuple[Any, ...]) -> Packed | None:
     if not all([x.dtype.kind in "fiub" and x.size <= _LARGEST_ARRAY for x in arrays]):
         return None
     values = np.frombuffer(b"".join([np.asarray(x, float).tobytes() for x in arrays]))
-    return Packed(values, structure, tuple([(x.shape, x.dtype.char) for x in arrays]))
+    return Layout(structure, tuple([(x.shape, x.dtype.char) for x in arrays])), values
 
 
 @functools.cache
@@ -81,14 +83,22 @@ def _suits_machine() -> bool:
     return one_cpu and jax.__version_info__[:2] in _TESTED_VERSIONS
 
 
-def as_one_kernel(function: Any) -> Any:
-    """`function` of `Packed` arguments, as one kernel where that is safe. For use `at_top_level`."""
-    unpacked = jax.jit(lambda packed: function(*packed.unpack()))
+@functools.cache
+def tuned(function: Callable[..., Any]) -> Any:
+    """`function` jitted for arguments that do not pack. Use it `at_top_level`."""
+    return jax.jit(function, compiler_options=_OPTIONS if _suits_machine() else None)
 
-    @functools.wraps(function)
-    def marked(packed: Packed) -> Any:
-        results, structure = jax.tree.flatten(unpacked(packed))
-        if not any(obstacles(unpacked.trace(packed).jaxpr)):
+
+@functools.lru_cache(maxsize=1024)
+def as_one_kernel(function: Callable[..., Any], layout: Layout) -> Any:
+    """`function` jitted for packed arguments, as one kernel if that is safe. Use it `at_top_level`."""
+    plain = jax.jit(lambda values: function(*layout.unpack(values)))
+    size = sum(math.prod(shape) for shape, _ in layout.types)
+    safe = not any(obstacles(plain.trace(np.zeros(size)).jaxpr))
+
+    def marked(values: Array) -> Any:
+        results, structure = jax.tree.flatten(plain(values))
+        if safe:
             results[0] = set_xla_metadata(results[0], inlineable="false", xla_cpu_small_call="true")
         return jax.tree.unflatten(structure, results)
 

@@ -21,7 +21,9 @@ def test_only_known_operations_are_marked(function, is_marked):
     packed = one_kernel.pack((X, np.ones(3), np.asarray(2)))
     if packed is None:
         pytest.skip("One kernel is not used with this version of JAX or these devices")
-    assert ("small_call" in one_kernel.as_one_kernel(function).lower(packed).as_text()) == is_marked
+    layout, values = packed
+    text = one_kernel.as_one_kernel(function, layout).lower(values).as_text()
+    assert ("small_call" in text) == is_marked
 
 
 def test_a_kernel_takes_library_operations_and_unused_arguments():
