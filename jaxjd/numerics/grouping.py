@@ -46,8 +46,8 @@ def by_key(function: RowFunction, key: Array, items: Any, whole_rows: bool = Fal
             results = _by_run(function, keys, flat, *tile)
         else:
             by_value, rank = _sorting(lax.stop_gradient(keys))
-            ordered = jax.tree.map(lambda x: x[by_value], (keys, flat))
-            results = jax.tree.map(lambda x: x[rank], _by_run(function, *ordered, *tile))
+            keys, flat = jax.tree.map(lambda x: x[by_value], (keys, flat))
+            results = jax.tree.map(lambda x: x[rank], _by_run(function, keys, flat, *tile))
     inverse = [order.index(axis) for axis in range(len(shape))]
     moved = [shape[axis] for axis in order]
     return jax.tree.map(lambda result: result.reshape(moved).transpose(inverse), results)
