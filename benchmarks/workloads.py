@@ -32,11 +32,17 @@ def likelihood(count: int) -> Work:
     return lambda _: jd.estimate(jd.NIG, returns, dt=1 / 252)
 
 
+def peak_megabytes() -> float:
+    # On Linux, getrusage also counts the parent's memory from before the exec.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     arguments = [int(word) if word.isdigit() else Path(word) for word in sys.argv[2:]]
     work = {f.__name__: f for f in (scenarios, calibration, likelihood)}[sys.argv[1]](*arguments)
     first = timed(work)[0]
     seconds = min(timed(work)[0] for _ in range(1 if first > 30 else 3))
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit)
+    print(seconds, peak_megabytes())
