@@ -104,8 +104,11 @@ def calibrate(
         },
         "prior": load_fit(prior).model if prior else None,
         "prior_weight": prior_weight,
+        "loss": loss,
+        "weights": weights,
+        "starts": starts,
+        "feller": feller,
     }
-    settings |= {"loss": loss, "weights": weights, "starts": starts, "feller": feller}
     fits = []
     with ThreadPoolExecutor(1) as second_core:
         if len(models) == 1 and not as_json:
