@@ -3,34 +3,40 @@
 import importlib
 from typing import Any
 
-from jaxjd.alerts import AccuracyWarning
-from jaxjd.black import implied_vol
-from jaxjd.contracts import Barrier, Digital, European, Gap, Lookback
-from jaxjd.distribution import cdf, density
-from jaxjd.domains import Above, Below, Between, NonNegative, Positive, Real
-from jaxjd.fitting.calibration import calibrate
-from jaxjd.fitting.estimation import Estimate, estimate
-from jaxjd.fitting.fit import Fit
-from jaxjd.fitting.quotes import Quotes
-from jaxjd.fitting.returns import StylizedFacts, stylized_facts
+from jaxjd._core.alerts import AccuracyWarning
+from jaxjd._core.domains import Above, Below, Between, NonNegative, Positive, Real
+from jaxjd._core.records import parameter
+from jaxjd._numerics.laplace import invert_laplace
+from jaxjd.calibration.calibrate import calibrate
+from jaxjd.calibration.cleaning import example_quotes, read_quotes
+from jaxjd.calibration.fit import Fit
+from jaxjd.calibration.quotes import Quotes
+from jaxjd.contracts.vanilla import Barrier, Digital, European, Gap, Lookback
+from jaxjd.engines.base import Valuation
+from jaxjd.engines.closed_form import ClosedForm
+from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.fourier.cos import COS
+from jaxjd.engines.fourier.damped_fft import CarrMadan, GeneralizedFFT
+from jaxjd.engines.fourier.laplace import Laplace
+from jaxjd.engines.fourier.quadrature import GilPelaez, Lewis
+from jaxjd.engines.fourier.time_value_fft import CarrMadanTimeValue, RegularizedFFT
+from jaxjd.engines.monte_carlo.method import MonteCarlo
+from jaxjd.engines.monte_carlo.simulate import simulate
+from jaxjd.engines.wiener_hopf.method import WienerHopf
+from jaxjd.estimation.esscher import esscher
+from jaxjd.estimation.estimate import Estimate, estimate
+from jaxjd.estimation.returns import StylizedFacts, stylized_facts
+from jaxjd.implied.distribution import cdf, density
 from jaxjd.io.fits import SavedFit, load_fit, save_fit
 from jaxjd.io.prices import read_prices
-from jaxjd.io.quotes import example_quotes, read_quotes
-from jaxjd.market import Curve, Market
-from jaxjd.methods.base import Valuation
-from jaxjd.methods.closed_form import ClosedForm
-from jaxjd.methods.contour import Contour
-from jaxjd.methods.cos import COS
-from jaxjd.methods.damped_fft import CarrMadan, GeneralizedFFT
-from jaxjd.methods.laplace import Laplace
-from jaxjd.methods.monte_carlo import MonteCarlo
-from jaxjd.methods.quadrature import GilPelaez, Lewis
-from jaxjd.methods.time_value_fft import CarrMadanTimeValue, RegularizedFFT
-from jaxjd.methods.wiener_hopf import WienerHopf
+from jaxjd.market.black import implied_vol
+from jaxjd.market.curve import Curve, Market
 from jaxjd.models.base import LevyModel, Model
 from jaxjd.models.composed import CIR, Sum, TimeChanged
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
-from jaxjd.models.pure_jump import (
+from jaxjd.models.serialise import from_dict, to_dict
+from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
+from jaxjd.models.subordinated import (
     CGMY,
     NIG,
     GeneralizedHyperbolic,
@@ -38,15 +44,9 @@ from jaxjd.models.pure_jump import (
     TemperedStable,
     VarianceGamma,
 )
-from jaxjd.models.serialise import from_dict, to_dict
-from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
-from jaxjd.models.transforms import esscher
-from jaxjd.numerics.laplace import invert_laplace
 from jaxjd.pricing import evaluate, first_passage, price
-from jaxjd.records import parameter
 from jaxjd.risk.greeks import Greeks, greeks
 from jaxjd.risk.scenarios import scenarios
-from jaxjd.simulation.paths import simulate
 
 __version__ = "0.1.0"
 __all__ = [

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxjd.contracts import European
-from jaxjd.distribution import density as model_density
-from jaxjd.fitting.estimation import Estimate
-from jaxjd.fitting.fit import Fit
-from jaxjd.fitting.quotes import Quotes
-from jaxjd.fitting.returns import as_returns, stylized_facts
-from jaxjd.market import Market
+from jaxjd._core.records import Numeric
+from jaxjd.calibration.fit import Fit
+from jaxjd.calibration.quotes import Quotes
+from jaxjd.contracts.vanilla import European
+from jaxjd.estimation.estimate import Estimate
+from jaxjd.estimation.returns import as_returns, stylized_facts
+from jaxjd.implied.distribution import density as model_density
+from jaxjd.market.curve import Market
 from jaxjd.models.base import Model
-from jaxjd.records import Numeric
 from jaxjd.risk.greeks import greeks as option_greeks
 
 try:

@@ -6,23 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjd.alerts import AccuracyWarning, warn
-from jaxjd.compiling import kept
-from jaxjd.contracts import Contract, Touch
-from jaxjd.market import Market
-from jaxjd.methods.base import Method, Valuation
-from jaxjd.methods.closed_form import ClosedForm
-from jaxjd.methods.contour import Contour
-from jaxjd.methods.cos import COS
-from jaxjd.methods.damped_fft import CarrMadan, GeneralizedFFT
-from jaxjd.methods.laplace import Laplace
-from jaxjd.methods.monte_carlo import MonteCarlo
-from jaxjd.methods.quadrature import GilPelaez, Lewis
-from jaxjd.methods.time_value_fft import CarrMadanTimeValue, RegularizedFFT
-from jaxjd.methods.wiener_hopf import WienerHopf
+from jaxjd._core.alerts import AccuracyWarning, warn
+from jaxjd._core.compiling import kept
+from jaxjd._core.pytree import is_traced
+from jaxjd._core.records import Numeric, broadcast_shape, refuse_batch
+from jaxjd.contracts.vanilla import Contract, Touch
+from jaxjd.engines.base import Method, Valuation
+from jaxjd.engines.closed_form import ClosedForm
+from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.fourier.cos import COS
+from jaxjd.engines.fourier.damped_fft import CarrMadan, GeneralizedFFT
+from jaxjd.engines.fourier.laplace import Laplace
+from jaxjd.engines.fourier.quadrature import GilPelaez, Lewis
+from jaxjd.engines.fourier.time_value_fft import CarrMadanTimeValue, RegularizedFFT
+from jaxjd.engines.monte_carlo.method import MonteCarlo
+from jaxjd.engines.wiener_hopf.method import WienerHopf
+from jaxjd.market.curve import Market
 from jaxjd.models.base import Model
-from jaxjd.pytree import is_traced
-from jaxjd.records import Numeric, broadcast_shape, refuse_batch
 
 _DEFAULTS = (Contour(), WienerHopf())
 METHODS = (

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxjd as jd
-from jaxjd.fitting.coordinates import flatten, unflatten
+from jaxjd.calibration.coordinates import flatten, unflatten
 
 ROOT = Path(__file__).parent.parent
 MARKET = jd.Market(100.0, 0.03, 0.01)

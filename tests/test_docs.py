@@ -13,7 +13,7 @@ import pytest
 
 import jaxjd as jd
 from jaxjd import cli
-from jaxjd.io.quotes import EXAMPLE
+from jaxjd.calibration.cleaning import EXAMPLE
 from tests.support import ROOT, close, rows
 
 slow = pytest.mark.slow

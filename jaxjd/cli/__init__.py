@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import typer
 
+from jaxjd._core.compiling import keep_programs_in
 from jaxjd.cli import calibrate, estimate, price, scenarios
 from jaxjd.cli.options import is_model_name, parameter_help
 from jaxjd.cli.output import printable
-from jaxjd.compiling import keep_programs_in
 
 app = typer.Typer(
     help="Option pricing under jumps and stochastic volatility.",

@@ -8,17 +8,17 @@ import jax
 import numpy as np
 import typer
 
-from jaxjd.atomic import write_atomically
+from jaxjd._core.atomic import write_atomically
+from jaxjd.calibration import calibrate as calibration
+from jaxjd.calibration.cleaning import EXAMPLE, read_quotes
+from jaxjd.calibration.coordinates import by_name
+from jaxjd.calibration.fit import Fit
+from jaxjd.calibration.quotes import Quotes, as_arrays
 from jaxjd.cli import options, output
 from jaxjd.cli.options import option
-from jaxjd.contracts import European
-from jaxjd.fitting import calibration
-from jaxjd.fitting.coordinates import by_name
-from jaxjd.fitting.fit import Fit
-from jaxjd.fitting.quotes import Quotes, as_arrays
+from jaxjd.contracts.vanilla import European
+from jaxjd.engines.contour.method import Contour
 from jaxjd.io.fits import fit_record, load_fit, to_json
-from jaxjd.io.quotes import EXAMPLE, read_quotes
-from jaxjd.methods.contour import Contour
 from jaxjd.models.base import Level
 from jaxjd.risk.greeks import greeks, quiet_greeks
 

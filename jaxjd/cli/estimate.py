@@ -6,11 +6,11 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from jaxjd.calibration.coordinates import by_name
 from jaxjd.cli import options, output
 from jaxjd.cli.options import option
-from jaxjd.fitting import estimation
-from jaxjd.fitting.coordinates import by_name
-from jaxjd.fitting.returns import stylized_facts
+from jaxjd.estimation import estimate as estimation
+from jaxjd.estimation.returns import stylized_facts
 from jaxjd.io.fits import to_json
 from jaxjd.io.prices import read_prices
 from jaxjd.models.serialise import to_dict

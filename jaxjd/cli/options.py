@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxjd._core.records import declarations
 from jaxjd.io.fits import read_json
 from jaxjd.models.composed import Sum, TimeChanged
 from jaxjd.models.serialise import MODELS, from_dict
-from jaxjd.records import declarations
 
 _CLASSES = {cls.__name__.lower(): cls for cls in MODELS}
 _CLASSES |= {

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxjd.atomic import write_atomically
+from jaxjd._core.atomic import write_atomically
 from jaxjd.io.fits import to_json
 
 Columns = Mapping[str, Sequence[Any] | np.ndarray]

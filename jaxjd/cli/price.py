@@ -8,16 +8,17 @@ from typing import Annotated, Any
 import jax
 import numpy as np
 
-from jaxjd import contracts, pricing
+from jaxjd import pricing
+from jaxjd._core.records import declarations
+from jaxjd.calibration import coordinates as chart
+from jaxjd.calibration.forwards import warn_of_percentage
 from jaxjd.cli import options, output
 from jaxjd.cli.options import option
-from jaxjd.fitting import coordinates as chart
-from jaxjd.io.curves import warn_of_percentage
+from jaxjd.contracts import vanilla as contracts
+from jaxjd.engines.monte_carlo.method import MonteCarlo
 from jaxjd.io.fits import load_fit, to_json
-from jaxjd.market import Market
-from jaxjd.methods.monte_carlo import MonteCarlo
+from jaxjd.market.curve import Market
 from jaxjd.models.serialise import from_dict, to_dict
-from jaxjd.records import declarations
 from jaxjd.risk.greeks import greeks
 
 _CONTRACTS = {

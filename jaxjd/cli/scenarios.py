@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
-from jaxjd.alerts import warn
+from jaxjd._core.alerts import warn
 from jaxjd.cli import options, output
 from jaxjd.cli.options import option
 from jaxjd.io.books import read_book, read_shocks

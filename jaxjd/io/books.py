@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxjd.alerts import warn
-from jaxjd.contracts import European
-from jaxjd.fitting import coordinates as chart
-from jaxjd.io import grid, layouts
-from jaxjd.io.table import Table, key
-from jaxjd.market import Market
+from jaxjd._core.alerts import warn
+from jaxjd.calibration import coordinates as chart
+from jaxjd.contracts.vanilla import European
+from jaxjd.io.chains import layouts
+from jaxjd.io.tables import sources as grid
+from jaxjd.io.tables.table import Table, key
+from jaxjd.market.curve import Market
 from jaxjd.models.base import Model
 
 _BOOK = ("strike", "maturity", "kind", "quantity")

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxjd.atomic import write_atomically
-from jaxjd.fitting.coordinates import by_name
-from jaxjd.fitting.fit import Fit
-from jaxjd.fitting.quotes import Quotes
-from jaxjd.io.grid import MAX_BYTES
-from jaxjd.market import Curve, Market
+from jaxjd._core.atomic import write_atomically
+from jaxjd.calibration.coordinates import by_name
+from jaxjd.calibration.fit import Fit
+from jaxjd.calibration.quotes import Quotes
+from jaxjd.io.tables.sources import MAX_BYTES
+from jaxjd.market.curve import Curve, Market
 from jaxjd.models.base import Model
 from jaxjd.models.serialise import from_dict, to_dict
 

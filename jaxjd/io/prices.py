@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxjd.alerts import warn
-from jaxjd.fitting.quotes import Tally
-from jaxjd.io import cells, grid
-from jaxjd.io.table import Table, key, renamed
+from jaxjd._core.alerts import warn
+from jaxjd.calibration.quotes import Tally
+from jaxjd.io.tables import cells
+from jaxjd.io.tables import sources as grid
+from jaxjd.io.tables.table import Table, key, renamed
 
 if TYPE_CHECKING:
     import pandas as pd

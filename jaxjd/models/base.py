@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd.numerics import complex_math as cx
-from jaxjd.records import Numeric, Record, declarations
+from jaxjd._core.records import Numeric, Record, declarations
+from jaxjd._numerics import complex_math as cx
 
 Strip = tuple[Numeric, Numeric]
 

@@ -7,13 +7,13 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd.domains import NonNegative
+from jaxjd._core.domains import NonNegative
+from jaxjd._core.records import Numeric, Record, nested, parameter
+from jaxjd._numerics import riccati
 from jaxjd.models.base import ExplodingModel, Level, Model, Strip, compiled
 from jaxjd.models.jump_diffusion import Kou
-from jaxjd.models.pure_jump import NIG
 from jaxjd.models.stochastic_volatility import Heston
-from jaxjd.numerics import riccati
-from jaxjd.records import Numeric, Record, nested, parameter
+from jaxjd.models.subordinated import NIG
 
 
 def _as_parts(parts: Any, name: str) -> tuple[Model, ...]:

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd.domains import Above, Between, NonNegative, Positive, Real
+from jaxjd._core.domains import Above, Between, NonNegative, Positive, Real
+from jaxjd._core.records import Numeric, Rule, parameter
+from jaxjd._numerics import complex_math as cx
 from jaxjd.models.base import Level, LevyModel, Strip
-from jaxjd.numerics import complex_math as cx
-from jaxjd.records import Numeric, Rule, parameter
 
 Probability = Between(0, 1)
 

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxjd._core.records import Record
+from jaxjd.estimation.esscher import Tilted
 from jaxjd.models.base import Model
 from jaxjd.models.composed import CIR, Sum, TimeChanged
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
-from jaxjd.models.pure_jump import (
+from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
+from jaxjd.models.subordinated import (
     CGMY,
     NIG,
     GeneralizedHyperbolic,
@@ -17,9 +20,6 @@ from jaxjd.models.pure_jump import (
     TemperedStable,
     VarianceGamma,
 )
-from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
-from jaxjd.models.transforms import Tilted
-from jaxjd.records import Record
 
 MODELS: tuple[type[Model], ...] = (
     *(BlackScholes, Merton, Kou, HyperExponential),

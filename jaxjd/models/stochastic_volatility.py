@@ -10,7 +10,10 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd.domains import Between, NonNegative, Real
+from jaxjd._core.domains import Between, NonNegative, Real
+from jaxjd._core.records import Numeric, Rule, parameter
+from jaxjd._numerics import complex_math as cx
+from jaxjd._numerics import riccati
 from jaxjd.models.base import ExplodingModel, Level, compiled
 from jaxjd.models.jump_diffusion import (
     Merton,
@@ -18,9 +21,6 @@ from jaxjd.models.jump_diffusion import (
     jump_mean_parameter,
     jump_std_parameter,
 )
-from jaxjd.numerics import complex_math as cx
-from jaxjd.numerics import riccati
-from jaxjd.records import Numeric, Rule, parameter
 
 
 class SquareRootVariance(ExplodingModel):

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxjd.compiling import kept
-from jaxjd.contracts import Contract
-from jaxjd.market import Market
+from jaxjd._core.compiling import kept
+from jaxjd._core.pytree import Pytree, is_traced
+from jaxjd._core.records import Record, declarations
+from jaxjd.contracts.vanilla import Contract
+from jaxjd.market.curve import Market
 from jaxjd.models.base import Model
-from jaxjd.pytree import Pytree, is_traced
-from jaxjd.records import Record, declarations
 
 
 class Batch(Pytree):

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd.compiling import kept
-from jaxjd.contracts import Contract
-from jaxjd.market import Market
-from jaxjd.methods.base import Method, Valuation
+from jaxjd._core.compiling import kept
+from jaxjd._core.pytree import Pytree
+from jaxjd.contracts.vanilla import Contract
+from jaxjd.engines.base import Method, Valuation
+from jaxjd.market.curve import Market
 from jaxjd.models.base import Model
 from jaxjd.pricing import choose_method, report, valuation
-from jaxjd.pytree import Pytree
 
 
 class Greeks(Pytree):

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd.alerts import AccuracyWarning, in_float32, warn
-from jaxjd.contracts import Contract, Digital, European
-from jaxjd.inversion.payoffs import ASSET, CALL, CASH
-from jaxjd.market import Market
-from jaxjd.methods.base import Method
-from jaxjd.methods.contour import Contour
+from jaxjd._core.alerts import AccuracyWarning, in_float32, warn
+from jaxjd._core.pytree import is_traced
+from jaxjd._core.records import Numeric, as_real, broadcast_shape
+from jaxjd.contracts.vanilla import Contract, Digital, European
+from jaxjd.engines.base import Method
+from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.contour.payoffs import ASSET, CALL, CASH
+from jaxjd.engines.contour.shared import Expiry, shared_values
+from jaxjd.market.curve import Market
 from jaxjd.models.base import Model
 from jaxjd.pricing import choose_method, result_shape, valuation
-from jaxjd.pytree import is_traced
-from jaxjd.records import Numeric, as_real, broadcast_shape
 from jaxjd.risk.batch import Batch, as_batch, as_devices, spread
-from jaxjd.risk.shared_contour import Expiry, shared_values
 
 _SHARED_CHUNK = 1024
 _OWN_PRICES = 8192  # Prices in a chunk whose scenarios each have their own contours.

@@ -10,7 +10,7 @@ import pytest
 from scipy import integrate
 
 import jaxjd as jd
-from jaxjd.fitting.coordinates import by_name, entries, flatten, unflatten
+from jaxjd.calibration.coordinates import by_name, entries, flatten, unflatten
 from tests.support import (
     CALLS,
     LEVY,

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, interpolate, special
 
 import jaxjd as jd
-from jaxjd.numerics import bessel, elementary, normal, riccati, spline
-from jaxjd.numerics import complex_math as cx
+from jaxjd._numerics import bessel, elementary, normal, riccati, spline
+from jaxjd._numerics import complex_math as cx
 from tests.support import close, slope
 
 ULP = np.finfo(float).eps

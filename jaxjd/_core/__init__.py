@@ -1,0 +1,1 @@
+"""Pytrees, parameters and their domains, errors, and compiling."""

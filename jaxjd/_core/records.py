@@ -1,0 +1,241 @@
+"""Immutable pytrees whose fields declare their domains.
+
+Concrete values are checked on construction. Traced values cannot raise, so compiled code asks
+`valid()` and returns NaN where it is false.
+"""
+
+import abc
+import dataclasses
+import functools
+import operator
+import reprlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxjd._core.domains import Domain, Real
+from jaxjd._core.pytree import Pytree, is_traced
+
+Numeric: TypeAlias = Any
+"""A number, list, NumPy or JAX array, or pandas column. Stored as a float array."""
+
+
+def as_real(value: Numeric, name: str) -> Any:
+    """`value` as a float array. Concrete input stays in NumPy, which is quicker to build."""
+    if isinstance(value, float):  # A model is built for each price, so this case must be quick.
+        return _frozen(np.array(value))
+    if type(value) is not np.ndarray and is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+        if value is None or array.dtype.kind not in "fiubO":
+            raise TypeError
+        array = array.astype(float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be real numbers, got {reprlib.repr(value)}") from None
+    return _frozen(array)
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array.setflags(write=False)
+    return array
+
+
+@dataclasses.dataclass(frozen=True)
+class Declaration:
+    """What `parameter` records about a field."""
+
+    domain: Domain = Real
+    doc: str = ""
+    typical: float | None = None
+    vector: bool = False
+    optional: bool = False
+    convert: Callable[[Any, str], Any] = as_real
+
+    @property
+    def start(self) -> float:
+        """A value to begin a search from."""
+        return self.domain.interior if self.typical is None else self.typical
+
+
+def parameter(
+    domain: Domain = Real,
+    doc: str = "",
+    *,
+    typical: float | None = None,
+    default: Any = dataclasses.MISSING,
+    vector: bool = False,
+    optional: bool = False,
+    keyword: bool = False,
+    convert: Callable[[Any, str], Any] = as_real,
+) -> Any:
+    """Declares a numeric field. Validation, calibration and the command line's help read this.
+
+    `typical` is where a fit starts and sets its step size. `vector` means one value is a list.
+    """
+    declaration = Declaration(domain, doc, typical, vector, optional or default is None, convert)
+    return dataclasses.field(
+        default=default, kw_only=keyword, metadata={"declaration": declaration}
+    )
+
+
+def nested(convert: Callable[[Any, str], Any]) -> Any:
+    """Declares a field that holds other records. `convert(value, name)` checks it."""
+    return parameter(convert=convert)
+
+
+@functools.cache
+def declarations(cls: type) -> dict[str, Declaration]:
+    """The declaration of each field that holds leaves. A plain field is any real number."""
+    return {
+        field.name: field.metadata.get("declaration", Declaration())
+        for field in dataclasses.fields(cls)
+        if not field.metadata.get("static")
+    }
+
+
+class Rule(NamedTuple):
+    """A condition on the fields `names`. `text` completes the phrase "it must be"."""
+
+    names: Sequence[str]
+    holds: Any
+    text: str
+
+
+class Limit(NamedTuple):
+    """A condition across records. `text` is a format for the `values` where it first fails."""
+
+    holds: Any
+    text: str
+    values: Sequence[Any]
+
+    def require(self, owner: str) -> None:
+        holds, *values = np.broadcast_arrays(self.holds, *self.values)
+        if not holds.all():
+            raise ValueError(
+                f"{owner}: " + self.text.format(*(value[~holds][0] for value in values))
+            )
+
+
+class Record(Pytree, abc.ABC):
+    """The base of models, contracts, markets and methods."""
+
+    def __post_init__(self) -> None:
+        owner, fields, sound = type(self).__name__, self.__dict__, True
+        for name, declaration in declarations(type(self)).items():
+            value, plain = fields[name], declaration.convert is as_real
+            scalar = plain and isinstance(value, float) and not declaration.vector
+            sound = sound and scalar and declaration.domain.holds(float(value))
+            is_record = plain and not scalar and isinstance(value, Record)
+            if not is_record and not (value is None and declaration.optional):
+                fields[name] = declaration.convert(value, f"{owner}.{name}")
+        if not sound or not all(rule.holds for rule in self.rules()):
+            self.check()
+
+    def rules(self) -> Iterator[Rule]:
+        """Conditions that tie fields together, in operators that NumPy and JAX both have."""
+        return iter(())
+
+    def check_shapes(self) -> None:
+        """Raises unless the fields broadcast against each other."""
+        shapes = {name: value.shape for name, value, spec in self.numbers() if not spec.vector}
+        if any(shapes.values()):
+            broadcast_shape(type(self).__name__, shapes)
+
+    def numbers(self) -> Iterator[tuple[str, Any, Declaration]]:
+        """The name, value and declaration of each numeric field."""
+        for name, declaration in declarations(type(self)).items():
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, Record | tuple):
+                yield name, value, declaration
+
+    def children(self) -> Iterator["Record"]:
+        """The records directly inside this one."""
+        for name in declarations(type(self)):
+            value = getattr(self, name)
+            for child in value if isinstance(value, tuple) else (value,):
+                if isinstance(child, Record):
+                    yield child
+
+    def check(self) -> None:
+        """Raises `ValueError` for the first concrete value that breaks a rule."""
+        self.check_shapes()
+        for name, value, declaration in self.numbers():
+            if not isinstance(value, jax.core.Tracer):
+                values = np.asarray(value) if value.shape else float(value)
+                holds = declaration.domain.holds(values)
+                if holds is not True and not np.all(holds):
+                    unbounded = declaration.domain != Real and np.isinf(values).any()
+                    text = f"{'finite and ' if unbounded else ''}{declaration.domain}"
+                    self._require(Rule([name], holds, text))
+        for rule in self.rules():
+            self._require(rule)
+        for child in self.children():
+            child.check()
+
+    def _require(self, rule: Rule) -> None:
+        if isinstance(rule.holds, jax.core.Tracer) or np.asarray(rule.holds).all():
+            return
+        holds = np.asarray(rule.holds)
+        index = tuple(int(i) for i in np.argwhere(~holds)[0])
+        found = []
+        for name in rule.names:
+            value = np.asarray(getattr(self, name))
+            value = value[index] if value.shape == holds.shape else value
+            found.append(f"{name} = {reprlib.repr(value.tolist())}")
+        where = f" at index {', '.join(map(str, index))}" if index else ""
+        rule_text = f"{rule.names[0]} must be {rule.text}" if len(found) == 1 else rule.text
+        raise ValueError(f"{type(self).__name__} has {', '.join(found)}{where}, but {rule_text}")
+
+    def valid(self) -> jax.Array:
+        """Where every rule holds, for use under a transformation."""
+        masks = [
+            jnp.all(spec.domain.holds(value), -1) if spec.vector else spec.domain.holds(value)
+            for _, value, spec in self.numbers()
+        ]
+        masks += [rule.holds for rule in self.rules()]
+        masks += [child.valid() for child in self.children()]
+        return functools.reduce(operator.and_, masks, jnp.asarray(True))
+
+    def sanitised(self) -> Self:
+        """A copy with harmless values for bad ones, so that they spoil no neighbour's result."""
+        safe = {
+            name: jnp.where(spec.domain.holds(value), value, spec.start)
+            for name, value, spec in self.numbers()
+        }
+        return self.unchecked_replace(**safe)
+
+
+def broadcast_shape(owner: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The common shape, or a `ValueError` that lists the shapes by name."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The shapes in {owner} do not broadcast: {listed}. Give them one length, or add an"
+            " axis with [:, None] to get a grid"
+        ) from None
+
+
+def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raises `ValueError` unless `value` is among `choices`."""
+    if not isinstance(value, str | bool) or value not in choices:
+        raise ValueError(
+            f"{name} = {value!r}, but it must be one of {', '.join(map(repr, choices))}"
+        )
+
+
+def refuse_batch(record: Record) -> None:
+    """Raises if a parameter of `record`, or of one inside it, has more than one value."""
+    for name, value, declaration in record.numbers():
+        if jnp.ndim(value) != declaration.vector:
+            raise ValueError(
+                f"{type(record).__name__}.{name} has shape {jnp.shape(value)}, but it takes one"
+                " value here. For a batch of parameters use jax.vmap or jaxjd.scenarios"
+            )
+    for child in record.children():
+        refuse_batch(child)

@@ -1,0 +1,111 @@
+"""Complex functions assembled from real parts, so that they vectorise, with exact derivatives.
+
+Branches are the principal ones. Moduli must lie between 1e-150 and 1e150 in float64, or be zero.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxjd._numerics import elementary
+from jaxjd._numerics.elementary import polynomial
+
+# Below this modulus a quotient that tends to 0/0 takes its series, which keeps derivatives exact.
+_SERIES_RADIUS = 2e-4
+
+
+def as_complex(z: ArrayLike) -> Array:
+    """`z` as a complex array of the working precision."""
+    return jnp.asarray(z, dtype=complex)
+
+
+def abs2(z: Array) -> Array:
+    """|z|²."""
+    return z.real**2 + z.imag**2
+
+
+def scale(z: Array, factor: ArrayLike) -> Array:
+    """z times a real factor, in two multiplications."""
+    return lax.complex(z.real * factor, z.imag * factor)
+
+
+def times(factor: ArrayLike, z: Array) -> Array:
+    """factor z, sparing the work that JAX spends on a real factor's zero imaginary part."""
+    return z * factor if jnp.iscomplexobj(factor) else scale(z, factor)
+
+
+@jax.custom_jvp
+def reciprocal(z: Array) -> Array:
+    """1 / z."""
+    return scale(jnp.conj(z), 1 / abs2(z))
+
+
+@jax.custom_jvp
+def exp(z: Array) -> Array:
+    """exp(z)."""
+    sine, cosine = elementary.sincos(z.imag)
+    return scale(lax.complex(cosine, sine), jnp.exp(z.real))
+
+
+@jax.custom_jvp
+def expm1(z: Array) -> Array:
+    """exp(z) - 1, without cancellation near 0."""
+    sine, cosine = elementary.sincos(z.imag / 2)
+    modulus = jnp.exp(z.real)
+    return lax.complex(jnp.expm1(z.real) - 2 * modulus * sine**2, 2 * modulus * sine * cosine)
+
+
+@jax.custom_jvp
+def log(z: Array) -> Array:
+    """log(z)."""
+    return lax.complex(elementary.log(abs2(z)) / 2, elementary.arctan2(z.imag, z.real))
+
+
+@jax.custom_jvp
+def log1p(z: Array) -> Array:
+    """log(1 + z), without cancellation near 0."""
+    x, y = z.real, z.imag
+    square = (1 + x) ** 2 + y**2
+    # What rounding took from |1 + z|², restored to first order.
+    lost = jnp.where(abs2(z) < 0.25, (x * (2 + x) + y**2 - (square - 1)) / square, 0.0)
+    return lax.complex((elementary.log(square) + lost) / 2, elementary.arctan2(y, 1 + x))
+
+
+@jax.custom_jvp
+def sqrt(z: Array) -> Array:
+    """The square root whose real part is not negative."""
+    x, y = z.real, z.imag
+    large = jnp.sqrt((jnp.sqrt(abs2(z)) + abs(x)) / 2)
+    small = abs(y) / jnp.where(large == 0, 1.0, 2 * large)
+    return lax.complex(
+        jnp.where(x >= 0, large, small), jnp.copysign(jnp.where(x >= 0, small, large), y)
+    )
+
+
+reciprocal.defjvps(lambda dz, value, z: -(value * value) * dz)
+exp.defjvps(lambda dz, value, z: value * dz)
+expm1.defjvps(lambda dz, value, z: (value + 1) * dz)
+log.defjvps(lambda dz, value, z: reciprocal(z) * dz)
+log1p.defjvps(lambda dz, value, z: reciprocal(1 + z) * dz)
+sqrt.defjvps(lambda dz, value, z: scale(reciprocal(value), 0.5) * dz)
+
+
+@jax.jit
+def exprel(z: Array) -> Array:
+    """(exp(z) - 1) / z, smooth through 0."""
+    near = abs2(z) < _SERIES_RADIUS**2
+    series = polynomial([1 / math.factorial(n + 1) for n in range(4)], jnp.where(near, z, 0))
+    z = jnp.where(near, 1, z)
+    return jnp.where(near, series, expm1(z) * reciprocal(z))
+
+
+@jax.jit
+def logrel(z: Array) -> Array:
+    """log(1 + z) / z, smooth through 0."""
+    near = abs2(z) < _SERIES_RADIUS**2
+    series = polynomial([(-1) ** n / (n + 1) for n in range(4)], jnp.where(near, z, 0))
+    z = jnp.where(near, 1, z)
+    return jnp.where(near, series, log1p(z) * reciprocal(z))

@@ -1,0 +1,1 @@
+"""From a chain to quotes, and from quotes to a fit."""

@@ -1,0 +1,199 @@
+"""`calibrate`: checks its arguments, and turns them into one compiled search."""
+
+import operator
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxjd._core.alerts import note_precision
+from jaxjd._core.pytree import is_traced, namespace, same_layout
+from jaxjd._core.records import Numeric, as_real, one_of, refuse_batch
+from jaxjd.calibration import coordinates as chart
+from jaxjd.calibration.fit import Fit
+from jaxjd.calibration.objective import Objective
+from jaxjd.calibration.quotes import Quotes, as_arrays, padding
+from jaxjd.calibration.search import Strategy, search
+from jaxjd.engines.base import Method
+from jaxjd.engines.contour.method import Contour
+from jaxjd.models.base import Level, Model
+from jaxjd.pricing import choose_method
+
+_METHOD = Contour(max_nodes=2048)  # A wild trial point is not worth more.
+
+
+def calibrate(
+    model: Model | type[Model],
+    quotes: Quotes,
+    *,
+    loss: str = "vol",
+    weights: Numeric | str = None,
+    fixed: Collection[str] | Mapping[str, float] = (),
+    bounds: chart.Bounds | None = None,
+    optimizer: Any = None,
+    starts: int | Sequence[Model] | None = None,
+    prior: Model | Fit | None = None,
+    prior_weight: Numeric = 1e-4,
+    feller: Numeric = None,
+    max_steps: int | None = None,
+    method: Method = _METHOD,
+) -> Fit:
+    """Fits a model to quotes by least squares, keeping each parameter in its domain.
+
+    The fit is differentiable in the quotes, and runs under `jit` and `vmap`.
+
+    Args:
+        model: An instance to start from, or a class, which takes its starts from the quotes.
+        loss: What is squared: misses in `"vol"`, in `"price"`, or `"relative"` to the price.
+        weights: A weight for each squared miss, or `"spread"` for one over the spread squared.
+        fixed: Names of parameters to hold at the instance's values, or a mapping to values.
+        bounds: `{"kappa": (0.5, 10)}`. `None` leaves an end open. A start is moved inside them.
+        optimizer: Any optax optimizer. The default is Levenberg-Marquardt.
+        starts: More models to start from, or a total number, made up by seeded random draws.
+        prior: An earlier fit or model to stay near.
+        prior_weight: The cost of moving one parameter from the prior by a factor of about e.
+        feller: The weight of the penalty max(xi² - 2 kappa theta, 0)².
+        max_steps: For each start. The default is 300, or 2000 with an optimizer.
+        method: The pricing method.
+    """
+    if not isinstance(quotes, Quotes):
+        raise TypeError(f"quotes must be Quotes, as read_quotes gives, not {type(quotes).__name__}")
+    if not len(quotes):
+        raise ValueError(f"There are no quotes to fit. Dropped: {quotes.dropped}")
+    one_of("loss", loss, ("vol", "price", "relative"))
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(f"optimizer must be one such as optax.lbfgs(), not {optimizer!r}")
+    note_precision()
+    index, places = _layout(quotes.contract.maturity)
+    quotes = quotes.unchecked_replace(market=as_arrays(quotes.market, quotes.contract.maturity))
+    candidates = starting_models(model, fixed, lambda: _level(quotes))
+    choose_method(candidates[0], quotes.contract, quotes.market, method)
+    box = chart.coordinates(
+        candidates[0], [fixed] if isinstance(fixed, str) else fixed, bounds or {}
+    )
+    prior = prior.model if isinstance(prior, Fit) else prior
+    per_quote = (
+        quotes.contract,
+        quotes.market,
+        quotes.implied_vol,
+        _weights(weights, quotes, loss),
+    )
+    contract, market, vol, weights = jax.tree.map(operator.itemgetter(index), per_quote)
+    objective = Objective(
+        box,
+        contract,
+        market,
+        vol,
+        weights * (places[index] == np.arange(len(index))),
+        method,
+        None if prior is None else box.encode(_like(prior, candidates[0], "prior")),
+        _non_negative(prior_weight, "prior_weight"),
+        None if feller is None else _non_negative(feller, "feller"),
+        loss,
+    )
+    steps = np.asarray((300 if optimizer is None else 2000) if max_steps is None else max_steps)
+    points = _starting_points(box, candidates, starts)
+    fit = search(objective, points, Strategy(steps, optimizer, is_traced(objective)))
+    fit = fit if is_traced(fit) else jax.tree.map(np.asarray, fit)
+    residuals = fit.residuals[places]
+    rmse = (residuals**2).mean() ** 0.5
+    return fit.unchecked_replace(residuals=residuals, resolved=fit.resolved[places], rmse=rmse)
+
+
+def _layout(maturity: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The quote in each slot of a standard size, by maturity, and one slot for each quote.
+
+    Repeats are spread evenly, where they fill rows that the pricer would pad anyway.
+    """
+    size, slots = len(maturity), len(padding(len(maturity)))
+    order = np.arange(size) if is_traced(maturity) else np.argsort(maturity, kind="stable")
+    index = order[np.arange(slots) * size // slots]
+    return index, np.unique(index, return_index=True)[1]
+
+
+def starting_models(model: Any, fixed: Any, level: Any) -> list[Model]:
+    """The instance, or the class's starts at `level()`, with the values in `fixed` put in."""
+    if isinstance(model, type) and issubclass(model, Model):
+        if fixed and not isinstance(fixed, Mapping):
+            raise ValueError(
+                f"fixed names {fixed!r}, but a class has no values to hold. Pass an instance,"
+                ' or a mapping such as fixed={"kappa": 2.0}'
+            )
+        candidates = model.starts(level())
+    elif isinstance(model, Model):
+        candidates = [model]
+    else:
+        raise TypeError(f"model must be a model or its class, such as Heston, not {model!r}")
+    if isinstance(fixed, Mapping):
+        candidates = [chart.with_values(candidate, fixed) for candidate in candidates]
+    for candidate in candidates:
+        refuse_batch(candidate)
+        candidate.check()
+    return candidates
+
+
+def _level(quotes: Quotes) -> Level:
+    vol, maturity, xp = quotes.implied_vol, quotes.contract.maturity, namespace(quotes)
+    k = quotes.log_moneyness()
+    score = k / (vol * maturity**0.5)
+    near = 1 / (0.1 + score**2) ** 2
+
+    def variance(emphasis: Any) -> Any:
+        return xp.sum(near * emphasis * vol**2) / xp.sum(near * emphasis)
+
+    slope = xp.sum((score - score.mean()) * (vol - vol.mean()) / (1 + score**2))
+    return Level(variance(maturity**-1.0), variance(maturity), xp.where(slope > 0, 1.0, -1.0))
+
+
+def _weights(weights: Any, quotes: Quotes, loss: str) -> Any:
+    if weights is None:
+        return np.ones(len(quotes))
+    if isinstance(weights, str):
+        one_of("weights", weights, ("spread",))
+        weights = _spreads(quotes, loss) ** -2.0
+        return weights / weights.mean()
+    weights = _non_negative(weights, "weights")
+    if weights.shape != (len(quotes),):
+        raise ValueError(f"weights has shape {weights.shape}, but there are {len(quotes)} quotes")
+    if not is_traced(weights) and not weights.any():
+        raise ValueError("Every weight is 0, so there is nothing to fit")
+    return weights
+
+
+def _spreads(quotes: Quotes, loss: str) -> Any:
+    """Ask less bid, in the units of the loss. A locked quote counts as the tightest open one."""
+    spread = None if quotes.bid is None else quotes.ask - quotes.bid
+    if spread is None or not (is_traced(spread) or spread.any()):
+        raise ValueError('weights="spread" needs quotes with a bid below their ask')
+    xp = namespace(quotes)
+    spread = xp.where(spread > 0, spread, xp.where(spread > 0, spread, np.inf).min())
+    return spread / {"price": 1.0, "relative": quotes.price, "vol": quotes.vega()}[loss]
+
+
+def _non_negative(value: Numeric, name: str) -> Any:
+    value = as_real(value, name)
+    if not is_traced(value) and not (usable := (value >= 0) & (value < np.inf)).all():
+        raise ValueError(f"{name} holds {value[~usable].flat[0]}, but it must be at least 0")
+    return value
+
+
+def _like(other: Any, model: Model, name: str) -> Model:
+    if not same_layout(other, model):
+        raise TypeError(f"{name} must be a model like {model!r}, not {other!r}")
+    return other
+
+
+def _starting_points(box: chart.Coordinates, candidates: list[Model], starts: Any) -> Any:
+    if isinstance(starts, Sequence):
+        candidates = candidates + [_like(start, candidates[0], "Each start") for start in starts]
+    xp = namespace((box, candidates))
+    points = xp.stack([box.encode(candidate) for candidate in candidates])
+    if starts is None or isinstance(starts, Sequence):
+        return points
+    if operator.index(starts) < 1:
+        raise ValueError(f"starts = {starts}, but it must be at least 1")
+    spread = np.minimum(1.0, (box.upper - box.lower) / 5)
+    draws = np.random.default_rng(0).normal(0, spread, (starts, len(spread)))
+    draws[: len(points)] = 0
+    return (points[np.arange(starts) % len(points)] + draws).clip(box.lower, box.upper)

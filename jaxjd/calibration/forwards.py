@@ -1,0 +1,152 @@
+"""A chain's rates and yields: the user's, else the file's, else those that parity implies."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxjd._core.alerts import warn
+from jaxjd._core.records import as_real
+from jaxjd.calibration import parity
+from jaxjd.calibration.chain import Chain
+from jaxjd.market.curve import Curve, Market
+
+
+def warn_of_percentage(name: str, rate: Any) -> None:
+    """Warns when a rate or yield is too large to be a likely decimal."""
+    largest = np.max(abs(rate.rates if isinstance(rate, Curve) else as_real(rate, name)))
+    if largest > 0.25:
+        warn(
+            f"{name} = {largest:g} looks like a percentage. If it means {largest:g}%, give {largest / 100:g}."
+        )
+
+
+def find_market(chain: Chain, spot: float, rate: Any, dividend: Any, in_coin: bool) -> Market:
+    """The market, with curves that have a point at each expiry."""
+    times = np.unique(chain["maturity"])
+    if len(times) > 2000:
+        raise ValueError(f"{chain.name} has {len(times)} different maturities. Keep one quote date")
+    rates, yields = _given(chain, times, "rate", rate), _given(chain, times, "dividend", dividend)
+    if rates is None and "discount" in chain:
+        rates = -np.log(_by_expiry(chain, times, "discount", positive=True)) / times
+    carry = None
+    if "forward" in chain and dividend is None:
+        carry = np.log(_by_expiry(chain, times, "forward", positive=True) / spot) / times
+    elif in_coin:
+        raise ValueError(
+            f"{chain.name} has prices in coin, which need its forward column and no dividend="
+        )
+    pairs = {} if in_coin else _pairs(chain, times)
+
+    if rates is None and in_coin and carry is not None:
+        rates = parity.smooth_rates(times, carry, 1e-3 / times)
+        chain.notes.append("Prices in coin are converted at each expiry's discounted forward.")
+    elif rates is None:
+        rates = _parity_rates(chain, times, pairs)
+    if carry is not None:
+        yields = rates - carry
+    elif yields is None:
+        yields = _parity_yields(chain, times, pairs, spot, rates)
+
+    def simplest(given: Any, values: np.ndarray) -> Any:
+        if isinstance(given, Curve):
+            return given
+        return float(values[0]) if np.ptp(values) == 0 else Curve(times, values)
+
+    return Market(spot, simplest(rate, rates), simplest(dividend, yields))
+
+
+def _given(chain: Chain, times: np.ndarray, name: str, value: Any) -> np.ndarray | None:
+    if isinstance(value, Curve):
+        values = value.integral(times) / times
+    elif value is not None:
+        if np.ndim(value) or not np.isfinite(value := as_real(value, name)):
+            raise ValueError(f"{name} = {value}, but it must be one finite number or a Curve")
+        values = np.full(len(times), value)
+    elif name in chain:
+        values = _by_expiry(chain, times, name)
+    else:
+        return None
+    warn_of_percentage(name, values)
+    return values
+
+
+def _by_expiry(chain: Chain, times: np.ndarray, name: str, positive: bool = False) -> np.ndarray:
+    """The column's value at each expiry, where its rows must agree."""
+    medians = []
+    for time in times:
+        values = chain[name][chain["maturity"] == time]
+        values = values[values > (0 if positive else -np.inf)]
+        if not values.size or np.ptp(values) > (0.01 * values.min() if positive else 1e-3):
+            fault = (
+                f"values from {values.min():g} to {values.max():g}" if values.size else "no value"
+            )
+            raise ValueError(
+                f"The {name} column of {chain.name} has {fault} at maturity {time:.4g}."
+                " Give each expiry one value, or remove the column"
+            )
+        medians.append(np.median(values))
+    return np.array(medians)
+
+
+def _pairs(chain: Chain, times: np.ndarray) -> dict[int, parity.Pairs]:
+    """The calls and puts with a twin, by the index of their expiry."""
+    if "price" not in chain:
+        return {}
+    twins, calls = chain.identities("root", "maturity", "strike"), chain["kind"] > 0
+    _, call, put = np.intersect1d(twins[calls], twins[~calls], return_indices=True)
+    call, put = np.flatnonzero(calls)[call], np.flatnonzero(~calls)[put]
+    spread = chain["ask"] - chain["bid"] if "bid" in chain else np.zeros(len(chain))
+    columns = (
+        chain["strike"][call],
+        chain["price"][call],
+        chain["price"][put],
+        spread[call] + spread[put],
+    )
+    expiry = np.searchsorted(times, chain["maturity"][call])
+    two_sided = (
+        np.minimum(*(chain.columns.get("bid", chain["price"])[side] for side in (call, put))) > 0
+    )
+    usable = two_sided | ~np.isin(expiry, expiry[two_sided])
+    return {
+        n: parity.Pairs(*(column[usable & (expiry == n)] for column in columns))
+        for n in np.unique(expiry)
+    }
+
+
+def _parity_rates(chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs]) -> np.ndarray:
+    rates, errors = np.zeros(len(times)), np.full(len(times), np.inf)
+    for n, pair in pairs.items():
+        rates[n], errors[n] = parity.implied_rate(pair, times[n])
+    if not errors.min() < 0.1:
+        chain.assume(
+            "Nothing in the file shows the interest rate, so it is taken as 0. Pass rate=."
+        )
+        return np.zeros(len(times))
+    rates = parity.smooth_rates(times, rates, errors)
+    chain.notes.append(
+        f"Rates of {rates.min():.2%} to {rates.max():.2%} are from put-call parity, smoothed across"
+        " expiries. Early exercise biases them low: for American quotes pass rate=."
+    )
+    return rates
+
+
+def _parity_yields(
+    chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs], spot: float, rates: np.ndarray
+) -> np.ndarray:
+    forwards = {
+        n: parity.implied_forward(pair, np.exp(-rates[n] * times[n])) for n, pair in pairs.items()
+    }
+    known = [n for n, forward in forwards.items() if forward > 0]
+    if not known:
+        chain.notes.append(
+            "No put-call pairs show the forward, so the yield is taken as 0. Else pass dividend=."
+        )
+        return np.zeros(len(times))
+    between = (
+        f", and interpolated at {len(times) - len(known)} expiries"
+        if len(known) < len(times)
+        else ""
+    )
+    chain.notes.append(f"Forwards are from put-call parity{between}.")
+    paid = rates[known] * times[known] - np.log([forwards[n] / spot for n in known])
+    return np.interp(times, np.append(0, times[known]), np.append(0, paid)) / times

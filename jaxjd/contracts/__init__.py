@@ -1,0 +1,1 @@
+"""What is priced: one file for each family."""

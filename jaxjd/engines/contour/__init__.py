@@ -1,0 +1,1 @@
+"""Inversion along hyperbolas: the default for payoffs at one date."""

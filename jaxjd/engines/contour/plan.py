@@ -1,0 +1,217 @@
+"""Chooses contours by probing the integrand, so that no model has to state its own cone.
+
+A "level" is the log of |M(s) exp(-sk)| over the payoff's scale. The integral does not depend on any
+choice made here, so callers pass values without tangents.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjd._core.alerts import epsilon, in_float32
+from jaxjd._numerics import complex_math as cx
+from jaxjd._numerics.fusion import once
+from jaxjd.engines.contour.hyperbola import Hyperbola
+from jaxjd.engines.contour.payoffs import Payoff
+from jaxjd.models.base import Model
+
+WIDEST_ANGLE = 0.375  # The edge stays below π/4, where a Gaussian stops decaying.
+BLOCK = 16  # Nodes summed in one turn of the loop.
+
+_NARROWING = 0.7
+_NARROWEST_ANGLE = 1e-4
+_PROBES, _PROBE_STEP = 8, 0.7
+_REACHES = 2.0 ** np.arange(-4, 12)
+
+
+class Plan(NamedTuple):
+    """A contour and its nodes y = (j + 1/2) step, j < size."""
+
+    contour: Hyperbola
+    step: Array
+    size: Array
+    log_bound: Array
+    """The log of a bound on the integrand between the contour's edges."""
+    decayed: Array
+    """Whether the integrand was negligible at the last node."""
+
+    def discretisation_error(self) -> Array:
+        return jnp.exp(self.log_bound - 2 * jnp.pi * self.contour.angle / self.step)
+
+    def nodes(self, index: Array, payoff: Payoff) -> tuple[Array, Array]:
+        """Points s and weights w, so that the integral is Im Σ w M(s) exp((shift - s) k)."""
+        contour, step = jax.tree.map(lambda x: x[:, None], (self.contour, self.step))
+        s, slope = contour.point((jnp.minimum(index, self.size - 1) + 0.5) * step)
+        return s, cx.scale(slope * payoff.rational(s), (index < self.size) * step / jnp.pi)
+
+    def pole_share(self, pole: int, right: Array | None, sign: Array) -> Array:
+        """The multiple of a pole's residue to add, for each strike."""
+        lead = sign * pick(right, once(self.contour.lead(pole, self.step)))
+        return sign / (1 + jnp.exp(-lead))
+
+
+def pick(right: Array | None, sides: Array) -> Array:
+    """Each strike's entry from the left and right contours' values, along a new last axis."""
+    if right is None:
+        return sides[0][..., None]
+    return jnp.where(right, sides[1][..., None], sides[0][..., None])
+
+
+class Survey(NamedTuple):
+    """A first look at one maturity, along the two axes."""
+
+    split: Array
+    """Strikes above this log moneyness lean right, and the others left."""
+    orders: Array
+    """Real s at growing distances left of the payoff's band, and right of it."""
+    log_moments: Array
+    """log M there, or infinity near the strip's end and past it."""
+
+
+def farthest() -> float:
+    """The largest |s| whose fourth power, and more, is still a float."""
+    return 3e6 if in_float32() else 1e14
+
+
+def survey(model: Model, maturity: Array, payoff: Payoff) -> Survey:
+    """Evaluates the model on two ladders: up the middle of the band, and out along the axis."""
+    ends, sides = np.array([[payoff.lower], [payoff.upper]]), np.array([[-1.0], [1.0]])
+    orders = ends + sides * _REACHES
+    heights = np.geomspace(2.0, farthest(), len(_REACHES))
+    ladders = jnp.asarray(np.vstack([orders, ends.mean() + 1j * heights]))
+    values = once(model.envelope(ladders, maturity))
+    finite = model.has_moment(jnp.asarray(ends + 1.15 * sides * _REACHES), maturity)
+
+    # Far out, M(s) turns like exp(s split): at the drift for pure jumps, elsewhere for Heston.
+    negligible = values[2].real - np.log(heights) < 0.8 * math.log(epsilon())
+    rung = jnp.minimum(_leading(~negligible), len(heights) - 1)
+    split = (values[2].imag / heights)[rung]
+    return Survey(split, jnp.asarray(orders), jnp.where(finite, values[:2].real, jnp.inf))
+
+
+def plan_sides(
+    model: Model,
+    maturity: Array,
+    k: Array,
+    payoff: Payoff,
+    angle: Array | float,
+    target: Array,
+    max_nodes: Array,
+) -> tuple[Plan, Array, Array]:
+    """A left and a right contour, which strikes take the right, and each side's worst strike."""
+    found = survey(model, maturity, payoff)
+    right = k > found.split
+    # A side with no strike gets a distant one, which is cheap.
+    sides = jnp.array([[-1.0], [1.0]])
+    nearest = sides[:, 0] * jnp.where(
+        right == (sides > 0), sides * k, sides * found.split + 50
+    ).min(1)
+
+    def level(s: Array) -> Array:
+        return model.envelope(s, maturity).real + strike_level(s.real, payoff, nearest[:, None])
+
+    rungs = _leading(
+        found.log_moments + strike_level(found.orders, payoff, nearest[:, None]) < _ceiling() / 3
+    )
+    ends = jnp.array([payoff.lower, payoff.upper])
+    outer = ends + sides[:, 0] * jnp.asarray(np.append(0, _REACHES))[rungs]
+    return (
+        plan(level, Hyperbola(ends[::-1], outer, jnp.full(2, angle)), target, max_nodes),
+        right,
+        nearest,
+    )
+
+
+def strike_level(x: Array, payoff: Payoff, k: Array) -> Array:
+    """The strike's part of the level at Re s = x: a bound for k and every strike further out."""
+    return (jnp.clip(x, payoff.lower, payoff.upper) - x) * k
+
+
+class _Search(NamedTuple):
+    angle: Array
+    start: Array  # Where the next probes begin.
+    peak: Array
+    end: Array
+    decayed: Array
+    done: Array
+
+
+def plan(
+    level: Callable[[Array], Array], contour: Hyperbola, target: Array, max_nodes: Array
+) -> Plan:
+    """Narrows each contour until the level on its edge is low, and finds where to cut it off.
+
+    `level` maps points of shape (contours, n) to levels. The error aimed at is `target`.
+    """
+    floor = jnp.log(target) - 1.5
+    offsets = jnp.arange(_PROBES) * _PROBE_STEP
+
+    def probe(search: _Search) -> _Search:
+        curve = Hyperbola(contour.inner[:, None], contour.outer[:, None], search.angle[:, None])
+        y = search.start[:, None] + offsets
+        points, _ = curve.point(jnp.tile(y, 2), jnp.repeat(jnp.array([1.0, 2.0]), _PROBES))
+        middle, edge = jnp.split(once(level(once(points))), 2, axis=1)
+        # The extra y/4 is for gamma, whose integrand decays more slowly than the price's.
+        excess = middle + y / 4 - floor
+        near = points[:, :_PROBES].imag < farthest()
+        alive = _leading(~(excess < 0) & near)
+        stopped = alive < _PROBES
+        # The cut falls between the last live probe and the next, in proportion to |s|.
+        last, next_ = (jnp.arange(_PROBES) == jnp.maximum(alive + n, 0)[:, None] for n in (-1, 0))
+        before, after = (jnp.where(at, excess, 0).sum(1) for at in (last, next_))
+        cut = jnp.minimum(
+            jnp.where((after < 0) & (before > 0), before / (before - after) + 0.1, 1), 1
+        )
+        # Past the cut the edge does not matter: the contour could turn straight up from there.
+        counted = jnp.where(
+            next_, cut[:, None] * edge, jnp.where(jnp.arange(_PROBES) < alive[:, None], edge, 0)
+        )
+        peak = jnp.maximum(search.peak, counted.max(1))
+        steep = ~(peak < _ceiling())
+        hopeless = (jnp.isnan(middle[:, 0]) & (search.start == 0)) | (
+            steep & (search.angle < _NARROWEST_ANGLE)
+        )
+        again = steep & ~hopeless
+        end = (
+            search.start
+            + _PROBE_STEP * jnp.maximum(alive - 1, 0)
+            + jnp.log(1 + cut * math.expm1(_PROBE_STEP))
+        )
+        moved = _Search(
+            angle=jnp.where(again, _NARROWING * search.angle, search.angle),
+            start=jnp.where(again, 0.0, y[:, -1]),
+            peak=jnp.where(again, 0.0, jnp.where(hopeless, jnp.inf, peak)),
+            end=jnp.where(hopeless, 1.0, end),
+            decayed=after < 0,
+            done=hopeless | (stopped & ~again),
+        )
+        return _Search(
+            *(jnp.where(search.done, old, new) for old, new in zip(search, moved, strict=True))
+        )
+
+    zero, no = jnp.zeros_like(contour.angle), jnp.zeros(contour.angle.shape, bool)
+    first = _Search(contour.angle, zero, zero, zero, no, no)
+    found = lax.while_loop(lambda search: ~search.done.all(), probe, first)
+
+    # Probes a factor of two apart can miss a fifth of a peak.
+    log_bound, end = 1.25 * found.peak + 0.5, jnp.maximum(found.end, 0.5)
+    needed = end * (log_bound - jnp.log(target)) / (2 * jnp.pi * found.angle)
+    needed = jnp.where(jnp.isfinite(needed), needed, 1.0).max()
+    count = jnp.minimum(BLOCK * jnp.ceil(needed / BLOCK), jnp.floor(max_nodes))
+    return Plan(contour._replace(angle=found.angle), end / count, count, log_bound, found.decayed)
+
+
+def _ceiling() -> float:
+    """The highest level allowed on an edge. A higher one costs more nodes than narrowing does."""
+    return 3.0 if in_float32() else 9.0
+
+
+def _leading(flags: Array) -> Array:
+    """How many flags in a row are true, from the start of the last axis."""
+    size = flags.shape[-1]
+    return jnp.where(flags, size, jnp.arange(size)).min(-1)

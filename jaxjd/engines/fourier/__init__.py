@@ -1,0 +1,1 @@
+"""Inversion along straight lines, as in the papers."""

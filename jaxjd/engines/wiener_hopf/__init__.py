@@ -1,0 +1,1 @@
+"""Contracts on a path's extremes, under exponential jumps."""

@@ -1,0 +1,1 @@
+"""From a history of prices to a model."""

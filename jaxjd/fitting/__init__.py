@@ -1,1 +1,0 @@
-"""Fitting models to option quotes and to price history."""

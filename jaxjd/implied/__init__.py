@@ -1,0 +1,1 @@
+"""What prices imply: volatilities and distributions."""

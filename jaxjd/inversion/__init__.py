@@ -1,1 +1,0 @@
-"""Inversion of a model's transform along sinh-accelerated contours."""

@@ -1,0 +1,164 @@
+"""Settles which underlying, date and spot a chain is for, and each option's maturity."""
+
+import datetime as dt
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxjd.calibration.chain import Chain
+from jaxjd.io.chains.layouts import Options
+from jaxjd.io.tables import cells
+from jaxjd.io.tables.table import Table
+
+_SPOT_LABEL = re.compile(
+    r"(?:last|spot|underlying|index)(?: price| value)?\s*(?:[:=]\s*(.*))?", re.IGNORECASE
+)
+_DATE_LABEL = re.compile(
+    r"\W*(?:(?:quote|valuation|trade) date|date|as of|as on)\b|.* @ \d+:\d\d", re.IGNORECASE
+)
+
+
+def from_titles(table: Table, options: Options) -> Options:
+    """Adds the spot and the quote date, where lines above the header give them and no column does."""
+    found: dict[str, Any] = {}
+    for row in table.titles:
+        texts = [str(cell) for cell in row.cells]
+        for n, (text, following) in enumerate(zip(texts, [*row.cells[1:], ""], strict=True)):
+            if label := _SPOT_LABEL.fullmatch(text):
+                found.setdefault("spot", cells.number(label[1] or following, table.decimal))
+            elif n == 0 and re.fullmatch(r"\^?\w+ \(.+\)", text):  # SPX (S&P 500 INDEX),1290.59
+                found.setdefault("spot", cells.number(following, table.decimal))
+            elif _DATE_LABEL.match(text) and "date" not in options:
+                table.learn_date_order([f"{text} {following}"])
+                found.setdefault("date", table.date(f"{text} {following}"))
+    size = len(options["line"])
+    return {name: np.full(size, value) for name, value in found.items() if value} | options
+
+
+def as_date(value: Any, name: str, dayfirst: bool | None) -> dt.datetime:
+    """A date that the user passed."""
+    order = cells.day_first([str(value)]) if dayfirst is None else dayfirst
+    try:
+        moment = cells.date(str(value), order)
+    except cells.AmbiguousDate:
+        moment = None
+    if moment is None:
+        raise ValueError(f"{name} = {value!r} is not a clear date. Write it as in 2026-03-14")
+    return moment
+
+
+def choose_underlying(chain: Chain, wanted: str | None) -> None:
+    if "underlying" not in chain:
+        return
+    names = sorted(set(chain["underlying"].tolist()) - {""})
+    if (wanted is None and len(names) > 1) or (wanted is not None and wanted.upper() not in names):
+        raise ValueError(
+            f"{chain.name} has the underlyings {_some(names)}. Choose one with underlying="
+        )
+    if wanted is not None:
+        chain.drop(chain["underlying"] != wanted.upper(), "another underlying")
+
+
+def choose_date(chain: Chain, wanted: dt.datetime | None) -> None:
+    """Keeps one snapshot. A wanted date replaces the file's only one, or picks among several."""
+    if "date" in chain:
+        chain.drop(np.array([moment is None for moment in chain["date"]]), "incomplete")
+        days = np.array([moment.date() for moment in chain["date"]])
+        listed = sorted(set(days))
+        if len(listed) > 1 and (wanted is None or wanted.date() not in listed):
+            raise ValueError(
+                f"{chain.name} has the quote dates {_some(listed)}. Choose one with date="
+            )
+        if wanted is None or wanted.date() in listed:
+            chain.drop(days != (wanted.date() if wanted else listed[0]), "another date")
+            _choose_time(chain, wanted)
+            return
+    if wanted is not None:
+        chain["date"] = wanted
+
+
+def _choose_time(chain: Chain, wanted: dt.datetime | None) -> None:
+    contract = ("root", "expiry", "maturity", "days", "strike", "kind")
+    if chain.identities(*contract, "date").max() > chain.identities(*contract).max():
+        times = np.array([moment.time() for moment in chain["date"]])
+        if wanted is None or wanted.time() not in times:
+            raise ValueError(
+                f"{chain.name} quotes the same options at the times {_some(sorted(set(times)))}."
+                " Choose one by giving date= a time too"
+            )
+        chain.drop(times != wanted.time(), "another time")
+
+
+def set_maturity(chain: Chain, expiry: dt.datetime | None) -> None:
+    """Years of 365 days, from a column of years or days, or else from the two dates."""
+    if expiry is not None:
+        if {"expiry", "maturity", "days"} & set(chain.columns):
+            raise ValueError(f"{chain.name} has its own expiries, so leave out expiry=")
+        chain["expiry"] = expiry
+    if "maturity" not in chain and "days" in chain:
+        chain["maturity"] = chain["days"] / 365
+    if "maturity" in chain:
+        if "expiry" in chain:  # A snapshot takes some seconds, and each row has its own clock.
+            series = chain.identities("expiry")
+            for n in np.unique(series):
+                chain["maturity"][series == n] = np.fmin.reduce(chain["maturity"][series == n])
+        return
+    _date_from_name(chain)
+    for meaning, what in (("expiry", "expiry or maturity"), ("date", "quote date")):
+        if meaning not in chain:
+            raise ValueError(
+                f"{chain.name} has no {what}. Pass {meaning}='YYYY-MM-DD', or name its column in columns="
+            )
+    now = max(chain["date"], key=cells.in_utc)
+    years = {end: _years_between(now, end) if end else np.nan for end in set(chain["expiry"])}
+    chain["maturity"] = [years[end] for end in chain["expiry"]]
+    if now.weekday() > 4 and "currency" not in chain:
+        chain.notes.append(
+            f"The quote date is a {now:%A}. If these are Friday's prices, pass date=."
+        )
+
+
+def _date_from_name(chain: Chain) -> None:
+    """A date in the file's name stands for the one of the two that is lacking, if it fits."""
+    lacking = [meaning for meaning in ("expiry", "date") if meaning not in chain]
+    try:
+        named = cells.date(chain.name)
+    except cells.AmbiguousDate:
+        return
+    if named is None or not lacking:
+        return
+    if lacking[0] == "expiry":
+        fits = "date" not in chain or chain["date"][0].date() < named.date()
+    else:
+        fits = all(named.date() < end.date() for end in chain["expiry"] if end)
+    if fits:
+        chain[lacking[0]] = named
+        if len(lacking) == 1:
+            chain.assume(
+                f"The {lacking[0]} {named:%Y-%m-%d} is from the file's name. If wrong, pass {lacking[0]}=."
+            )
+
+
+def _years_between(now: dt.datetime, expiry: dt.datetime) -> float:
+    if now.time() != dt.time() and expiry.time() != dt.time():
+        return (cells.in_utc(expiry) - cells.in_utc(now)) / dt.timedelta(days=365)
+    return (expiry.date() - now.date()).days / 365
+
+
+def find_spot(chain: Chain) -> float:
+    """The file's spot. It may drift by 1% while the snapshot is taken."""
+    spots = chain["spot"][chain["spot"] > 0] if "spot" in chain else np.array([])
+    if not spots.size:
+        raise ValueError(f"{chain.name} has no spot price. Pass spot=")
+    if spots.max() > 1.01 * spots.min():
+        raise ValueError(
+            f"{chain.name} has spot prices from {spots.min():g} to {spots.max():g}."
+            " Keep one underlying and date, or pass spot="
+        )
+    return float(np.median(spots))
+
+
+def _some(values: list[Any]) -> str:
+    more = f" and {len(values) - 5} more" if len(values) > 5 else ""
+    return ", ".join(map(str, values[:5])) + more

@@ -1,0 +1,1 @@
+"""Markets, curves and Black's formula."""

@@ -1,0 +1,44 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxjd._core import one_kernel
+from jaxjd._core.compiling import kept
+from jaxjd._numerics import grouping
+from tests.support import close
+
+X = np.random.default_rng(0).normal(size=(8, 600))
+
+
+def gram(x, unused, count):
+    return x @ x.T, (x[:, None] * x).sum(-1), count + 1
+
+
+@pytest.mark.parametrize(
+    ("function", "is_marked"), [(gram, True), (lambda x, *_: jnp.sort(x), False)]
+)
+def test_only_known_operations_are_marked(function, is_marked):
+    packed = one_kernel.pack((X, np.ones(3), np.asarray(2)))
+    if packed is None:
+        pytest.skip("One kernel is not used with this version of JAX or these devices")
+    layout, values = packed
+    text = one_kernel.as_one_kernel(function, layout).lower(values).as_text()
+    assert ("small_call" in text) == is_marked
+
+
+def test_a_kernel_takes_library_operations_and_unused_arguments():
+    program, args = kept(gram), (X, np.ones(3), np.asarray(2))
+    for product, summed, count in (program(*args), jax.jit(lambda: program(*args))()):
+        close([product, summed], [X @ X.T] * 2, 1e-11)
+        assert count == 3 and count.dtype == int
+
+
+@pytest.mark.parametrize(
+    ("keys", "items"), [((100,), (100,)), ((1500,), (1500,)), ((300, 1), (300, 17))]
+)
+def test_each_element_gets_its_own_key_in_any_order(keys, items):
+    rng = np.random.default_rng(0)
+    key, x = rng.integers(1, 4, keys).astype(float), rng.normal(size=items)
+    found = kept(lambda key, x: grouping.by_key(jnp.multiply, key, x))(key, x)
+    close(found, key * x, 1e-15)
