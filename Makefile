@@ -2,16 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-slow test-exhaustive lint docs bench
 
 demo: $(VENV)/has-plot
 	$(BIN)/jaxjd calibrate --example
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow and not exhaustive" $(ONLY)
 
 test-slow: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/has-test
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m exhaustive
 
 lint: $(VENV)/has-lint $(VENV)/has-plot
 	$(BIN)/ruff check .

@@ -5,14 +5,24 @@ from typing import Any
 
 from jaxjd._core.alerts import AccuracyWarning
 from jaxjd._core.domains import Above, Below, Between, NonNegative, Positive, Real
+from jaxjd._core.program_cache import enable_cache
 from jaxjd._core.records import parameter
 from jaxjd._numerics.laplace import invert_laplace
 from jaxjd.calibration.calibrate import calibrate
-from jaxjd.calibration.cleaning import example_quotes, read_quotes
 from jaxjd.calibration.fit import Fit
 from jaxjd.calibration.quotes import Quotes
-from jaxjd.contracts.vanilla import Barrier, Digital, European, Gap, Lookback
-from jaxjd.engines.base import Valuation
+from jaxjd.contracts.asian import Asian, ForwardStart
+from jaxjd.contracts.barrier import Barrier, DoubleBarrier
+from jaxjd.contracts.base import Contract, Step
+from jaxjd.contracts.book import Book, Underlying
+from jaxjd.contracts.exercise import American, Bermudan
+from jaxjd.contracts.gap import Gap
+from jaxjd.contracts.lookback import Lookback
+from jaxjd.contracts.vanilla import Digital, European
+from jaxjd.contracts.variance import VarianceSwap, VixFuture, VixOption
+from jaxjd.engines.affine.method import Affine
+from jaxjd.engines.backward.method import Backward
+from jaxjd.engines.base import Method, Valuation
 from jaxjd.engines.closed_form import ClosedForm
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.fourier.cos import COS
@@ -26,30 +36,41 @@ from jaxjd.engines.wiener_hopf.method import WienerHopf
 from jaxjd.estimation.esscher import esscher
 from jaxjd.estimation.estimate import Estimate, estimate
 from jaxjd.estimation.returns import StylizedFacts, stylized_facts
+from jaxjd.implied.boundary import exercise_boundary
 from jaxjd.implied.distribution import cdf, density
+from jaxjd.implied.local_vol import local_vol
+from jaxjd.implied.tree import ImpliedTree, implied_tree
+from jaxjd.implied.volatility import implied_vol
+from jaxjd.io.books import read_book
+from jaxjd.io.chains.quotes import example_quotes, read_quotes
 from jaxjd.io.fits import SavedFit, load_fit, save_fit
 from jaxjd.io.prices import read_prices
-from jaxjd.market.black import implied_vol
-from jaxjd.market.curve import Curve, Market
+from jaxjd.market.curve import Curve
+from jaxjd.market.dividends import Dividends
+from jaxjd.market.market import Market
 from jaxjd.models.base import LevyModel, Model
+from jaxjd.models.cev import CEV
 from jaxjd.models.composed import CIR, Sum, TimeChanged
+from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
+from jaxjd.models.meixner import Meixner
+from jaxjd.models.piecewise_heston import PiecewiseHeston
+from jaxjd.models.rough_heston import RoughHeston
+from jaxjd.models.schobel_zhu import SchobelZhu
 from jaxjd.models.serialise import from_dict, to_dict
 from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
-from jaxjd.models.subordinated import (
-    CGMY,
-    NIG,
-    GeneralizedHyperbolic,
-    Meixner,
-    TemperedStable,
-    VarianceGamma,
-)
+from jaxjd.models.subordinated import NIG, VarianceGamma
+from jaxjd.models.tempered_stable import CGMY, TemperedStable
 from jaxjd.pricing import evaluate, first_passage, price
+from jaxjd.risk.causes import Causes, explain, quote_risk
 from jaxjd.risk.greeks import Greeks, greeks
 from jaxjd.risk.scenarios import scenarios
+from jaxjd.risk.shocks import overlapping_returns, shock_vol
+from jaxjd.risk.tail import expected_shortfall, shortfall_shares, value_at_risk
 
 __version__ = "0.1.0"
 __all__ = [
+    "CEV",
     "CGMY",
     "CIR",
     "COS",
@@ -57,20 +78,31 @@ __all__ = [
     "SVSJ",
     "Above",
     "AccuracyWarning",
+    "Affine",
+    "American",
+    "Asian",
+    "Backward",
     "Barrier",
     "Bates",
     "Below",
+    "Bermudan",
     "Between",
     "BlackScholes",
+    "Book",
     "CarrMadan",
     "CarrMadanTimeValue",
+    "Causes",
     "ClosedForm",
     "Contour",
+    "Contract",
     "Curve",
     "Digital",
+    "Dividends",
+    "DoubleBarrier",
     "Estimate",
     "European",
     "Fit",
+    "ForwardStart",
     "Gap",
     "GeneralizedFFT",
     "GeneralizedHyperbolic",
@@ -78,6 +110,7 @@ __all__ = [
     "Greeks",
     "Heston",
     "HyperExponential",
+    "ImpliedTree",
     "Kou",
     "Laplace",
     "LevyModel",
@@ -86,43 +119,64 @@ __all__ = [
     "Market",
     "Meixner",
     "Merton",
+    "Method",
     "Model",
     "MonteCarlo",
     "NonNegative",
+    "PiecewiseHeston",
     "Positive",
     "Quotes",
     "Real",
     "RegularizedFFT",
+    "RoughHeston",
     "SavedFit",
+    "SchobelZhu",
+    "Step",
     "StylizedFacts",
     "Sum",
     "TemperedStable",
     "TimeChanged",
+    "Underlying",
     "Valuation",
     "VarianceGamma",
+    "VarianceSwap",
+    "VixFuture",
+    "VixOption",
     "WienerHopf",
     "calibrate",
     "cdf",
     "density",
+    "enable_cache",
     "esscher",
     "estimate",
     "evaluate",
     "example_quotes",
+    "exercise_boundary",
+    "expected_shortfall",
+    "explain",
     "first_passage",
     "from_dict",
     "greeks",
+    "implied_tree",
     "implied_vol",
     "invert_laplace",
     "load_fit",
+    "local_vol",
+    "overlapping_returns",
     "parameter",
     "price",
+    "quote_risk",
+    "read_book",
     "read_prices",
     "read_quotes",
     "save_fit",
     "scenarios",
+    "shock_vol",
+    "shortfall_shares",
     "simulate",
     "stylized_facts",
     "to_dict",
+    "value_at_risk",
 ]
 
 

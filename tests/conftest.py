@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 # Compiling takes most of the time here, and the programs run only briefly.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
@@ -7,6 +9,8 @@ os.environ["JAXJD_CACHE"] = ""
 import jax
 import pytest
 from hypothesis import settings
+
+from jaxjd._core import program_cache
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -19,3 +23,14 @@ def pytest_collection_modifyitems(items):
     for item in items:
         family = getattr(item, "callspec", None) and item.callspec.params.get("family")
         item.add_marker(pytest.mark.xdist_group(family or item.path.stem))
+
+
+@pytest.fixture(autouse=True)
+def _leave_room_for_the_next_test():
+    """Linux allows a process 65,530 memory maps, and each compiled program holds hundreds."""
+    yield
+    program_cache.keep_programs_in(None)
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()

@@ -49,9 +49,12 @@ TYPICAL = {
 LEVY = [name for name, model in TYPICAL.items() if model.is_levy]
 
 
-def families(names=TYPICAL, quick=None):
-    """Parametrises by family. Those outside `quick` run only in `make test-slow`."""
-    marks = {name: [] if quick is None or name in quick else [pytest.mark.slow] for name in names}
+def families(names=TYPICAL, quick=None, slow=None):
+    """Parametrises by family. Those outside `quick` are slow, and outside `slow` too, exhaustive."""
+    later = {n: "slow" if slow is None or n in slow else "exhaustive" for n in names}
+    marks = {
+        n: [] if quick is None or n in quick else [getattr(pytest.mark, later[n])] for n in names
+    }
     return pytest.mark.parametrize("family", [pytest.param(n, marks=m) for n, m in marks.items()])
 
 
@@ -60,8 +63,20 @@ def rows(name):
     return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
 
 
-def family_rows(family, files=("papers", "published", "sweep", "hard")):
-    """Rows with their tolerances, each at eight strikes."""
+def family_rows(family, files=("papers", "published", "sweep", "hard", "explosion")):
+    """Rows with their tolerances, each at eight strikes. There is always at least one."""
+    found = list(_family_rows(family, files))
+    if family == "BlackScholes":  # Merton's model without jumps.
+        found += [
+            ((jd.BlackScholes(arguments[0].sigma), *arguments[1:]), *rest)
+            for arguments, *rest in _family_rows("Merton", files)
+            if arguments[0].intensity == 0
+        ]
+    assert found
+    return found
+
+
+def _family_rows(family, files):
     for file in files:
         for row in rows(file):
             if family != (row["name"] if file == "sweep" else row["model"]["type"]):
@@ -70,7 +85,7 @@ def family_rows(family, files=("papers", "published", "sweep", "hard")):
             for start in range(0, len(strikes), 8):
                 strike, price = (np.resize(x[start : start + 8], 8) for x in (strikes, prices))
                 scale = np.maximum(strike, row["market"]["spot"])
-                tolerance = row.get("tolerance") or scale * (1e-10 if file == "sweep" else 1e-9)
+                tolerance = row.get("tolerance") or scale * (1e-9 if file == "hard" else 1e-10)
                 model, contract, market = problem(row)
                 yield (model, contract.replace(strike=strike), market), price, tolerance
 
@@ -78,7 +93,9 @@ def family_rows(family, files=("papers", "published", "sweep", "hard")):
 def problem(row):
     terms = dict(row["contract"])
     contract = getattr(jd, terms.pop("type"))(**terms)
-    return jd.from_dict(row["model"]), contract, jd.Market(**row["market"])
+    cash = row["market"].get("cash_dividends")
+    market = jd.Market(**row["market"] | {"cash_dividends": cash and jd.Dividends(**cash)})
+    return jd.from_dict(row["model"]), contract, market
 
 
 def close(actual, expected, atol=0.0, rtol=0.0):

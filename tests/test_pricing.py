@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.stats import norm
 
 import jaxjd as jd
-from jaxjd.pricing import valuation
+from jaxjd.engines.valuation import valuation
 from tests.support import CALLS, HESTON, KOU, MARKET, STRIKES, close, problem, rows, run_python
 
 BS = jd.BlackScholes(0.25)
@@ -227,7 +227,7 @@ print("checked")
     "names",
     [
         ["Heston"],
-        pytest.param(sorted({row["name"] for row in rows("sweep")}), marks=pytest.mark.slow),
+        pytest.param(sorted({row["name"] for row in rows("sweep")}), marks=pytest.mark.exhaustive),
     ],
 )
 def test_float32(names):

@@ -13,12 +13,18 @@ FLOAT32_TOLERANCE = 2e-5
 
 
 class AccuracyWarning(UserWarning):
-    """A result may be less accurate than was asked for."""
+    """A result may be less accurate than was asked for.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jd.AccuracyWarning)  # Makes a missed tolerance raise.
+    """
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warns from the first frame outside this package."""
-    package, frame, level = str(Path(__file__).parent.parent), inspect.currentframe(), 1
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

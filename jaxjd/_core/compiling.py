@@ -1,99 +1,84 @@
-"""`jax.jit`, with an optional folder of compiled programs that the command line turns on.
-
-JAX's own cache finds a program by its lowered text, so a hit still pays for tracing and lowering,
-which take longer than importing JAX. This one finds it by the types of the arguments.
-"""
+"""`jax.jit`, tuned for calls outside transformations."""
 
 import contextlib
 import functools
-import hashlib
-import os
-import pickle
-import platform
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, MutableMapping
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
-from jaxjd._core.atomic import write_atomically
-from jaxjd._core.one_kernel import as_one_kernel, at_top_level, pack, tuned
+from jaxjd._core import program_cache
+from jaxjd._core.one_kernel import as_one_kernel, pack, tuned
+from jaxjd._core.promotion import standard_promotion
+from jaxjd._core.types import Tree
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_JOBS: MutableMapping[object, Callable[..., tuple[program_cache.Job, bool]]] = {}
 
-_MOST_PROGRAMS = 200
-_folder: Path | None = None
+try:
+    from jax.extend.core import get_opaque_trace_state
 
-
-def keep_programs_in(folder: Path | None) -> None:
-    """Turns the cache on, or off. It suits only the package's own models, whose source it tracks."""
-    global _folder
-    _folder = folder
-
-
-def kept(function: Function) -> Function:
-    """`jax.jit(function)`, for positional arguments, tuned for calls outside transformations."""
-    plain, loaded = jax.jit(function), {}
-
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        if not at_top_level():
-            return plain(*args)
-        packed = pack(args)
-        inputs = args if packed is None else packed[1:]
-
-        def jitted() -> Any:
-            return tuned(function) if packed is None else as_one_kernel(function, packed[0])
-
-        if _folder is None:
-            return jitted()(*inputs)
-        path = _folder / _fingerprint(function, args)
-        if path not in loaded:
-            loaded[path] = _load(path) or _store(path, jitted().lower(*inputs).compile())
-        return loaded[path](*inputs)
-
-    return cast(Function, call)
+    with jax.core.eval_context():
+        _TOP_LEVEL = get_opaque_trace_state()
+except ImportError:
+    _TOP_LEVEL = None
 
 
-def _fingerprint(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
-    leaves, structure = jax.tree.flatten(args)
-    types = [(np.shape(leaf), str(getattr(leaf, "dtype", type(leaf)))) for leaf in leaves]
-    key = function.__qualname__, structure, types, jax.config.read("jax_enable_x64"), _build()
-    return hashlib.sha256(repr(key).encode()).hexdigest()
+def at_top_level() -> bool:
+    """Whether it is known that no JAX transformation is under way."""
+    return _TOP_LEVEL is not None and get_opaque_trace_state() == _TOP_LEVEL
+
+
+def on_device(tree: Tree) -> Tree:
+    """With JAX's arrays in place of NumPy's."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else _put()(np.asarray(x)), tree)
 
 
 @functools.cache
-def _build() -> Any:
-    """Everything besides the arguments that a compiled program depends on."""
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    machine = platform.node(), platform.machine(), platform.python_version(), jax.devices()
-    return digest, jax.__version__, jax.lib.__version__, machine, os.environ.get("XLA_FLAGS")
+def _put() -> Callable[[np.ndarray], jax.Array]:
+    """`jax.device_put` takes a quarter as long as a surface does. What it calls takes far less."""
+    with contextlib.suppress(Exception):  # That is not public, so use it only if it still works.
+        from jax._src.interpreters.pxla import batched_device_put
+
+        usual = jax.device_put(np.ones(2))
+        sharding, devices = usual.sharding, list(usual.devices())
+
+        def put(x: np.ndarray) -> jax.Array:
+            return batched_device_put(
+                jax.core.ShapedArray(x.shape, x.dtype), sharding, [x], devices, False
+            )
+
+        if jax.device_count() == 1 and put(np.ones(2)).tolist() == [1, 1]:
+            return put
+    return jax.device_put
 
 
-def _load(path: Path) -> Any:
-    from jax.experimental import serialize_executable
+def cached_jit(function: Function) -> Function:
+    """`jax.jit(function)`, for positional arguments, tuned for calls outside transformations."""
+    guarded = standard_promotion(function)
+    plain = jax.jit(guarded)
 
-    try:
-        data = path.read_bytes()
-        if hashlib.sha256(data[32:]).digest() != data[:32]:
-            return None
-        program, arguments, results = pickle.loads(data[32:])
-        return serialize_executable.deserialize_and_load(
-            program, arguments, results, execution_devices=jax.devices()[:1]
-        )
-    except Exception:  # Whatever is wrong with it, compiling again mends it.
-        return None
+    def job(args: tuple[object, ...]) -> tuple[program_cache.Job, bool]:
+        if (packed := pack(args)) is None:
+            return program_cache.Job(function, args, lambda: tuned(guarded), args), False
+        layout, values = packed
+        return program_cache.Job(
+            function, args, lambda: as_one_kernel(guarded, layout), (values,)
+        ), True
+
+    @functools.wraps(function)
+    def call(*args: object) -> object:
+        if not at_top_level():
+            return plain(*args)
+        work, has_witness = job(args)
+        result = program_cache.run(work)
+        return result[0] if has_witness else result
+
+    _JOBS[call] = job
+    return cast(Function, call)
 
 
-def _store(path: Path, program: Any) -> Any:
-    from jax.experimental import serialize_executable
-
-    with contextlib.suppress(OSError):  # A cache that cannot be written only costs time.
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        data = pickle.dumps(serialize_executable.serialize(program))
-        write_atomically(path, hashlib.sha256(data).digest() + data)
-        for stale in sorted(path.parent.iterdir(), key=os.path.getmtime)[:-_MOST_PROGRAMS]:
-            stale.unlink()
-    return program
+def compile_ahead(function: Callable[..., object], *args: object) -> None:
+    """Starts to compile a `cached_jit` function for arguments like these, on another core."""
+    program_cache.start(_JOBS[function](args)[0])

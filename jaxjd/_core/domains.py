@@ -37,20 +37,56 @@ class Domain:
 
 
 def Above(lower: float) -> Domain:
-    """Numbers strictly above `lower`."""
+    """Numbers strictly above `lower`.
+
+    Args:
+        lower: The end, which is left out.
+
+    Returns:
+        A domain, for `parameter`.
+
+    Example:
+        >>> print(jd.Above(1))
+        above 1
+    """
     return Domain(lower=lower)
 
 
 def Below(upper: float) -> Domain:
-    """Numbers strictly below `upper`."""
+    """Numbers strictly below `upper`.
+
+    Args:
+        upper: The end, which is left out.
+
+    Returns:
+        A domain, for `parameter`.
+
+    Example:
+        >>> print(jd.Below(2))
+        below 2
+    """
     return Domain(upper=upper)
 
 
 def Between(lower: float, upper: float) -> Domain:
-    """Numbers from `lower` to `upper`, both included."""
+    """Numbers from `lower` to `upper`, both included.
+
+    Args:
+        lower, upper: The ends.
+
+    Returns:
+        A domain, for `parameter`.
+
+    Example:
+        >>> print(jd.Between(-1, 1))
+        between -1 and 1
+    """
     return Domain(lower, upper, closed=True)
 
 
 Real = Domain()
+"""Any finite number."""
 Positive = Above(0)
+"""Numbers above 0."""
 NonNegative = Domain(lower=0, closed=True)
+"""Numbers from 0 up."""

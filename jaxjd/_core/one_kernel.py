@@ -2,8 +2,11 @@
 
 XLA's runtime runs each fused loop as a task, and hands tasks between threads. For a surface of a few
 hundred options that takes as long as the arithmetic. XLA avoids it for its own tiny loops by marking
-them as one kernel, and this puts the same mark on a whole program. The mark is not documented, so it
-is used only on the JAX versions that the tests have run on, and only for operations known to suit it.
+them as one kernel, and this puts the same mark on a whole program.
+
+The mark is not documented, and XLA aborts on a kernel that it cannot compile. So it is used only on
+the JAX versions that the tests have run on, for the package's own classes, for arrays that are not
+empty, and for operations known to suit it. `JAXJD_ONE_KERNEL=0` turns it off.
 """
 
 import functools
@@ -15,10 +18,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, get_opaque_trace_state
 
 from jaxjd._core.alerts import in_float32
+from jaxjd._core.pytree import is_built_in
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+    from jax.extend.core import ClosedJaxpr, Jaxpr
+
+    _CAN_MARK = True
+except ImportError:
+    _CAN_MARK = False
 
 _TESTED_VERSIONS = ((0, 10), (0, 12))
 _LARGEST_ARRAY = 2**17  # Past this, more cores are worth their cost.
@@ -29,15 +39,13 @@ _OPTIONS: dict[str, Any] = {
 if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
     _OPTIONS["xla_backend_optimization_level"] = 1  # Less unrolling: quicker to compile and to run.
 
-with jax.core.eval_context():
-    _TOP_LEVEL = get_opaque_trace_state()
-
 # What such a kernel is known to hold. It cannot sort, scatter, transform or call a library.
 _PRIMITIVES = frozenset(
     """
     abs add add_any and argmax argmin asin asinh atan2 bitcast_convert_type broadcast_in_dim ceil
     clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
-    custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor
+    custom_jvp_call custom_vmap_call
+    div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor
     gather ge gt imag integer_pow iota is_finite jit le log log1p logistic lt lt_to max min mul ne
     neg not optimization_barrier or pad platform_index pow real reduce_and reduce_max reduce_min
     reduce_or reduce_sum rem reshape rev round scan select_n shift_left shift_right_arithmetic
@@ -50,7 +58,7 @@ _PRIMITIVES = frozenset(
 class Layout(NamedTuple):
     """Where a function's arguments lie in one vector, with each leaf's shape and type.
 
-    One vector saves transfers. It is also always used, and XLA aborts on a kernel's unused argument.
+    One vector saves transfers.
     """
 
     structure: Any
@@ -71,7 +79,7 @@ def pack(args: tuple[Any, ...]) -> tuple[Layout, np.ndarray] | None:
         return None
     leaves, structure = jax.tree.flatten(args)
     arrays = [*map(np.asarray, leaves)]
-    if not all([x.dtype.kind in "fiub" and x.size <= _LARGEST_ARRAY for x in arrays]):
+    if not all([x.dtype.kind in "fiub" and 0 < x.size <= _LARGEST_ARRAY for x in arrays]):
         return None
     values = np.frombuffer(b"".join([np.asarray(x, float).tobytes() for x in arrays]))
     return Layout(structure, tuple([(x.shape, x.dtype.char) for x in arrays])), values
@@ -80,7 +88,8 @@ def pack(args: tuple[Any, ...]) -> tuple[Layout, np.ndarray] | None:
 @functools.cache
 def _suits_machine() -> bool:
     one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    return one_cpu and jax.__version_info__[:2] in _TESTED_VERSIONS
+    wanted = _CAN_MARK and os.environ.get("JAXJD_ONE_KERNEL") != "0"
+    return wanted and one_cpu and jax.__version_info__[:2] in _TESTED_VERSIONS
 
 
 @functools.cache
@@ -91,23 +100,22 @@ def tuned(function: Callable[..., Any]) -> Any:
 
 @functools.lru_cache(maxsize=1024)
 def as_one_kernel(function: Callable[..., Any], layout: Layout) -> Any:
-    """`function` jitted for packed arguments, as one kernel if that is safe. Use it `at_top_level`."""
-    plain = jax.jit(lambda values: function(*layout.unpack(values)))
+    """`function` jitted for packed arguments, as one kernel if that is safe. Use it `at_top_level`.
+
+    It returns the result and a witness: a number that no optimisation can compute without reading
+    the argument, since XLA aborts on a kernel whose argument is unused.
+    """
+    plain = jax.jit(lambda values: (function(*layout.unpack(values)), -values[0]))
     size = sum(math.prod(shape) for shape, _ in layout.types)
-    safe = not any(obstacles(plain.trace(np.zeros(size)).jaxpr))
+    safe = is_built_in(layout.structure) and not any(obstacles(plain.trace(np.zeros(size)).jaxpr))
 
     def marked(values: Array) -> Any:
-        results, structure = jax.tree.flatten(plain(values))
+        result, witness = plain(values)
         if safe:
-            results[0] = set_xla_metadata(results[0], inlineable="false", xla_cpu_small_call="true")
-        return jax.tree.unflatten(structure, results)
+            witness = set_xla_metadata(witness, inlineable="false", xla_cpu_small_call="true")
+        return result, witness
 
     return jax.jit(marked, compiler_options=_OPTIONS)
-
-
-def at_top_level() -> bool:
-    """Whether no JAX transformation is under way."""
-    return get_opaque_trace_state() == _TOP_LEVEL
 
 
 def obstacles(program: Any) -> Iterator[str]:
@@ -121,10 +129,10 @@ def obstacles(program: Any) -> Iterator[str]:
             seen.add(id(item))
             step: Any
             for step in item.eqns:
-                size = max((math.prod(x.aval.shape) for x in step.outvars), default=0)
+                sizes = [math.prod(x.aval.shape) for x in step.outvars]
                 name = step.primitive.name
                 # A batched update at one index, which XLA turns back into a slice.
                 one_write = name == "scatter" and step.invars[1].aval.ndim == 1
-                if not (name in _PRIMITIVES or one_write) or size > _LARGEST_ARRAY:
+                if not (name in _PRIMITIVES or one_write) or max(sizes, default=0) > _LARGEST_ARRAY:
                     yield name
                 pending += step.params.values()

@@ -6,38 +6,66 @@ pricing a surface makes a dozen.
 
 import dataclasses
 import functools
-from typing import Any, Self, dataclass_transform
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 
-def static(default: Any = dataclasses.MISSING, keyword: bool = False) -> Any:
+def static(default: object = dataclasses.MISSING, keyword: bool = False) -> Any:
     """Declares a field that is part of the structure: a new value compiles a new program."""
     return dataclasses.field(default=default, kw_only=keyword, metadata={"static": True})
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is being traced by a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def namespace(tree: Any) -> Any:
+def namespace(tree: object) -> ModuleType:
     """`jax.numpy` if any leaf is traced. Else NumPy, which compiles nothing."""
     return jnp if is_traced(tree) else np
 
 
-def same_layout(one: Any, other: Any) -> bool:
+def is_built_in(structure: Any) -> bool:
+    """Whether a pytree's structure holds only this package's classes and plain containers."""
+    node = structure.node_data()
+    known = node is None or node[0].__module__.split(".")[0] in ("jaxjd", "builtins")
+    return known and all(map(is_built_in, structure.children()))
+
+
+def depth(cls: type, *names: str) -> int:
+    """How far up the class's ancestry the nearest definition of any of `names` is."""
+    owners = (n for n, owner in enumerate(cls.__mro__) if owner.__dict__.keys() & set(names))
+    return next(owners, len(cls.__mro__) - 1)
+
+
+def forget_inherited(cls: type, base: type, meaning: Sequence[str], facts: Sequence[str]) -> None:
+    """Resets to `base`'s each of the `facts` that a user's class inherits from above its `meaning`.
+
+    What a parent knew of its own law or payoff says nothing of a new one.
+    """
+    changed = depth(cls, *meaning)
+    if not cls.__mro__[changed].__module__.startswith("jaxjd."):
+        for name in facts:
+            if changed < depth(cls, name) < cls.__mro__.index(base):
+                setattr(cls, name, getattr(base, name))
+
+
+def same_layout(one: object, other: object) -> bool:
     """Whether two pytrees have one structure, and leaves of the same shapes."""
     layouts = [(jax.tree.structure(x), [*map(np.shape, jax.tree.leaves(x))]) for x in (one, other)]
     return layouts[0] == layouts[1]
 
 
-@dataclass_transform(frozen_default=True)
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclass_transform()  # Told that they are frozen, mypy mistypes the fields that a class inherits.
 class Pytree:
     """Makes each subclass a frozen dataclass and a pytree. Unflattening skips `__init__`."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -50,15 +78,17 @@ class Pytree:
         names = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in names]
 
-        def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(tree: Pytree) -> tuple[list[object], tuple[object, ...]]:
             values = tree.__dict__
             return [values[name] for name in names], tuple(values[name] for name in fixed)
 
-        def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(
+            tree: Pytree,
+        ) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
             children, structure = flatten(tree)
             return list(zip(keys, children, strict=True)), structure
 
-        def unflatten(structure: Any, children: Any) -> Any:
+        def unflatten(structure: tuple[object, ...], children: Iterable[object]) -> Pytree:
             tree = object.__new__(cls)
             tree.__dict__.update(zip(names + fixed, (*children, *structure), strict=True))
             return tree
@@ -69,7 +99,7 @@ class Pytree:
         """A copy with some fields changed, checked like a new one."""
         return dataclasses.replace(self, **changes)
 
-    def unchecked_replace(self, **changes: Any) -> Self:
+    def unchecked_replace(self, **changes: object) -> Self:
         """A copy with some fields changed to anything: tangents, masks, batches."""
         copy = object.__new__(type(self))
         copy.__dict__.update(self.__dict__, **changes)
@@ -90,8 +120,11 @@ class Pytree:
 _format = functools.partial(np.array2string, separator=", ", threshold=8)
 
 
-def _show(value: Any) -> str:
-    concrete = isinstance(value, np.ndarray | jax.Array) and not is_traced(value)
-    if concrete and not jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+def _show(value: object) -> str:
+    if (
+        isinstance(value, np.ndarray | jax.Array)
+        and not is_traced(value)
+        and not jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    ):
         return _format(np.asarray(value), formatter={"float_kind": "{:.6g}".format})
     return repr(value)

@@ -10,20 +10,20 @@ import functools
 import operator
 import reprlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxjd._core.domains import Domain, Real
+from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import Pytree, is_traced
-
-Numeric: TypeAlias = Any
-"""A number, list, NumPy or JAX array, or pandas column. Stored as a float array."""
+from jaxjd._core.types import Floats
 
 
-def as_real(value: Numeric, name: str) -> Any:
+def as_real(value: object, name: str) -> Array:
     """`value` as a float array. Concrete input stays in NumPy, which is quicker to build."""
     if isinstance(value, float):  # A model is built for each price, so this case must be quick.
         return _frozen(np.array(value))
@@ -34,14 +34,15 @@ def as_real(value: Numeric, name: str) -> Any:
         if value is None or array.dtype.kind not in "fiubO":
             raise TypeError
         array = array.astype(float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{name} must be real numbers, got {reprlib.repr(value)}") from None
     return _frozen(array)
 
 
-def _frozen(array: np.ndarray) -> np.ndarray:
+def _frozen(array: np.ndarray) -> Array:
+    """NumPy's arrays stand in for JAX's wherever they are concrete."""
     array.setflags(write=False)
-    return array
+    return cast(Array, array)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Declaration:
     typical: float | None = None
     vector: bool = False
     optional: bool = False
-    convert: Callable[[Any, str], Any] = as_real
+    convert: Callable[[object, str], object] = as_real
 
     @property
     def start(self) -> float:
@@ -66,15 +67,29 @@ def parameter(
     doc: str = "",
     *,
     typical: float | None = None,
-    default: Any = dataclasses.MISSING,
+    default: object = dataclasses.MISSING,
     vector: bool = False,
     optional: bool = False,
     keyword: bool = False,
-    convert: Callable[[Any, str], Any] = as_real,
+    convert: Callable[[object, str], object] = as_real,
 ) -> Any:
     """Declares a numeric field. Validation, calibration and the command line's help read this.
 
-    `typical` is where a fit starts and sets its step size. `vector` means one value is a list.
+    Args:
+        domain: The values allowed, such as `Positive`.
+        doc: A few words on it.
+        typical: Where a fit starts. It also sets the fit's step size.
+        default: Its value when it is left out.
+        vector: Whether one value is a list.
+        optional: Whether it may be None.
+        keyword: Whether it must be passed by name.
+        convert: Turns what is passed, and the field's name, into what is stored.
+
+    Returns:
+        A field, for the body of a model, a contract or a method.
+
+    Example:
+        >>> sigma = jd.parameter(jd.Positive, "Volatility", typical=0.2)
     """
     declaration = Declaration(domain, doc, typical, vector, optional or default is None, convert)
     return dataclasses.field(
@@ -82,7 +97,7 @@ def parameter(
     )
 
 
-def nested(convert: Callable[[Any, str], Any]) -> Any:
+def nested(convert: Callable[[object, str], object]) -> Any:
     """Declares a field that holds other records. `convert(value, name)` checks it."""
     return parameter(convert=convert)
 
@@ -101,16 +116,16 @@ class Rule(NamedTuple):
     """A condition on the fields `names`. `text` completes the phrase "it must be"."""
 
     names: Sequence[str]
-    holds: Any
+    holds: Array | np.ndarray | bool
     text: str
 
 
 class Limit(NamedTuple):
     """A condition across records. `text` is a format for the `values` where it first fails."""
 
-    holds: Any
+    holds: Array | np.ndarray | bool
     text: str
-    values: Sequence[Any]
+    values: Sequence[Floats]
 
     def require(self, owner: str) -> None:
         holds, *values = np.broadcast_arrays(self.holds, *self.values)
@@ -145,7 +160,7 @@ class Record(Pytree, abc.ABC):
         if any(shapes.values()):
             broadcast_shape(type(self).__name__, shapes)
 
-    def numbers(self) -> Iterator[tuple[str, Any, Declaration]]:
+    def numbers(self) -> Iterator[tuple[str, Array, Declaration]]:
         """The name, value and declaration of each numeric field."""
         for name, declaration in declarations(type(self)).items():
             value = getattr(self, name)
@@ -160,6 +175,7 @@ class Record(Pytree, abc.ABC):
                 if isinstance(child, Record):
                     yield child
 
+    @standard_promotion
     def check(self) -> None:
         """Raises `ValueError` for the first concrete value that breaks a rule."""
         self.check_shapes()
@@ -193,7 +209,9 @@ class Record(Pytree, abc.ABC):
     def valid(self) -> jax.Array:
         """Where every rule holds, for use under a transformation."""
         masks = [
-            jnp.all(spec.domain.holds(value), -1) if spec.vector else spec.domain.holds(value)
+            jnp.all(spec.domain.holds(value), -1)
+            if spec.vector and value.ndim
+            else spec.domain.holds(value)
             for _, value, spec in self.numbers()
         ]
         masks += [rule.holds for rule in self.rules()]
@@ -221,7 +239,7 @@ def broadcast_shape(owner: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int
         ) from None
 
 
-def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
+def one_of(name: str, value: object, choices: Sequence[str | bool]) -> None:
     """Raises `ValueError` unless `value` is among `choices`."""
     if not isinstance(value, str | bool) or value not in choices:
         raise ValueError(

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxjd._core.promotion import custom_jvp
+from jaxjd._core.types import Numeric
 from jaxjd._numerics import elementary
 from jaxjd._numerics.elementary import polynomial
 
@@ -17,7 +19,7 @@ from jaxjd._numerics.elementary import polynomial
 _SERIES_RADIUS = 2e-4
 
 
-def as_complex(z: ArrayLike) -> Array:
+def as_complex(z: Numeric) -> Array:
     """`z` as a complex array of the working precision."""
     return jnp.asarray(z, dtype=complex)
 
@@ -37,44 +39,56 @@ def times(factor: ArrayLike, z: Array) -> Array:
     return z * factor if jnp.iscomplexobj(factor) else scale(z, factor)
 
 
-@jax.custom_jvp
+@custom_jvp
 def reciprocal(z: Array) -> Array:
     """1 / z."""
     return scale(jnp.conj(z), 1 / abs2(z))
 
 
-@jax.custom_jvp
+@custom_jvp
 def exp(z: Array) -> Array:
     """exp(z)."""
     sine, cosine = elementary.sincos(z.imag)
     return scale(lax.complex(cosine, sine), jnp.exp(z.real))
 
 
-@jax.custom_jvp
-def expm1(z: Array) -> Array:
-    """exp(z) - 1, without cancellation near 0."""
+@custom_jvp
+def exp_and_expm1(z: Array) -> tuple[Array, Array]:
+    """exp(z), and exp(z) - 1 without cancellation near 0."""
     sine, cosine = elementary.sincos(z.imag / 2)
     modulus = jnp.exp(z.real)
-    return lax.complex(jnp.expm1(z.real) - 2 * modulus * sine**2, 2 * modulus * sine * cosine)
+    lost, height = 2 * modulus * sine**2, 2 * modulus * sine * cosine
+    return lax.complex(modulus - lost, height), lax.complex(jnp.expm1(z.real) - lost, height)
 
 
-@jax.custom_jvp
+def expm1(z: Array) -> Array:
+    """exp(z) - 1, without cancellation near 0."""
+    return exp_and_expm1(z)[1]
+
+
+@custom_jvp
 def log(z: Array) -> Array:
     """log(z)."""
     return lax.complex(elementary.log(abs2(z)) / 2, elementary.arctan2(z.imag, z.real))
 
 
-@jax.custom_jvp
 def log1p(z: Array) -> Array:
     """log(1 + z), without cancellation near 0."""
+    return _log_of_whole(z, 1 + z)
+
+
+@custom_jvp
+def _log_of_whole(z: Array, whole: Array) -> Array:
     x, y = z.real, z.imag
-    square = (1 + x) ** 2 + y**2
+    square = abs2(whole)
     # What rounding took from |1 + z|², restored to first order.
     lost = jnp.where(abs2(z) < 0.25, (x * (2 + x) + y**2 - (square - 1)) / square, 0.0)
-    return lax.complex((elementary.log(square) + lost) / 2, elementary.arctan2(y, 1 + x))
+    return lax.complex(
+        (elementary.log(square) + lost) / 2, elementary.arctan2(whole.imag, whole.real)
+    )
 
 
-@jax.custom_jvp
+@custom_jvp
 def sqrt(z: Array) -> Array:
     """The square root whose real part is not negative."""
     x, y = z.real, z.imag
@@ -87,9 +101,9 @@ def sqrt(z: Array) -> Array:
 
 reciprocal.defjvps(lambda dz, value, z: -(value * value) * dz)
 exp.defjvps(lambda dz, value, z: value * dz)
-expm1.defjvps(lambda dz, value, z: (value + 1) * dz)
+exp_and_expm1.defjvps(lambda dz, value, z: (value[0] * dz,) * 2)
 log.defjvps(lambda dz, value, z: reciprocal(z) * dz)
-log1p.defjvps(lambda dz, value, z: reciprocal(1 + z) * dz)
+_log_of_whole.defjvps(None, lambda change, value, z, whole: reciprocal(whole) * change)
 sqrt.defjvps(lambda dz, value, z: scale(reciprocal(value), 0.5) * dz)
 
 
@@ -103,9 +117,9 @@ def exprel(z: Array) -> Array:
 
 
 @jax.jit
-def logrel(z: Array) -> Array:
-    """log(1 + z) / z, smooth through 0."""
+def logrel(z: Array, whole: Array | None = None) -> Array:
+    """log(1 + z) / z, smooth through 0. `whole` is 1 + z, where that is known more exactly."""
     near = abs2(z) < _SERIES_RADIUS**2
     series = polynomial([(-1) ** n / (n + 1) for n in range(4)], jnp.where(near, z, 0))
-    z = jnp.where(near, 1, z)
-    return jnp.where(near, series, log1p(z) * reciprocal(z))
+    z, whole = jnp.where(near, 1, z), jnp.where(near, 2, 1 + z if whole is None else whole)
+    return jnp.where(near, series, _log_of_whole(z, whole) * reciprocal(z))

@@ -6,7 +6,7 @@ each of those few. Multiplying by it is linear, so JAX can transpose that.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +14,55 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxjd._core.promotion import custom_jvp
+from jaxjd._core.types import Tree
+from jaxjd._numerics import opaque as batching
+from jaxjd._numerics.opaque import Function, Together, opaque
 
-def call(function: Callable[[Any, Any], tuple[Any, Any]], shared: Any, local: Any) -> Any:
+Shared = TypeVar("Shared")
+Local = TypeVar("Local")
+Kernel = Callable[[Shared, Local], tuple[Tree, Tree]]
+
+
+def call(
+    function: Kernel[Shared, Local, Tree],
+    shared: Shared,
+    local: Local,
+    together: Callable[[tuple[Shared, Local], int], Kernel[Shared, Local, Tree] | None]
+    | None = None,
+    in_turn: bool = False,
+) -> tuple[Tree, Tree]:
     """`function(shared, local)`, which returns values and float diagnostics without derivatives.
 
     The leaves of `local` broadcast against the values' last axes. `function` closes over no tracer.
+    Under `vmap`, `together` is told which leaves have the batch's axis, and its size. It may give a
+    function of the whole batch. Or with `in_turn`, the batch is taken one element at a time.
     """
     leaves, tree = jax.tree.flatten((shared, local))
-    shared_count = len(jax.tree.leaves(shared))
-    flat = _with_rule(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)), shared_count)
+
+    def of_leaves(function: Kernel[Shared, Local, Tree]) -> Function:
+        return lambda *leaves: function(*jax.tree.unflatten(tree, leaves))
+
+    def choose(batched: Sequence[bool], size: int) -> Function | None:
+        if in_turn:
+            return batching.in_turn(of_leaves(function))(batched, size)
+        better = together and together(jax.tree.unflatten(tree, batched), size)
+        return of_leaves(better) if better else None
+
+    flat = _with_rule(of_leaves(function), choose, len(jax.tree.leaves(shared)))
     return flat(*map(jnp.asarray, leaves))
 
 
-def _with_rule(function: Callable[..., Any], shared_count: int) -> Callable[..., Any]:
+def _with_rule(function: Function, together: Together, shared_count: int) -> Function:
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
         shapes = [primals[i].shape if i < shared_count else () for i in moving]
-        with_jacobian = _with_rule(_with_jacobian(function, moving, shapes), shared_count)
+
+        def choose(batched: Sequence[bool], size: int) -> Function | None:
+            better = together(batched, size)
+            return better and _with_jacobian(better, moving, shapes, axis=1)
+
+        with_jacobian = _with_rule(_with_jacobian(function, moving, shapes), choose, shared_count)
         (values, jacobians), diagnostics = with_jacobian(*primals)
         steps = [
             tangents[i][index]
@@ -46,14 +78,14 @@ def _with_rule(function: Callable[..., Any], shared_count: int) -> Callable[...,
         )
         return (values, diagnostics), (change, jax.tree.map(jnp.zeros_like, diagnostics))
 
-    differentiable = jax.custom_jvp(function)
+    differentiable = custom_jvp(opaque(function, together))
     differentiable.defjvp(rule, symbolic_zeros=True)
     return differentiable
 
 
 def _with_jacobian(
-    function: Callable[..., Any], moving: list[int], shapes: list[tuple[int, ...]]
-) -> Callable[..., Any]:
+    function: Function, moving: list[int], shapes: list[tuple[int, ...]], axis: int = 0
+) -> Function:
     """Adds the derivatives in the `moving` arguments, each with `shapes` independent numbers."""
     ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
 
@@ -72,7 +104,7 @@ def _with_jacobian(
 
         columns = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
         basis = [c.reshape(len(c), *shape) for c, shape in zip(columns, shapes, strict=True)]
-        values, jacobians, diagnostics = jax.vmap(along, out_axes=(None, 0, None))(*basis)
+        values, jacobians, diagnostics = jax.vmap(along, out_axes=(None, axis, None))(*basis)
         return (values, jacobians), diagnostics
 
     return extended

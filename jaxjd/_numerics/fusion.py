@@ -1,15 +1,17 @@
 """Control over what XLA's CPU compiler fuses."""
 
-from typing import TypeVar
+import functools
+import operator
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-Tree = TypeVar("Tree")
+from jaxjd._core.types import Floats, Tree
 
 
-def once(values: Tree) -> Tree:
+def materialize(values: Tree) -> Tree:
     """The same values, computed once and stored.
 
     XLA copies a chain of cheap operations into every loop that reads it, and ignores an
@@ -19,8 +21,13 @@ def once(values: Tree) -> Tree:
     return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), values)
 
 
-def fold(lanes: Array) -> Array:
+def pairwise_sum(lanes: Array) -> Array:
     """The sum over a first axis whose length is a power of 2. XLA's own is ten times slower."""
     while len(lanes) > 1:
         lanes = lanes[: len(lanes) // 2] + lanes[len(lanes) // 2 :]
     return lanes[0]
+
+
+def add_up(terms: Iterable[Floats]) -> Array:
+    """The sum of a few arrays, written out so that XLA fuses it."""
+    return jnp.asarray(functools.reduce(operator.add, terms))

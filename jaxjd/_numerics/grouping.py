@@ -8,20 +8,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._core.types import Tree
+
 _DIRECT_SIZE = 4096  # Above this many elements, rows go through in tiles that fit the cache.
 _TILE_ROWS = 8
 _LONG_ROW = 16  # Rows this long gain little from being merged with others of the same key.
+_FEW_KEYS = 16  # Of more rows than this, a costly function takes those with equal keys together.
 _MOST_RANKED = 1024  # So few keys are sorted by counting, which can be part of one kernel.
 
 RowFunction = Callable[[Array, Any], Any]
 
 
-def by_key(function: RowFunction, key: Array, items: Any, whole_rows: bool = False) -> Any:
+def by_key(
+    function: RowFunction, key: Array, items: Any, whole_rows: int = 0, merge: bool = True
+) -> Any:
     """Maps `function(one key, vectors of items)` over `key` and `items`, broadcast together.
 
     Elements share a call when `key` broadcasts over them, or else when their keys are equal. The
     grouping by value happens on the device, so new keys of the same shape compile nothing.
-    `whole_rows` is for a costly function: it gets long rows, one at a time.
+    `whole_rows` is for a costly function: it gets rows one at a time, of this length if they must be
+    found by value. Its results may then have more axes, which come last. `merge=False` is
+    for one whose cost is mostly in the length of its rows.
     """
     shape = jnp.broadcast_shapes(key.shape, *(item.shape for item in jax.tree.leaves(items)))
     key = key.reshape((1,) * (len(shape) - key.ndim) + key.shape)
@@ -31,16 +38,24 @@ def by_key(function: RowFunction, key: Array, items: Any, whole_rows: bool = Fal
     rows = jax.tree.map(
         lambda item: jnp.broadcast_to(item, shape).transpose(order).reshape(key.size, width), items
     )
+    if size and key.size == 1 and size <= _DIRECT_SIZE:
+        return jax.tree.map(
+            lambda result: result.reshape(*shape, *result.shape[1:]),
+            function(key.ravel()[0], jax.tree.map(jnp.ravel, rows)),
+        )
     if not size:
         results = jax.eval_shape(function, key.sum(), jax.tree.map(lambda x: x.sum()[None], rows))
         return jax.tree.map(lambda result: jnp.zeros(shape, result.dtype), results)
-    if whole_rows and (width > 1 or size == 1):
+    leading = 2
+    if whole_rows and width > 1 and key.size > _FEW_KEYS and merge:
+        results = _merged_rows(function, key.ravel(), rows, min(key.size, whole_rows))
+    elif whole_rows and (width > 1 or size == 1):
         results = lax.map(lambda row: function(*row), (key.ravel(), rows))
     elif not whole_rows and size <= _DIRECT_SIZE and (width > 1 or size <= _TILE_ROWS):
         results = jax.vmap(function)(key.ravel(), rows)
     else:
-        keys = jnp.repeat(key.ravel(), width)
-        tile = (1, min(size, 128)) if whole_rows else _tile_shape(size, width)
+        leading, keys = 1, jnp.repeat(key.ravel(), width)
+        tile = (1, min(size, whole_rows)) if whole_rows else _tile_shape(size, width)
         flat = jax.tree.map(jnp.ravel, rows)
         if width >= _LONG_ROW or key.size == 1:
             results = _by_run(function, keys, flat, *tile)
@@ -50,7 +65,24 @@ def by_key(function: RowFunction, key: Array, items: Any, whole_rows: bool = Fal
             results = jax.tree.map(lambda x: x[rank], _by_run(function, keys, flat, *tile))
     inverse = [order.index(axis) for axis in range(len(shape))]
     moved = [shape[axis] for axis in order]
-    return jax.tree.map(lambda result: result.reshape(moved).transpose(inverse), results)
+
+    def restored(result: Array) -> Array:
+        result = result.reshape(*moved, *result.shape[leading:])
+        return result.transpose(*inverse, *range(len(moved), result.ndim))
+
+    return jax.tree.map(restored, results)
+
+
+def _merged_rows(function: RowFunction, keys: Array, rows: Tree, most: int) -> Tree:
+    """Gives the function up to `most` rows of one key at a time, end to end."""
+
+    def joined(key: Array, some: Tree) -> Tree:
+        results = function(key, jax.tree.map(jnp.ravel, some))
+        return jax.tree.map(lambda x: x.reshape(most, -1, *x.shape[1:]), results)
+
+    by_value, rank = _sorting(lax.stop_gradient(keys))
+    keys, rows = jax.tree.map(lambda x: x[by_value], (keys, rows))
+    return jax.tree.map(lambda x: x[rank], _by_run(joined, keys, rows, 1, most))
 
 
 def _tile_shape(size: int, known_width: int) -> tuple[int, int]:
@@ -68,6 +100,7 @@ def _tile_shape(size: int, known_width: int) -> tuple[int, int]:
 def _by_run(function: RowFunction, keys: Array, items: Any, height: int, width: int) -> Any:
     """Cuts each run of equal keys into rows, and maps the function over tiles of those."""
     size, window = len(keys), height * width
+    function = jax.jit(function)  # So that it is traced once, for its shapes and for its use.
 
     def tile(start: Array) -> tuple[Array, Any]:
         """The results for the next few rows of elements, and where those rows end."""
@@ -82,6 +115,10 @@ def _by_run(function: RowFunction, keys: Array, items: Any, height: int, width: 
         used, (firsts, lengths) = lax.scan(next_row, jnp.zeros_like(start), length=height)
         # A short row repeats its last element.
         members = ahead[firsts[:, None] + jnp.minimum(jnp.arange(width), lengths[:, None] - 1)]
+        if height == 1:  # Under `vmap` a function would take all its branches.
+            return start + used, function(
+                keys[members[0, 0]], jax.tree.map(lambda x: x[members[0]], items)
+            )
         results = jax.vmap(function)(keys[members[:, 0]], jax.tree.map(lambda x: x[members], items))
         place = jnp.arange(window)
         row = sum(place >= firsts[n] for n in range(height)) - 1
@@ -97,9 +134,11 @@ def _by_run(function: RowFunction, keys: Array, items: Any, height: int, width: 
 
     start = jnp.zeros((), int)
     shapes = jax.eval_shape(
-        function, keys[0], jax.tree.map(lambda x: jnp.resize(x, (width,)), items)
+        function, keys[0], jax.tree.map(lambda x: jnp.resize(x, (width, *x.shape[1:])), items)
     )
-    empty = jax.tree.map(lambda result: jnp.zeros(size + window, result.dtype), shapes)
+    empty = jax.tree.map(
+        lambda result: jnp.zeros((size + window, *result.shape[1:]), result.dtype), shapes
+    )
     _, outputs = lax.while_loop(lambda state: state[0] < size, advance, (start, empty))
     return jax.tree.map(lambda output: output[:size], outputs)
 

@@ -10,7 +10,9 @@ from jax import Array
 
 from jaxjd._core.alerts import require_float64
 from jaxjd._core.domains import Positive
-from jaxjd._core.records import Numeric, Record, one_of, parameter
+from jaxjd._core.promotion import standard_promotion
+from jaxjd._core.records import Record, one_of, parameter
+from jaxjd._core.types import Numbers, Numeric
 
 _AVERAGED = 16  # Partial sums in Euler's binomial average, less one.
 _ALIASING = 30.0  # Abate and Whitt's A: the images of f come in at exp(-A).
@@ -55,14 +57,27 @@ def _zakian_rule() -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Times(Record):
-    t: Numeric = parameter(Positive)
+    t: Numbers = parameter(Positive)
 
 
+@standard_promotion
 def invert_laplace(transform: Callable[[Array], Array], t: Numeric, method: str = "euler") -> Array:
     """f(t), from its transform F(z) = ∫ exp(-zt) f(t) dt, which takes one complex number.
 
     "euler" gives about eleven digits for a smooth f that grows more slowly than exp(2t'/t) in t'.
     "zakian" needs five evaluations and gives about six, but fails for an f that oscillates.
+
+    Args:
+        transform: F, written with `jax.numpy`.
+        t: Positive times.
+        method: "euler" or "zakian".
+
+    Returns:
+        f at each time.
+
+    Example:
+        >>> round(float(jd.invert_laplace(lambda z: 1 / (z + 1), 1.0)), 6)
+        0.367879
     """
     one_of("method", method, ("euler", "zakian"))
     require_float64("invert_laplace")

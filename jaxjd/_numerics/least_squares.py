@@ -1,21 +1,45 @@
-"""Levenberg-Marquardt in a box.
+"""Levenberg-Marquardt in a box, for least squares and for likelihoods.
 
 Optimistix has no bounds, and evaluates residuals and their Jacobian apart. This takes both from one
 pass, turns down a trial point that gives NaN, and learns the curvature that large residuals add.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from jaxjd._core.types import Floats
 
 _LONGEST_STEP = 1.5
 _ROUNDING = 1e-11  # A relative change in the cost below this is within its noise.
 
 
 Residuals = Callable[[Array], tuple[Array, Any]]
+
+
+class Quadratic(Protocol):
+    """A cost at the point z, with its gradient and a positive stand-in for its Hessian."""
+
+    @property
+    def z(self) -> Array: ...
+    @property
+    def cost(self) -> Array: ...
+    @property
+    def gradient(self) -> Array: ...
+    @property
+    def normal(self) -> Array: ...
+    @property
+    def steps(self) -> Array: ...
+
+    def unexplained(self, old: Self) -> Array:
+        """The change in the gradient since `old` that `normal` does not account for."""
+
+
+At = TypeVar("At", bound=Quadratic)
 
 
 class Solution(NamedTuple):
@@ -36,6 +60,13 @@ class Solution(NamedTuple):
     @property
     def gradient(self) -> Array:
         return self.jacobian @ self.residuals
+
+    @property
+    def normal(self) -> Array:
+        return self.jacobian @ self.jacobian.T
+
+    def unexplained(self, old: "Solution") -> Array:
+        return (self.jacobian - old.jacobian) @ self.residuals
 
 
 def linearise(residuals: Residuals, z: Array, steps: Array) -> Solution:
@@ -63,7 +94,7 @@ def solve_symmetric(matrix: Array, right: Array) -> tuple[Array, Array]:
     return table[:, size:].reshape(right.shape), positive
 
 
-def is_free(at: Solution, lower: Array, upper: Array) -> Array:
+def is_free(at: Quadratic, lower: Floats, upper: Floats) -> Array:
     """Which coordinates are not pressed against a bound."""
     return ~(((at.z <= lower) & (at.gradient > 0)) | ((at.z >= upper) & (at.gradient < 0)))
 
@@ -84,72 +115,81 @@ def remaining_gain(at: Solution, lower: Array, upper: Array) -> Array:
     return jnp.sum(step * (slope - curvature * step / 2))
 
 
-class _State(NamedTuple):
-    best: Solution
+class Search(NamedTuple, Generic[At]):
+    """A search between two evaluations. The next is due at `trial`."""
+
+    best: At
     trial: Array
     promised: Array  # The fall in cost at the trial, by Gauss-Newton and with the correction.
     damping: Array
-    correction: Array  # An estimate of Σ rᵢ ∇²rᵢ.
+    correction: Array  # An estimate of what the Hessian has beyond `normal`.
     corrected: Array  # Whether the step uses it.
     done: Array
 
 
 def levenberg_marquardt(
-    residuals: Residuals, start: Array, lower: Array, upper: Array, max_steps: Array
+    residuals: Residuals, start: Array, lower: Array, upper: Array, max_steps: Floats
 ) -> Solution:
     """Minimises |residuals(z)|² / 2 over lower ≤ z ≤ upper."""
     evaluate = jax.jit(lambda z, steps: linearise(residuals, z, steps))
-    count, resolution = len(start), jnp.sqrt(jnp.finfo(start.dtype).eps) / 10
+    return lax.while_loop(
+        lambda search: ~search.done,
+        lambda search: advance(
+            search, evaluate(search.trial, search.best.steps + 1), lower, upper, max_steps
+        ),
+        begin(evaluate.eval_shape(start, jnp.zeros((), int)), start),
+    ).best
 
-    def advance(state: _State) -> _State:
-        old, new = state.best, evaluate(state.trial, state.best.steps + 1)
-        first = old.steps < 0
-        fall, promised = old.cost - new.cost, state.promised[state.corrected.astype(int)]
-        within_noise = (promised < _ROUNDING * old.cost) & (fall > -_ROUNDING * old.cost)
-        usable = jnp.isfinite(new.cost) & jnp.isfinite(new.jacobian).all()
-        accept = first | (usable & ((fall > 0) | within_noise))
-        best = jax.tree.map(
-            lambda a, b: jnp.where(accept, a, b), new, old._replace(steps=new.steps)
-        )
 
-        # Nielsen's rule for the damping, with a faster fall.
-        gain = jnp.where(within_noise, 1.0, fall / promised)
-        factor = jnp.where(accept, jnp.maximum(0.1, 1 - (2 * gain - 1) ** 3), 5.0)
-        normal = best.jacobian @ best.jacobian.T
-        damping = jnp.where(first, 1e-3 * jnp.diag(normal).max(), state.damping * factor)
-        learn = accept & ~first
-        correction = jnp.where(learn, _secant_update(state.correction, old, new), state.correction)
-        misses = abs(state.promised - fall)
-        slow = fall < 0.2 * old.cost
-        corrected = (
-            jnp.where(within_noise, state.corrected, (misses[1] < misses[0]) & slow) & ~first
-        )
+def begin(like: At, start: Floats) -> Search[At]:
+    """The search before any evaluation. Only the shapes of `like` matter."""
+    nothing = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
+    nothing = nothing._replace(steps=nothing.steps - 1)
+    count, no = np.size(start), np.asarray(False)
+    fields = start, np.ones(2), np.ones(()), np.zeros((count, count)), no, no
+    return Search._make((nothing, *fields))
 
-        trial, corrected = _trial(best, normal, correction, corrected, damping, lower, upper)
-        step = trial - best.z
-        plain = -step @ (best.gradient + normal @ step / 2)
-        promised = jnp.stack([plain, plain - step @ correction @ step / 2])
-        flat = abs(promised).max() < 1e-19 * best.cost
-        done = ~(abs(step).max() > resolution) | flat | (best.steps >= max_steps)
-        return _State(best, trial, promised, damping, correction, corrected, done)
 
-    before = jnp.asarray(-1, int)
-    nothing = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(start, before))._replace(
-        steps=before
-    )
-    no = jnp.asarray(False)
-    state = _State(nothing, start, jnp.ones(2), jnp.ones(()), jnp.zeros((count, count)), no, no)
-    return lax.while_loop(lambda state: ~state.done, advance, state).best
+def advance(
+    search: Search[At], new: At, lower: Floats, upper: Floats, max_steps: Floats
+) -> Search[At]:
+    """Takes in the evaluation at the trial, and picks the next trial."""
+    old, first = search.best, search.best.steps < 0
+    fall, promised = old.cost - new.cost, search.promised[search.corrected.astype(int)]
+    within_noise = (promised < _ROUNDING * abs(old.cost)) & (fall > -_ROUNDING * abs(old.cost))
+    usable = jnp.isfinite(new.cost) & jnp.isfinite(new.normal).all()
+    accept = first | (usable & ((fall > 0) | within_noise))
+    best = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)._replace(steps=new.steps)
+
+    # Nielsen's rule for the damping, with a faster fall.
+    gain = jnp.where(within_noise, 1.0, fall / promised)
+    factor = jnp.where(accept, jnp.maximum(0.1, 1 - (2 * gain - 1) ** 3), 5.0)
+    normal = best.normal
+    damping = jnp.where(first, 1e-3 * jnp.diag(normal).max(), search.damping * factor)
+    learn = accept & ~first
+    correction = jnp.where(learn, _secant_update(search.correction, old, new), search.correction)
+    misses = abs(search.promised - fall)
+    slow = fall < 0.2 * abs(old.cost)
+    corrected = jnp.where(within_noise, search.corrected, (misses[1] < misses[0]) & slow) & ~first
+
+    trial, corrected = _trial(best, normal, correction, corrected, damping, lower, upper)
+    step = trial - best.z
+    plain = -step @ (best.gradient + normal @ step / 2)
+    promised = jnp.stack([plain, plain - step @ correction @ step / 2])
+    flat = abs(promised).max() < 1e-19 * abs(best.cost)
+    resolution = jnp.sqrt(jnp.finfo(step.dtype).eps) / 10
+    done = ~(abs(step).max() > resolution) | flat | (best.steps >= max_steps)
+    return Search(best, trial, promised, damping, correction, corrected, done)
 
 
 def _trial(
-    at: Solution,
+    at: Quadratic,
     normal: Array,
     correction: Array,
     corrected: Array,
     damping: Array,
-    lower: Array,
-    upper: Array,
+    lower: Floats,
+    upper: Floats,
 ) -> tuple[Array, Array]:
     """The next point, and whether the corrected curvature gave it.
 
@@ -173,10 +213,10 @@ def _trial(
     return trial, corrected
 
 
-def _secant_update(correction: Array, old: Solution, new: Solution) -> Array:
+def _secant_update(correction: Array, old: At, new: At) -> Array:
     """The update of Dennis, Gay and Welsch (1981), with their rescaling."""
     step, change = new.z - old.z, new.gradient - old.gradient
-    wanted = (new.jacobian - old.jacobian) @ new.residuals
+    wanted = new.unexplained(old)
     held = abs(step @ correction @ step)
     correction *= jnp.where(held > abs(step @ wanted), abs(step @ wanted) / held, 1)
     miss, curvature = wanted - correction @ step, change @ step

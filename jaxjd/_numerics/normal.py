@@ -2,10 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxjd._core.promotion import custom_jvp
 from jaxjd._numerics import elementary
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -30,7 +30,7 @@ def density(x: Array) -> Array:
     return jnp.exp(-x * x / 2 - LOG_ROOT_TWO_PI)
 
 
-@jax.custom_jvp
+@custom_jvp
 def mills(x: Array) -> Array:
     """Mills' ratio Φ(-x) / φ(x), for x ≥ 0."""
     inverse = 1 / (x + 5)

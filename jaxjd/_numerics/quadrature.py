@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._numerics.fusion import once
+from jaxjd._numerics.fusion import materialize
 
 _X, _W = np.polynomial.legendre.leggauss(10)
 # The ten-point rule on a unit panel, and on each of its halves.
@@ -34,7 +34,7 @@ def integrate(
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         start, width, total, error, panels = state
         width = jnp.minimum(width, lax.stop_gradient(widest(start)))
-        values = once(integrand(start + width * _NODES))
+        values = materialize(integrand(start + width * _NODES))
         miss = width * abs(lax.stop_gradient(values) @ (_FINE - _COARSE))
         accept = ~(miss.max() > tolerance)
         growth = jnp.where(accept, jnp.where(miss.max() < tolerance / 1000, 1.5, 1.0), 0.5)
@@ -47,3 +47,10 @@ def integrate(
     first: tuple[Array, ...] = (zero, zero + 1, empty, empty, zero)
     reached, _, total, error, _ = lax.while_loop(unfinished, advance, first)
     return total, error, reached
+
+
+def tanh_sinh(count: int, end: float = 2.75) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points of (0, 1), their distances from 1, and weights. They crowd both ends, at every scale."""
+    t = np.linspace(-end, end, count)
+    x = 1 / (1 + np.exp(-np.pi * np.sinh(t)))
+    return x, x[::-1], (t[1] - t[0]) * np.pi * np.cosh(t) * x * x[::-1]

@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
+from jaxjd._core.promotion import custom_jvp
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import elementary
-from jaxjd._numerics.fusion import once
+from jaxjd._numerics.fusion import add_up, materialize
 
 _SERIES_RADIUS = 1e-4
 
@@ -21,26 +23,63 @@ def solve(a: Array, b: Array, c: Array, t: Array) -> tuple[Array, Array]:
 
     This arrangement keeps the principal logarithm continuous, and loses nothing as a goes to 0.
     """
-    b, c = cx.as_complex(b), cx.as_complex(c)
+    ratio, integral = _solve(a, cx.as_complex(b), cx.as_complex(c), t)
+    return c * ratio, integral
+
+
+def _closed_form(a: Array, b: Array, c: Array, t: Array) -> tuple[Array, Array]:
+    """B / c, and the integral of B."""
     ac = cx.times(a, c)
     discriminant = b * b - cx.scale(ac, 4)
     # Near b = d = 0 the closed form is 0/0 and its square root has no derivative.
     short = (cx.abs2(b) ** 2 + cx.abs2(discriminant)) * t**4 < _SERIES_RADIUS**4
-    d = once(cx.sqrt(jnp.where(short, 1, discriminant)))
+    d = materialize(cx.sqrt(jnp.where(short, 1, discriminant)))
     aligned = b.real * d.real + b.imag * d.imag >= 0  # So b + d does not cancel.
     root = jnp.where(aligned, c + c, b - d) * cx.reciprocal(jnp.where(aligned, b + d, a + a))
-    root, phi = once((root, -cx.expm1(cx.scale(d, -t)) * cx.reciprocal(d)))
-    y = root * phi
-    ay = cx.times(a, y)
-    loading, integral = phi * cx.reciprocal(1 + ay), cx.scale(root, t) - y * cx.logrel(ay)
+    (fading, fading_less_1), inverse = cx.exp_and_expm1(cx.scale(d, -t)), cx.reciprocal(d)
+    phi = -fading_less_1 * inverse
+    # Where d is near -b, 1 + a r φ cancels down to exp(-dt) + c φ / r.
+    rest = c * phi * cx.reciprocal(jnp.where(aligned, 1, root))
+    ay = cx.times(a, root * phi)
+    y, ay, whole, phi, root = materialize(
+        (root * phi, ay, jnp.where(aligned, 1 + ay, fading + rest), phi, root)
+    )
+    loading, integral = phi * cx.reciprocal(whole), cx.scale(root, t) - y * cx.logrel(ay, whole)
 
     first, second = cx.scale(b, t), cx.scale(b * b + ac + ac, t * t)
     loading_series = 1 - cx.scale(first, 1 / 2) + cx.scale(second, 1 / 6)
     integral_series = 1 / 2 - cx.scale(first, 1 / 6) + cx.scale(second, 1 / 24)
     return (
-        c * jnp.where(short, cx.scale(loading_series, t), loading),
+        jnp.where(short, cx.scale(loading_series, t), loading),
         jnp.where(short, c * cx.scale(integral_series, t * t), integral),
     )
+
+
+_solve = custom_jvp(_closed_form)
+
+
+def _slopes(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """One pass for each coefficient that moves, however many parameters move it."""
+    moving = [n for n, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+    def of_moving(*moved: Array) -> tuple[Array, Array]:
+        replaced = dict(zip(moving, moved, strict=True))
+        return _closed_form(*(replaced.get(n, x) for n, x in enumerate(primals)))
+
+    def along(unit: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        point = [primals[n] for n in moving]
+        return jax.jvp(of_moving, point, [jnp.full_like(x, unit[n]) for n, x in enumerate(point)])
+
+    values, partials = materialize(jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving))))
+    loading, integral = (
+        add_up(cx.times(tangents[n], x[i]) for i, n in enumerate(moving)) for x in partials
+    )
+    return values, (loading, integral)
+
+
+_solve.defjvp(_slopes, symbolic_zeros=True)
 
 
 def is_finite(a: Array, b: Array, c: Array, t: Array) -> Array:
@@ -56,3 +95,16 @@ def is_finite(a: Array, b: Array, c: Array, t: Array) -> Array:
     growing = 4 * a * c * (t / 2) ** 2 * jnp.expm1(2 * half) < 2 * half * (half - b * t / 2)
     finite = jnp.where(discriminant < 0, oscillating, (b >= 0) | growing)
     return (a * c <= 0) | jnp.where(half == 0, 1 + b * t / 2 > 0, finite)
+
+
+def from_value(a: Array, b: Array, c: Array, w: Array) -> tuple[Array, Array, Array]:
+    """The coefficients of the equation for B - w, where B starts at w."""
+    return a, b - 2 * a * w, (a * w - b) * w + c
+
+
+@jax.jit
+def solve_from(a: Array, b: Array, c: Array, w: Array, t: Array) -> tuple[Array, Array]:
+    """B(t) and its integral, for B(0) = w. B(t) is a Möbius function of w, which may be huge."""
+    ratio, integral = _solve(a, cx.as_complex(b), cx.as_complex(c), t)
+    pull, fading = cx.times(a, w * ratio), cx.exp(2 * a * integral - b * t)
+    return c * ratio + w * fading * cx.reciprocal(1 - pull), integral + w * ratio * cx.logrel(-pull)

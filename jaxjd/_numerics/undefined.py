@@ -1,11 +1,12 @@
 """Zeros that mark a derivative as unknown, when added to a result."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._core.promotion import custom_jvp
 
-@jax.custom_jvp
+
+@custom_jvp
 def without_derivative(x: Array) -> Array:
     """0, with a derivative that is NaN in any direction that moves x, and 0 in the others."""
     return jnp.zeros_like(x)
@@ -21,7 +22,7 @@ def _mark(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     )
 
 
-@jax.custom_jvp
+@custom_jvp
 def without_second_derivative(x: Array) -> Array:
     """0, with first derivative 0 and second derivative NaN."""
     return jnp.zeros_like(x)

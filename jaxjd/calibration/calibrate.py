@@ -1,41 +1,44 @@
 """`calibrate`: checks its arguments, and turns them into one compiled search."""
 
 import operator
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
+from jax import Array
 
 from jaxjd._core.alerts import note_precision
+from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, namespace, same_layout
-from jaxjd._core.records import Numeric, as_real, one_of, refuse_batch
+from jaxjd._core.records import as_real, one_of, refuse_batch
+from jaxjd._core.types import Numeric
 from jaxjd.calibration import coordinates as chart
 from jaxjd.calibration.fit import Fit
-from jaxjd.calibration.objective import Objective
-from jaxjd.calibration.quotes import Quotes, as_arrays, padding
-from jaxjd.calibration.search import Strategy, search
+from jaxjd.calibration.objective import Objective, Slots
+from jaxjd.calibration.quotes import Quotes, as_arrays
+from jaxjd.calibration.search import Strategy, best_fit
 from jaxjd.engines.base import Method
 from jaxjd.engines.contour.method import Contour
-from jaxjd.models.base import Level, Model
-from jaxjd.pricing import choose_method
+from jaxjd.engines.table import choose_method
+from jaxjd.models.base import Model, SmileSummary
 
 _METHOD = Contour(max_nodes=2048)  # A wild trial point is not worth more.
 
 
+@standard_promotion
 def calibrate(
     model: Model | type[Model],
     quotes: Quotes,
     *,
     loss: str = "vol",
-    weights: Numeric | str = None,
+    weights: Numeric | str | None = None,
     fixed: Collection[str] | Mapping[str, float] = (),
     bounds: chart.Bounds | None = None,
     optimizer: Any = None,
     starts: int | Sequence[Model] | None = None,
     prior: Model | Fit | None = None,
     prior_weight: Numeric = 1e-4,
-    feller: Numeric = None,
+    feller: Numeric | None = None,
     max_steps: int | None = None,
     method: Method = _METHOD,
 ) -> Fit:
@@ -45,6 +48,7 @@ def calibrate(
 
     Args:
         model: An instance to start from, or a class, which takes its starts from the quotes.
+        quotes: As `read_quotes` gives them.
         loss: What is squared: misses in `"vol"`, in `"price"`, or `"relative"` to the price.
         weights: A weight for each squared miss, or `"spread"` for one over the spread squared.
         fixed: Names of parameters to hold at the instance's values, or a mapping to values.
@@ -56,6 +60,14 @@ def calibrate(
         feller: The weight of the penalty max(xi² - 2 kappa theta, 0)².
         max_steps: For each start. The default is 300, or 2000 with an optimizer.
         method: The pricing method.
+
+    Returns:
+        The `Fit`.
+
+    Example:
+        >>> fit = jd.calibrate(jd.Heston, jd.example_quotes())
+        >>> print(fit.converged, round(float(fit.rmse), 3))
+        True 0.011
     """
     if not isinstance(quotes, Quotes):
         raise TypeError(f"quotes must be Quotes, as read_quotes gives, not {type(quotes).__name__}")
@@ -65,27 +77,22 @@ def calibrate(
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be one such as optax.lbfgs(), not {optimizer!r}")
     note_precision()
-    index, places = _layout(quotes.contract.maturity)
-    quotes = quotes.unchecked_replace(market=as_arrays(quotes.market, quotes.contract.maturity))
-    candidates = starting_models(model, fixed, lambda: _level(quotes))
-    choose_method(candidates[0], quotes.contract, quotes.market, method)
+    # Only the forward to each expiry matters, unless the model's law depends on those before it.
+    keeps_curves = not getattr(model, "has_transform", True)
+    quotes = quotes.unchecked_replace(
+        market=quotes.market if keeps_curves else as_arrays(quotes.market, quotes.contract.maturity)
+    )
+    candidates = starting_models(model, fixed, lambda: _summary(quotes))
+    usual = method is _METHOD and not candidates[0].has_transform
+    method = choose_method(candidates[0], quotes.contract, quotes.market, None if usual else method)
     box = chart.coordinates(
         candidates[0], [fixed] if isinstance(fixed, str) else fixed, bounds or {}
     )
     prior = prior.model if isinstance(prior, Fit) else prior
-    per_quote = (
-        quotes.contract,
-        quotes.market,
-        quotes.implied_vol,
-        _weights(weights, quotes, loss),
-    )
-    contract, market, vol, weights = jax.tree.map(operator.itemgetter(index), per_quote)
+    slots = Slots.of(quotes.contract.maturity)
     objective = Objective(
         box,
-        contract,
-        market,
-        vol,
-        weights * (places[index] == np.arange(len(index))),
+        *slots.fill(quotes, _weights(weights, quotes, loss)),
         method,
         None if prior is None else box.encode(_like(prior, candidates[0], "prior")),
         _non_negative(prior_weight, "prior_weight"),
@@ -94,25 +101,14 @@ def calibrate(
     )
     steps = np.asarray((300 if optimizer is None else 2000) if max_steps is None else max_steps)
     points = _starting_points(box, candidates, starts)
-    fit = search(objective, points, Strategy(steps, optimizer, is_traced(objective)))
-    fit = fit if is_traced(fit) else jax.tree.map(np.asarray, fit)
-    residuals = fit.residuals[places]
-    rmse = (residuals**2).mean() ** 0.5
-    return fit.unchecked_replace(residuals=residuals, resolved=fit.resolved[places], rmse=rmse)
+    return best_fit(objective, slots, points, Strategy(steps, optimizer, is_traced(objective)))
 
 
-def _layout(maturity: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The quote in each slot of a standard size, by maturity, and one slot for each quote.
-
-    Repeats are spread evenly, where they fill rows that the pricer would pad anyway.
-    """
-    size, slots = len(maturity), len(padding(len(maturity)))
-    order = np.arange(size) if is_traced(maturity) else np.argsort(maturity, kind="stable")
-    index = order[np.arange(slots) * size // slots]
-    return index, np.unique(index, return_index=True)[1]
-
-
-def starting_models(model: Any, fixed: Any, level: Any) -> list[Model]:
+def starting_models(
+    model: Model | type[Model],
+    fixed: Collection[str] | Mapping[str, float],
+    level: Callable[[], SmileSummary],
+) -> list[Model]:
     """The instance, or the class's starts at `level()`, with the values in `fixed` put in."""
     if isinstance(model, type) and issubclass(model, Model):
         if fixed and not isinstance(fixed, Mapping):
@@ -133,22 +129,24 @@ def starting_models(model: Any, fixed: Any, level: Any) -> list[Model]:
     return candidates
 
 
-def _level(quotes: Quotes) -> Level:
+def _summary(quotes: Quotes) -> SmileSummary:
     vol, maturity, xp = quotes.implied_vol, quotes.contract.maturity, namespace(quotes)
     k = quotes.log_moneyness()
     score = k / (vol * maturity**0.5)
     near = 1 / (0.1 + score**2) ** 2
 
-    def variance(emphasis: Any) -> Any:
+    def variance(emphasis: Array) -> Array:
         return xp.sum(near * emphasis * vol**2) / xp.sum(near * emphasis)
 
     slope = xp.sum((score - score.mean()) * (vol - vol.mean()) / (1 + score**2))
-    return Level(variance(maturity**-1.0), variance(maturity), xp.where(slope > 0, 1.0, -1.0))
+    expiries = [1.0] if is_traced(maturity) else np.unique(maturity).tolist()
+    skew, spot = xp.where(slope > 0, 1.0, -1.0), quotes.market.spot.mean()
+    return SmileSummary(variance(maturity**-1.0), variance(maturity), skew, spot, expiries)
 
 
-def _weights(weights: Any, quotes: Quotes, loss: str) -> Any:
+def _weights(weights: Numeric | str | None, quotes: Quotes, loss: str) -> Array:
     if weights is None:
-        return np.ones(len(quotes))
+        return as_real(np.ones(len(quotes)), "weights")
     if isinstance(weights, str):
         one_of("weights", weights, ("spread",))
         weights = _spreads(quotes, loss) ** -2.0
@@ -161,9 +159,9 @@ def _weights(weights: Any, quotes: Quotes, loss: str) -> Any:
     return weights
 
 
-def _spreads(quotes: Quotes, loss: str) -> Any:
+def _spreads(quotes: Quotes, loss: str) -> Array:
     """Ask less bid, in the units of the loss. A locked quote counts as the tightest open one."""
-    spread = None if quotes.bid is None else quotes.ask - quotes.bid
+    spread = None if quotes.bid is None or quotes.ask is None else quotes.ask - quotes.bid
     if spread is None or not (is_traced(spread) or spread.any()):
         raise ValueError('weights="spread" needs quotes with a bid below their ask')
     xp = namespace(quotes)
@@ -171,20 +169,22 @@ def _spreads(quotes: Quotes, loss: str) -> Any:
     return spread / {"price": 1.0, "relative": quotes.price, "vol": quotes.vega()}[loss]
 
 
-def _non_negative(value: Numeric, name: str) -> Any:
-    value = as_real(value, name)
+def _non_negative(given: Numeric, name: str) -> Array:
+    value = as_real(given, name)
     if not is_traced(value) and not (usable := (value >= 0) & (value < np.inf)).all():
-        raise ValueError(f"{name} holds {value[~usable].flat[0]}, but it must be at least 0")
+        raise ValueError(f"{name} holds {value[~usable][0]}, but it must be at least 0")
     return value
 
 
-def _like(other: Any, model: Model, name: str) -> Model:
+def _like(other: Model, model: Model, name: str) -> Model:
     if not same_layout(other, model):
         raise TypeError(f"{name} must be a model like {model!r}, not {other!r}")
     return other
 
 
-def _starting_points(box: chart.Coordinates, candidates: list[Model], starts: Any) -> Any:
+def _starting_points(
+    box: chart.Coordinates, candidates: list[Model], starts: int | Sequence[Model] | None
+) -> Array:
     if isinstance(starts, Sequence):
         candidates = candidates + [_like(start, candidates[0], "Each start") for start in starts]
     xp = namespace((box, candidates))

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxjd._core.alerts import warn
 from jaxjd.calibration.quotes import Tally
-from jaxjd.io.chains.layouts import Options
+
+Options = dict[str, np.ndarray]
+"""Columns by their meaning."""
 
 
 @dataclass
@@ -36,6 +38,8 @@ class Chain:
 
     def drop(self, mask: np.ndarray | np.bool_, reason: str) -> None:
         """Leaves out the options where `mask` is true. Raises if none remain."""
+        if not mask.any():
+            return
         self.dropped = self.dropped.plus({reason: int(mask.sum())})
         self.columns = {meaning: values[~mask] for meaning, values in self.columns.items()}
         if not len(self):
@@ -55,8 +59,11 @@ class Chain:
 
     def identities(self, *meanings: str) -> np.ndarray:
         """An integer for each option, equal where these columns are."""
-        rows = zip(
-            *(self[meaning].tolist() for meaning in meanings if meaning in self), strict=True
-        )
-        seen: dict[Any, int] = {}
-        return np.array([seen.setdefault(row, len(seen)) for row in rows])
+        codes = np.zeros(len(self), int)
+        for values in (self[meaning] for meaning in meanings if meaning in self):
+            if values.dtype == object:
+                seen: dict[Any, int] = {}
+                values = np.array([seen.setdefault(value, len(seen)) for value in values])
+            own = np.unique(values, return_inverse=True)[1]
+            codes = np.unique(codes * len(self) + own, return_inverse=True)[1]
+        return codes

@@ -1,24 +1,25 @@
-"""`read_quotes`: from a downloaded table to clean quotes."""
+"""From a chain as it was listed to quotes that can be fitted."""
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, Literal
+from collections.abc import Collection
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxjd.calibration import early_exercise, plausibility
 from jaxjd.calibration.chain import Chain
 from jaxjd.calibration.forwards import find_market
 from jaxjd.calibration.quotes import OUT_OF_BOUNDS, Quotes, as_arrays
-from jaxjd.contracts.vanilla import European, as_sign
-from jaxjd.io.chains import layouts
-from jaxjd.io.chains import snapshot as context
-from jaxjd.io.tables import sources as grid
-from jaxjd.market.curve import Curve, Market
-
-EXAMPLE = Path(__file__).parent.parent / "data" / "seb_2009-05-15.csv"
-"""84 quotes on SEB A, from Appendix B of Nadratowska and Prochna's thesis."""
+from jaxjd.contracts.base import as_sign
+from jaxjd.contracts.vanilla import European
+from jaxjd.market.curve import Curve
+from jaxjd.market.dividends import Dividends
+from jaxjd.market.market import Market
 
 Cutoff = float | Literal["auto"] | None
+_LOOKS_AMERICAN = (
+    "These quotes look American: puts deep in the money sit at their exercise value. Read as European,"
+    " they give too low a rate. Pass exercise='american', or exercise='european' if they are not."
+)
 _WEEK = 7 / 365
 _AMERICAN = (
     "Quotes are treated as European. For American ones that overstates the volatility of puts,"
@@ -26,100 +27,100 @@ _AMERICAN = (
 )
 
 
-def read_quotes(
-    source: Any,
-    *,
-    spot: float | None = None,
-    date: Any = None,
-    rate: float | Curve | None = None,
-    dividend: float | Curve | None = None,
-    expiry: Any = None,
-    kind: str | None = None,
-    underlying: str | None = None,
-    min_maturity: Cutoff = "auto",
-    max_maturity: float | None = None,
-    max_moneyness: Cutoff = "auto",
-    keep_twins: bool = False,
-    in_coin: bool | None = None,
-    columns: Mapping[str, str] | None = None,
-    dayfirst: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> Quotes:
-    """Reads and cleans option quotes. `dropped` counts what was left out, and `notes` says what was assumed.
+class Known(NamedTuple):
+    """What the user or the file's titles say of the market. None leaves it to the quotes."""
 
-    Args:
-        source: A CSV, TSV, gzip or xlsx file, a DataFrame, or a list of those.
-        spot, date, rate, dividend: Used in place of the file's. `date` also picks among several.
-        expiry, kind: For a file that has no such column.
-        underlying: Picks among several.
-        min_maturity, max_maturity: In years. For bids and asks, "auto" is a week, if any are longer.
-        max_moneyness: The most |log(strike / forward)| / √maturity. For bids and asks, "auto" is 1.
-        keep_twins: Keeps an in-the-money option even if its out-of-the-money twin is listed.
-        in_coin: Whether prices are in units of the underlying. By default the file shows it.
-        columns: Headers by meaning, as in `{"strike": "K"}`.
-        dayfirst, decimal, encoding, sheet: For a file in which these are not plain.
-    """
-    names, parts = [], []
-    for one in source if isinstance(source, list | tuple) else [source]:
-        options, table = layouts.read_options(
-            grid.load(one, encoding=encoding, sheet=sheet), columns, decimal, dayfirst
-        )
-        names.append(table.name)
-        parts.append(context.from_titles(table, options))
-    if not parts:
-        raise ValueError("source is an empty list, but it must hold at least one file")
-    name = " and ".join(names)
-    chain = Chain(name, layouts.joined(parts, f"The columns of {name}"))
-    if "strike" not in chain:
-        raise ValueError(
-            f"{name} has no strikes. Name their column, as in columns={{'strike': 'K'}}"
-        )
+    spot: float
+    rate: float | Curve | None
+    dividend: float | Curve | None
+    in_coin: bool | None
+    scaled: Collection[str]
+    """The columns whose units the user gave."""
+    exercise: str | None
+    cash_dividends: Dividends | None
 
-    context.choose_underlying(chain, underlying)
-    context.choose_date(chain, None if date is None else context.as_date(date, "date", dayfirst))
-    context.set_maturity(
-        chain, None if expiry is None else context.as_date(expiry, "expiry", dayfirst)
+
+class Filters(NamedTuple):
+    """Which quotes are wanted, as in the arguments of `read_quotes`."""
+
+    kind: str | None
+    keep_twins: bool
+    min_maturity: Cutoff
+    max_maturity: float | None
+    max_moneyness: Cutoff
+
+
+def as_quotes(chain: Chain, known: Known, filters: Filters) -> Quotes:
+    """Finds the forwards, and leaves out what cannot be fitted, with a count of each reason."""
+    (spot, rate, dividend, in_coin, scaled, exercise, cash), kind, keep_twins = (
+        known,
+        filters.kind,
+        filters.keep_twins,
     )
-    spot = context.find_spot(chain) if spot is None else float(Market(spot).spot)
     _set_kind(chain, kind)
-    _drop_unquoted(chain)
+    _drop_unquoted(chain, scaled)
+    plausibility.strikes_against_spot(chain, spot, "strike" in scaled)
+    plausibility.prices_against_strikes(chain)
     in_coin = _is_in_coin(chain) if in_coin is None else in_coin
     with np.errstate(all="ignore"):
-        market = find_market(chain, spot, rate, dividend, in_coin)
+        american = exercise == "american" and "price" in chain
+        if american and in_coin:
+            raise ValueError(
+                f"{chain.name} has prices in coin, whose options are European. Leave out exercise="
+            )
+        market = find_market(chain, spot, rate, dividend, in_coin, cash, american)
+        if american:
+            market = _american_market(chain, market, known)
+        elif exercise is None and not in_coin and early_exercise.looks_american(chain, spot):
+            chain.assume(_LOOKS_AMERICAN)
+        if kind is not None:  # Only now, as parity needs both.
+            chain.drop(chain["kind"] != as_sign(kind, "kind"), "the other kind")
+            keep_twins = True
         _drop_unpriceable(chain, market, in_coin, keep_twins)
-    _filter(chain, min_maturity, max_maturity, max_moneyness)
+    _filter(chain, filters.min_maturity, filters.max_maturity, filters.max_moneyness)
 
-    if "bid" in chain and not in_coin:
+    if american:
+        early_exercise.take_premiums_out(chain, market)
+    elif "bid" in chain and not in_coin and exercise is None:
         chain.notes.append(_AMERICAN)
-    values = {
+    values: dict[str, Any] = {
         meaning: chain[meaning]
         for meaning in ("price", "implied_vol", "bid", "ask")
         if meaning in chain
     }
     contract = European(chain["strike"], chain["maturity"], chain["kind"])
-    return Quotes(contract, market, **values, dropped=chain.dropped, notes=tuple(chain.notes))
+    quotes = Quotes(contract, market, **values, dropped=chain.dropped)
+    if "bid_vol" in chain:
+        bid, ask = (quotes.prices_at(chain[side]) for side in ("bid_vol", "ask_vol"))
+        quotes = quotes.unchecked_replace(bid=bid, ask=ask)
+    if doubt := plausibility.volatilities(np.asarray(quotes.implied_vol)):
+        chain.assume(doubt)
+    return quotes.unchecked_replace(notes=tuple(chain.notes))
 
 
-def example_quotes(**options: Any) -> Quotes:
-    """The bundled SEB quotes of 15 May 2009. It takes the options of `read_quotes`."""
-    return read_quotes(EXAMPLE, **options)
+def _american_market(chain: Chain, first_guess: Market, known: Known) -> Market:
+    listed = chain.columns.keys()
+    find_rate = known.rate is None and not {"rate", "discount"} & listed
+    find_yields = known.dividend is None and not {"dividend", "forward"} & listed
+    if find_rate and ("forward" in listed or not chain.columns.get("has_twin", np.zeros(1)).any()):
+        chain.assume(
+            "These American quotes do not identify the interest rate, so it is taken as 0. Pass rate=."
+        )
+        find_rate = False
+    return early_exercise.refine_market(chain, first_guess, find_rate, find_yields)
 
 
 def _set_kind(chain: Chain, kind: str | None) -> None:
-    if kind is not None:
-        if "kind" in chain:
-            chain.drop(chain["kind"] == -as_sign(kind, "kind"), "the other kind")
-        else:
-            chain["kind"] = as_sign(kind, "kind")
+    if kind is not None and "kind" not in chain:
+        chain["kind"] = as_sign(kind, "kind")
     elif "kind" not in chain and "implied_vol" not in chain:
         raise ValueError(
-            f"{chain.name} does not say which are calls and which puts. Pass kind='call' or kind='put'"
+            f"{chain.name} does not say which are calls and which puts. Pass kind='call' or kind='put'."
+            " If its quotes are volatilities, name them in columns={'implied_vol': 'HEADER'}"
         )
 
 
-def _drop_unquoted(chain: Chain) -> None:
+def _drop_unquoted(chain: Chain, scaled: Collection[str]) -> None:
     """Drops what needs no forward to be judged, and notes which options have a listed twin."""
     terms = [chain[meaning] for meaning in ("strike", "maturity", "kind") if meaning in chain]
     chain.drop(np.isnan(terms).any(0), "incomplete")
@@ -132,7 +133,7 @@ def _drop_unquoted(chain: Chain) -> None:
     _, first = np.unique(
         chain.identities(*sorted(set(chain.columns) - {"line"})), return_index=True
     )
-    chain.drop(~np.isin(np.arange(len(chain)), first), "repeated")
+    chain.drop(np.bincount(first, minlength=len(chain)) == 0, "repeated")
     if "kind" in chain:
         twins, calls = chain.identities("root", "maturity", "strike"), chain["kind"] > 0
         chain["has_twin"] = np.isin(twins, np.intersect1d(twins[calls], twins[~calls]))
@@ -146,8 +147,12 @@ def _drop_unquoted(chain: Chain) -> None:
         chain.drop(~(chain["price"] > 0), "no price")
     else:
         chain.drop(~(chain["implied_vol"] > 0), "no volatility")
-        if np.median(chain["implied_vol"]) > 4:
-            chain["implied_vol"] = chain["implied_vol"] / 100
+        if "bid_vol" in chain:
+            chain.drop(~(chain["bid_vol"] > 0), "no bid")
+            chain.drop(chain["bid_vol"] > chain["ask_vol"], "crossed")
+        if np.median(chain["implied_vol"]) > 4 and "implied_vol" not in scaled:
+            for meaning in {"implied_vol", "bid_vol", "ask_vol"} & set(chain.columns):
+                chain[meaning] = chain[meaning] / 100
             chain.assume("The volatilities are mostly above 4, so they are read as percentages.")
 
 
@@ -167,8 +172,10 @@ def _drop_unpriceable(chain: Chain, market: Market, in_coin: bool, keep_twins: b
     if "bid" in chain:  # Kept until now, as an ask alone still says something of the forward.
         chain.drop(chain["bid"] == 0, "no bid")
     flat = as_arrays(market, chain["maturity"])
-    discount = np.exp(-flat.rate * chain["maturity"])
-    forward = flat.spot * np.exp((flat.rate - flat.dividend) * chain["maturity"])
+    rate, dividend = flat.flat_rates
+    discount = np.exp(-rate * chain["maturity"])
+    forward = np.asarray(flat.spot) * np.exp((rate - dividend) * chain["maturity"])
+    plausibility.forwards(chain, float(market.spot), forward)
     chain["k"] = np.log(chain["strike"] / forward)
     out_of_the_money = np.where(chain["k"] >= 0, 1.0, -1.0)
     if "kind" not in chain:
@@ -181,6 +188,7 @@ def _drop_unpriceable(chain: Chain, market: Market, in_coin: bool, keep_twins: b
             chain["kind"] * (forward - chain["strike"]), 0
         )
         chain["in_bounds"] = (time_value > 0) & (time_value < np.minimum(forward, chain["strike"]))
+    plausibility.bounds(chain)
     if "has_twin" in chain and not keep_twins:
         chain.drop_unless_all(
             chain["has_twin"] & (chain["kind"] != out_of_the_money), "in-the-money twin"

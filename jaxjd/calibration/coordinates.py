@@ -6,7 +6,7 @@ fit can cross orders of magnitude and still land on a bound.
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxjd._core.pytree import Pytree, namespace, static
 from jaxjd._core.records import Declaration, Record, as_real, declarations
+from jaxjd._core.types import Floats, Numeric, Tree
 from jaxjd.models.base import Model
 from jaxjd.models.jump_diffusion import HyperExponential
 
@@ -27,6 +28,7 @@ class Entry(NamedTuple):
     name: str
     """Its path, such as `kappa`, `parts.1.eta_up` or `p_up.0`."""
     declaration: Declaration
+    fitted: bool
     mixture: str | None
     """For weights that must sum to 1, the path of their model."""
 
@@ -36,24 +38,27 @@ def entries(record: Record, prefix: str = "") -> Iterator[Entry]:
     for name, declaration in declarations(type(record)).items():
         value, path = getattr(record, name), prefix + name
         mixture = prefix if isinstance(record, HyperExponential) and name[0] == "p" else None
+        fitted = name not in getattr(record, "never_fitted", ())
         if isinstance(value, Record):
             yield from entries(value, f"{path}.")
         elif isinstance(value, tuple):
             for n, part in enumerate(value):
                 yield from entries(part, f"{path}.{n}.")
         elif declaration.vector:
-            yield from (Entry(f"{path}.{n}", declaration, mixture) for n in range(value.shape[-1]))
+            yield from (
+                Entry(f"{path}.{n}", declaration, fitted, mixture) for n in range(value.shape[-1])
+            )
         else:
-            yield Entry(path, declaration, mixture)
+            yield Entry(path, declaration, fitted, mixture)
 
 
-def flatten(model: Any) -> Any:
+def flatten(model: object) -> Array:
     """The numbers of `entries` as one vector."""
     xp = namespace(model)
     return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(model)])
 
 
-def unflatten(like: Any, values: Any) -> Any:
+def unflatten(like: Tree, values: Array | np.ndarray) -> Tree:
     """The pytree `like`, holding `values`. Axes before the last make a batch."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves])
@@ -69,7 +74,7 @@ def by_name(model: Record) -> dict[str, float]:
     return {entry.name: float(x) for entry, x in zip(entries(model), flatten(model), strict=True)}
 
 
-def with_values(model: Model, values: Mapping[str, Any]) -> Model:
+def with_values(model: Model, values: Mapping[str, Numeric]) -> Model:
     """The model with the named numbers changed."""
     listed, numbers = list(entries(model)), flatten(model)
     for name, value in values.items():
@@ -81,7 +86,7 @@ def with_values(model: Model, values: Mapping[str, Any]) -> Model:
 class Coordinates(Pytree):
     """The map for one model, with some parameters fixed and some bounded."""
 
-    template: Any
+    template: Model
     anchor: Array
     scale: Array
     lower: Array
@@ -108,13 +113,13 @@ class Coordinates(Pytree):
             values = jnp.where(inside & free, values * factor, values)
         return values
 
-    def spread(self, free: Array, others: Any) -> Array:
+    def spread(self, free: Array, others: Floats) -> Array:
         """A value for each of the model's numbers, from those of the free ones."""
         places = np.arange(sum(leaf.size for leaf in jax.tree.leaves(self.template)))
         nearest = np.minimum(np.searchsorted(self.free, places), len(self.free) - 1)
         return jnp.where(np.isin(places, self.free), free[nearest], others)
 
-    def decode(self, z: Array) -> Any:
+    def decode(self, z: Array) -> Model:
         return unflatten(self.template, self.values(z))
 
 
@@ -123,7 +128,7 @@ def coordinates(model: Model, fixed: Collection[str], bounds: Bounds) -> Coordin
     listed = list(entries(model))
     held = {n for name in fixed for n in matching(name, listed, "fixed")}
     limits = {n: pair for name, pair in bounds.items() for n in matching(name, listed, "bounds")}
-    free = tuple(n for n in range(len(listed)) if n not in held)
+    free = tuple(n for n in range(len(listed)) if n not in held and listed[n].fitted)
     if not free:
         raise ValueError("Every parameter is fixed, so there is nothing to fit. Free at least one")
     columns = np.array([_axis(listed[n], limits.get(n, (None, None))) for n in free]).T

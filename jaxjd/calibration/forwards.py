@@ -6,12 +6,15 @@ import numpy as np
 
 from jaxjd._core.alerts import warn
 from jaxjd._core.records import as_real
-from jaxjd.calibration import parity
+from jaxjd._core.types import Floats
+from jaxjd.calibration import parity, plausibility
 from jaxjd.calibration.chain import Chain
-from jaxjd.market.curve import Curve, Market
+from jaxjd.market.curve import Curve
+from jaxjd.market.dividends import Dividends
+from jaxjd.market.market import Market
 
 
-def warn_of_percentage(name: str, rate: Any) -> None:
+def warn_of_percentage(name: str, rate: Floats | Curve) -> None:
     """Warns when a rate or yield is too large to be a likely decimal."""
     largest = np.max(abs(rate.rates if isinstance(rate, Curve) else as_real(rate, name)))
     if largest > 0.25:
@@ -20,22 +23,45 @@ def warn_of_percentage(name: str, rate: Any) -> None:
         )
 
 
-def find_market(chain: Chain, spot: float, rate: Any, dividend: Any, in_coin: bool) -> Market:
-    """The market, with curves that have a point at each expiry."""
+def find_market(
+    chain: Chain,
+    spot: float,
+    rate: float | Curve | None,
+    dividend: float | Curve | None,
+    in_coin: bool,
+    cash: Dividends | None = None,
+    american: bool = False,
+) -> Market:
+    """The market, with curves that have a point at each expiry.
+
+    For American quotes, what parity gives is only a first guess, and is not remarked on.
+    """
     times = np.unique(chain["maturity"])
     if len(times) > 2000:
         raise ValueError(f"{chain.name} has {len(times)} different maturities. Keep one quote date")
     rates, yields = _given(chain, times, "rate", rate), _given(chain, times, "dividend", dividend)
     if rates is None and "discount" in chain:
         rates = -np.log(_by_expiry(chain, times, "discount", positive=True)) / times
+    if rates is None and american:
+        rates = np.zeros(len(times))
+    escrowed = Market(
+        spot, Curve(times, np.zeros(len(times)) if rates is None else rates), cash_dividends=cash
+    )
+    for limit in escrowed.limits(as_real(times, "maturity")):
+        limit.require("Market")
     carry = None
     if "forward" in chain and dividend is None:
-        carry = np.log(_by_expiry(chain, times, "forward", positive=True) / spot) / times
+        carry = (
+            np.log(
+                _by_expiry(chain, times, "forward", positive=True) / escrowed.flattened(times).spot
+            )
+            / times
+        )
     elif in_coin:
         raise ValueError(
             f"{chain.name} has prices in coin, which need its forward column and no dividend="
         )
-    pairs = {} if in_coin else _pairs(chain, times)
+    pairs = {} if in_coin else pairs_by_expiry(chain, times)
 
     if rates is None and in_coin and carry is not None:
         rates = parity.smooth_rates(times, carry, 1e-3 / times)
@@ -45,19 +71,22 @@ def find_market(chain: Chain, spot: float, rate: Any, dividend: Any, in_coin: bo
     if carry is not None:
         yields = rates - carry
     elif yields is None:
-        yields = _parity_yields(chain, times, pairs, spot, rates)
+        moving = escrowed.replace(rate=Curve(times, rates)).flattened(times).spot
+        yields = _parity_yields(
+            chain, times, pairs, np.broadcast_to(moving, len(times)), rates, american
+        )
 
-    def simplest(given: Any, values: np.ndarray) -> Any:
+    def simplest(given: object, values: np.ndarray) -> float | Curve:
         if isinstance(given, Curve):
             return given
         return float(values[0]) if np.ptp(values) == 0 else Curve(times, values)
 
-    return Market(spot, simplest(rate, rates), simplest(dividend, yields))
+    return Market(spot, simplest(rate, rates), simplest(dividend, yields), cash)
 
 
 def _given(chain: Chain, times: np.ndarray, name: str, value: Any) -> np.ndarray | None:
     if isinstance(value, Curve):
-        values = value.integral(times) / times
+        values = np.asarray(value.integral(times)) / times
     elif value is not None:
         if np.ndim(value) or not np.isfinite(value := as_real(value, name)):
             raise ValueError(f"{name} = {value}, but it must be one finite number or a Curve")
@@ -88,7 +117,7 @@ def _by_expiry(chain: Chain, times: np.ndarray, name: str, positive: bool = Fals
     return np.array(medians)
 
 
-def _pairs(chain: Chain, times: np.ndarray) -> dict[int, parity.Pairs]:
+def pairs_by_expiry(chain: Chain, times: np.ndarray) -> dict[int, parity.Pairs]:
     """The calls and puts with a twin, by the index of their expiry."""
     if "price" not in chain:
         return {}
@@ -122,16 +151,22 @@ def _parity_rates(chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs
             "Nothing in the file shows the interest rate, so it is taken as 0. Pass rate=."
         )
         return np.zeros(len(times))
+    plausibility.parity_rates(chain, rates[[errors.argmin()]])
     rates = parity.smooth_rates(times, rates, errors)
     chain.notes.append(
         f"Rates of {rates.min():.2%} to {rates.max():.2%} are from put-call parity, smoothed across"
-        " expiries. Early exercise biases them low: for American quotes pass rate=."
+        " expiries. Early exercise biases them low: for American quotes pass exercise='american'."
     )
     return rates
 
 
 def _parity_yields(
-    chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs], spot: float, rates: np.ndarray
+    chain: Chain,
+    times: np.ndarray,
+    pairs: dict[int, parity.Pairs],
+    spots: np.ndarray,
+    rates: np.ndarray,
+    quiet: bool,
 ) -> np.ndarray:
     forwards = {
         n: parity.implied_forward(pair, np.exp(-rates[n] * times[n])) for n, pair in pairs.items()
@@ -147,6 +182,7 @@ def _parity_yields(
         if len(known) < len(times)
         else ""
     )
-    chain.notes.append(f"Forwards are from put-call parity{between}.")
-    paid = rates[known] * times[known] - np.log([forwards[n] / spot for n in known])
+    if not quiet:
+        chain.notes.append(f"Forwards are from put-call parity{between}.")
+    paid = rates[known] * times[known] - np.log([forwards[n] / spots[n] for n in known])
     return np.interp(times, np.append(0, times[known]), np.append(0, paid)) / times

@@ -1,33 +1,50 @@
-"""The compiled part of a calibration: from starting points to a `Fit`."""
+"""From an objective and its starting points to a `Fit`."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxjd._core.alerts import epsilon
-from jaxjd._core.compiling import kept
-from jaxjd._core.pytree import Pytree, static
+from jaxjd._core.alerts import epsilon, warn
+from jaxjd._core.compiling import cached_jit
+from jaxjd._core.promotion import custom_jvp
+from jaxjd._core.pytree import Pytree, is_traced, namespace, static
+from jaxjd._core.types import Floats
 from jaxjd._numerics import least_squares as lsq
 from jaxjd._numerics.least_squares import Solution
 from jaxjd.calibration.coordinates import unflatten
-from jaxjd.calibration.fit import Fit
-from jaxjd.calibration.objective import Objective
+from jaxjd.calibration.fit import NOTHING_RESOLVED, Fit
+from jaxjd.calibration.objective import Objective, Slots
 
 
 class Strategy(Pytree):
     """How to search."""
 
-    max_steps: Any
+    max_steps: Floats
     optimizer: Any = static()
     traced: bool = static()
     """Whether the result may be differentiated."""
 
 
-@kept
-def search(objective: Objective, starts: Array, strategy: Strategy) -> Fit:
-    """The best of the fits from each row of `starts`, with a residual for every padded quote."""
+def best_fit(objective: Objective, slots: Slots, starts: Array, strategy: Strategy) -> Fit:
+    """The best of the fits from each row of `starts`."""
+    fit = _search(objective, starts, strategy)
+    fit = fit if is_traced(fit) else jax.tree.map(np.asarray, fit)
+    resolved = fit.resolved[slots.home]
+    # With no quote resolved, every miss is a stand-in, and may well be 0.
+    residuals = namespace(fit).where(resolved.any(), fit.residuals[slots.home], np.nan)
+    if not is_traced(fit) and not resolved.any():
+        warn(NOTHING_RESOLVED)
+    return fit.unchecked_replace(
+        residuals=residuals, resolved=resolved, rmse=(residuals**2).mean() ** 0.5
+    )
+
+
+@cached_jit
+def _search(objective: Objective, starts: Array, strategy: Strategy) -> Fit:
+    """The compiled part, with a residual for every slot."""
     still, box = lax.stop_gradient(objective), lax.stop_gradient(objective.coordinates)
 
     def descend(start: Array) -> Solution:
@@ -87,14 +104,16 @@ def _uncertainty(objective: Objective, at: Solution, free: Array) -> tuple[Array
     return jnp.sqrt(jnp.where(variances > 0, variances * noise, 0)), identified
 
 
-@jax.custom_jvp
+@custom_jvp
 def _at_optimum(z: Array, free: Array, objective: Objective) -> Array:
     """z itself, with the derivatives that keep the cost's gradient zero in the free coordinates."""
     return z
 
 
 @_at_optimum.defjvp
-def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit_derivative(
+    primals: tuple[Array, Array, Objective], tangents: tuple[Array, Array, Objective]
+) -> tuple[Array, Array]:
     (z, free, objective), (_, _, change) = primals, tangents
     z = _at_optimum(z, free, objective)
 
@@ -109,7 +128,7 @@ def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return z, -inverse @ jnp.where(free, push, 0)
 
 
-def _with_optax(objective: Objective, start: Array, max_steps: Array, optimizer: Any) -> Solution:
+def _with_optax(objective: Objective, start: Array, max_steps: Floats, optimizer: Any) -> Solution:
     """Runs any optax optimizer, projecting onto the box, and keeps the best point it visits."""
     import optax
 

@@ -4,14 +4,13 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import typer
 
-from jaxjd._core.compiling import keep_programs_in
+from jaxjd._core.program_cache import keep_programs_in, usual_folder
 from jaxjd.cli import calibrate, estimate, price, scenarios
 from jaxjd.cli.options import is_model_name, parameter_help
 from jaxjd.cli.output import printable
@@ -27,13 +26,18 @@ app.command("calibrate", epilog=parameter_help())(calibrate.calibrate)
 app.command("estimate")(estimate.estimate)
 app.command("scenarios")(scenarios.scenarios)
 
-_FLAGGED = "spot|date|rate|dividend|expiry|kind|underlying|decimal|encoding|sheet"
+_FLAGGED = (
+    "spot|date|rate|dividend|expiry|kind|underlying|decimal|encoding|sheet|cells|scale|extreme"
+    "|multiplier"
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Runs a command. A user's mistake gets one line on standard error."""
     jax.config.update("jax_enable_x64", True)
-    keep_programs_in(_cache_folder())
+    keep_programs_in(folder := None if os.environ.get("JAXJD_CACHE") == "" else usual_folder())
+    if folder:  # A program that came from JAX's own cache loses its machine code when stored again.
+        jax.config.update("jax_enable_compilation_cache", False)
     words = _repeat_flags(list(sys.argv[1:] if arguments is None else arguments) or ["--help"])
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
@@ -59,7 +63,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _complain(label: str, message: Any) -> int:
     """Prints one line, naming flags where the library names its arguments."""
-    text = re.sub(r"columns=\{'(\w+)': '([^']*)'[^}]*\}", r"--column \1=\2", str(message))
+
+    def as_flag(found: re.Match[str]) -> str:
+        pairs = re.sub(r"'(\w+)': '?([^',]*)'?,?", r"\1=\2", found[2])
+        return f"--{found[1].replace('columns', 'column')} {pairs}"
+
+    text = re.sub(r"(columns|scale|kinds)=\{([^}]*)\}", as_flag, str(message)).replace(
+        "in_coin=", "--in-coin"
+    )
+    text = re.sub(r"exercise='(\w+)'", r"--\1", text).replace("exercise=", "--american")
     text = text.replace("dayfirst=True or dayfirst=False", "--day-first or --month-first").replace(
         "columns=", "--column"
     )
@@ -72,24 +84,28 @@ def _complain(label: str, message: Any) -> int:
 
 def _repeat_flags(words: list[str]) -> list[str]:
     """Lets a flag take several values, as in `--strike 90 100`, by repeating it before each."""
-    number, pair = re.compile(r"-?[\d.]+(e[-+]?\d+)?").fullmatch, re.compile(r"[\w.]+=.*").fullmatch
-    takes: dict[str, Any] = {"--strike": number, "--maturity": number, "--model": is_model_name}
-    takes |= dict.fromkeys(("--set", "--fix", "--bound", "--column"), pair)
+    number, pair = (
+        re.compile(r"-?[\d.]+(e[-+]?\d+)?").fullmatch,
+        re.compile(r"[\w.]+[=:].*").fullmatch,
+    )
+    takes: dict[str, Callable[[str], object]] = {"--model": is_model_name}
+    takes |= dict.fromkeys(
+        (
+            "--strike",
+            "--maturity",
+            "--dates",
+            "--past",
+            "--moneyness",
+            "--spot-shocks",
+            "--vol-shocks",
+        ),
+        number,
+    )
+    takes |= dict.fromkeys(
+        ("--set", "--fix", "--bound", "--column", "--scale", "--kinds", "--cash-dividends"), pair
+    )
     result: list[str] = []
     for word in words:
         flag = result[-2] if len(result) > 1 else ""
         result += [flag, word] if flag in takes and takes[flag](word) else [word]
     return result
-
-
-def _cache_folder() -> Path | None:
-    """`JAXJD_CACHE` if set, where empty means none. Else a folder in the user's cache."""
-    if "JAXJD_CACHE" in os.environ:
-        return Path(os.environ["JAXJD_CACHE"]) / "programs" if os.environ["JAXJD_CACHE"] else None
-    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-    root = (
-        os.environ.get("XDG_CACHE_HOME")
-        or os.environ.get("LOCALAPPDATA")
-        or os.path.expanduser(usual)
-    )
-    return Path(root) / "jaxjd" / "programs"

@@ -1,6 +1,5 @@
 """`jaxjd calibrate`."""
 
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,22 +9,24 @@ import typer
 
 from jaxjd._core.atomic import write_atomically
 from jaxjd.calibration import calibrate as calibration
-from jaxjd.calibration.cleaning import EXAMPLE, read_quotes
 from jaxjd.calibration.coordinates import by_name
 from jaxjd.calibration.fit import Fit
 from jaxjd.calibration.quotes import Quotes, as_arrays
-from jaxjd.cli import options, output
+from jaxjd.cli import books, options, output
 from jaxjd.cli.options import option
 from jaxjd.contracts.vanilla import European
+from jaxjd.engines import tiles
 from jaxjd.engines.contour.method import Contour
+from jaxjd.io.books import read_book
+from jaxjd.io.chains.quotes import EXAMPLE, read_quotes
 from jaxjd.io.fits import fit_record, load_fit, to_json
-from jaxjd.models.base import Level
+from jaxjd.models.base import SmileSummary
 from jaxjd.risk.greeks import greeks, quiet_greeks
 
 
 def calibrate(
     files: Annotated[
-        list[Path] | None, typer.Argument(help="Option chains: CSV, TSV, gzip or xlsx.")
+        list[Path] | None, typer.Argument(help="Option chains: text, JSON, Parquet or a workbook.")
     ] = None,
     example: Annotated[
         bool, option("Use the bundled SEB quotes of 15 May 2009.", "--example")
@@ -65,6 +66,20 @@ def calibrate(
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
+    cells: options.Cells = None,
+    scale: Annotated[list[str] | None, option("MEANING=FACTOR, as in strike=0.001.")] = None,
+    kinds: Annotated[list[str] | None, option("call=WORD put=WORD, for unusual words.")] = None,
+    in_coin: Annotated[
+        bool | None, option("Whether prices are in units of the underlying.", "--in-coin/--in-cash")
+    ] = None,
+    american: Annotated[
+        bool | None, option("The quotes' exercise style.", "--american/--european")
+    ] = None,
+    cash_dividends: options.CashDividends = None,
+    book: Annotated[
+        Path | None, option("A table of positions, for its risk in each quoted volatility.")
+    ] = None,
+    multiplier: books.Multiplier = None,
     as_json: options.Json = False,
     out: Annotated[Path | None, option("Save the best fit to this file, for --fit.")] = None,
     plot: options.Plot = None,
@@ -72,7 +87,7 @@ def calibrate(
     """Fits models to option quotes, and prints parameters, errors by expiry and Greeks."""
     if bool(files) == example:
         raise ValueError("Give either a file of quotes or --example")
-    options.check_targets([out, plot], [*(files or ()), EXAMPLE])
+    options.check_targets([out, plot], [*(files or ()), EXAMPLE, book])
     if plot:
         from jaxjd import plot as pictures
     models = [options.model_from(text) for text in model or ["heston"]]
@@ -94,6 +109,14 @@ def calibrate(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        cells=cells,
+        scale={
+            name: options.one_number(x, name) for name, x in options.pairs(scale, "--scale").items()
+        },
+        kinds=options.pairs(kinds, "--kinds"),
+        in_coin=in_coin,
+        exercise=books.style(american),
+        cash_dividends=options.dividends(cash_dividends),
     )
     settings: dict[str, Any] = {
         "fixed": {
@@ -109,20 +132,33 @@ def calibrate(
         "starts": starts,
         "feller": feller,
     }
+    if (
+        len(models) == 1 and not as_json and models[0].has_transform and not models[0].never_fitted
+    ):  # The Greeks compile while the fit does.
+        like = calibration.starting_models(models[0], (), lambda: SmileSummary(0.04, 0.04, -1.0))[0]
+        tiles.prepare(quiet_greeks, like, _at_the_money(quotes), quotes.market, Contour())
+    held = (
+        read_book(book, date=date, exercise=books.style(american), multiplier=multiplier)
+        if book
+        else None
+    )
     fits = []
-    with ThreadPoolExecutor(1) as second_core:
-        if len(models) == 1 and not as_json:
-            second_core.submit(_compile_greeks, models[0], quotes)
-        for one in models:
-            name = getattr(one, "__name__", type(one).__name__)
-            with output.working(f"Fitting {name} to {len(quotes)} quotes"):
-                fits.append(calibration.calibrate(one, quotes, **settings))
+    for one in models:
+        name = getattr(one, "__name__", type(one).__name__)
+        with output.working(f"Fitting {name} to {len(quotes)} quotes"):
+            fits.append(calibration.calibrate(one, quotes, **settings))
     fits.sort(key=lambda fit: np.nan_to_num(fit.rmse, nan=np.inf))
+    if np.isnan(fits[0].rmse):
+        raise ValueError(" ".join(fits[0].report()))
     record = fit_record(fits[0], quotes)
     if len(fits) > 1:
         record["comparison"] = [_summary(fit, quotes) for fit in fits]
     if out:
         write_atomically(out, to_json(record).encode())
+    if held is not None:
+        record["quote_risk"] = books.risk_in_quotes(
+            fits[0].model, held, quotes, quotes.market, **settings
+        )
     if plot:
         output.write_figure(plot, pictures.smiles(fits, quotes))
     if as_json:
@@ -134,13 +170,7 @@ def calibrate(
 def _at_the_money(quotes: Quotes) -> European:
     times = np.unique(quotes.contract.maturity)
     market = as_arrays(quotes.market, times)
-    return European(market.spot * np.exp((market.rate - market.dividend) * times), times)
-
-
-def _compile_greeks(model: Any, quotes: Quotes) -> None:
-    """Any model of the same kind compiles the program that the fitted one will need."""
-    start = calibration.starting_models(model, (), lambda: Level(0.04, 0.04, -1.0))[0]
-    quiet_greeks(start, _at_the_money(quotes), quotes.market, Contour())
+    return European(market.spot * np.exp(np.subtract(*market.flat_rates) * times), times)
 
 
 def _summary(fit: Fit, quotes: Quotes) -> dict[str, Any]:
@@ -184,9 +214,11 @@ def _show(fit: Fit, quotes: Quotes, record: dict[str, Any]) -> None:
     calls = _at_the_money(quotes)
     with output.working("Greeks"):
         found = jax.device_get(greeks(fit.model, calls, quotes.market))
-    table = {"maturity": calls.maturity, "strike": calls.strike} | {
+    at_the_money = {"maturity": calls.maturity, "strike": calls.strike} | {
         n: getattr(found, n) for n in ("price", "delta", "gamma", "theta", "rho")
     }
-    output.show("Greeks of calls at the money forward", table, {"maturity": ".4f"})
+    output.show("Greeks of calls at the money forward", at_the_money, {"maturity": ".4f"})
+    if "quote_risk" in record:
+        books.show_risk_in_quotes(record["quote_risk"])
     for note in record["notes"]:
         print(output.printable(note))

@@ -19,7 +19,9 @@ _SPACINGS = {(1, 1): 252, (6, 8): 52, (28, 31): 12}  # Periods a year, by the us
 
 
 def estimate(
-    file: Annotated[Path, typer.Argument(help="Prices by date: CSV, TSV, gzip or xlsx.")],
+    file: Annotated[
+        Path, typer.Argument(help="Prices by date: text, JSON, Parquet or a workbook.")
+    ],
     model: Annotated[
         list[str] | None, option("Levy models to compare. [default: blackscholes kou nig]")
     ] = None,
@@ -35,6 +37,7 @@ def estimate(
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
+    cells: options.Cells = None,
     as_json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
@@ -50,6 +53,7 @@ def estimate(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        cells=cells,
     )
     returns: Any = prices.apply(np.log).diff().dropna()
     facts = stylized_facts(returns)

@@ -1,6 +1,5 @@
 """Options that several commands take, and the models that they name."""
 
-import json
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +8,8 @@ import typer
 
 from jaxjd._core.records import declarations
 from jaxjd.io.fits import read_json
+from jaxjd.io.tables.frames import parse_json
+from jaxjd.market.dividends import Dividends
 from jaxjd.models.composed import Sum, TimeChanged
 from jaxjd.models.serialise import MODELS, from_dict
 
@@ -30,6 +31,7 @@ Plot = Annotated[Path | None, option("Write a picture to this file, such as fit.
 Spot = Annotated[float | None, option("Price of the underlying.")]
 Rate = Annotated[float | None, option("Interest rate, continuously compounded: 0.05 is 5%.")]
 Dividend = Annotated[float | None, option("Dividend yield, continuously compounded.")]
+CashDividends = Annotated[list[str] | None, option("YEARS=AMOUNT for each cash dividend.")]
 Columns = Annotated[
     list[str] | None, option("MEANING=HEADER, for a header that is not recognised.", "--column")
 ]
@@ -38,7 +40,8 @@ DayFirst = Annotated[
 ]
 Decimal = Annotated[str | None, option("The decimal mark, if the file does not show it.")]
 Encoding = Annotated[str | None, option("The file's text encoding, if it is not detected.")]
-Sheet = Annotated[str | None, option("The sheet to read from a workbook.")]
+Sheet = Annotated[str | None, option("The sheet to read from a workbook, or the file from a zip.")]
+Cells = Annotated[str | None, option("The range that holds the table, such as B3:H200.")]
 
 
 def plain_name(name: str) -> str:
@@ -54,7 +57,7 @@ def model_from(text: str) -> Any:
     if is_model_name(text):
         return _CLASSES[plain_name(text)]
     if text.lstrip().startswith("{"):
-        spec = json.loads(text)
+        spec = parse_json("--model", text.encode())
     elif text.endswith(".json"):
         spec = read_json(text)
     else:
@@ -84,6 +87,17 @@ def one_number(text: str, name: str) -> float:
     if len(found := numbers(text, name)) != 1:
         raise ValueError(f"{name} must be one number, not {text!r}")
     return found[0]
+
+
+def dividends(words: list[str] | None) -> Dividends | None:
+    """From words such as 0.25=1.5 or 0.25:1.5, which may be joined by commas."""
+    given = [part.replace(":", "=").split("=") for word in words or () for part in word.split(",")]
+    if any(len(pair) != 2 for pair in given):
+        raise ValueError(
+            "--cash-dividends takes YEARS=AMOUNT for each dividend, as in 0.25=1.5 0.5=1.5"
+        )
+    values = [[one_number(x, "--cash-dividends") for x in pair] for pair in given]
+    return Dividends(*zip(*values, strict=True)) if values else None
 
 
 def check_targets(targets: list[Path | None], sources: list[Any]) -> None:

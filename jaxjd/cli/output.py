@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxjd._core.atomic import write_atomically
 from jaxjd.io.fits import to_json
 
-Columns = Mapping[str, Sequence[Any] | np.ndarray]
+Columns = Mapping[str, Sequence[Any] | np.ndarray | Array]
 
 
 def printable(text: str) -> str:

@@ -2,33 +2,37 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import jax
 import numpy as np
 
-from jaxjd import pricing
 from jaxjd._core.records import declarations
 from jaxjd.calibration import coordinates as chart
 from jaxjd.calibration.forwards import warn_of_percentage
 from jaxjd.cli import options, output
 from jaxjd.cli.options import option
-from jaxjd.contracts import vanilla as contracts
+from jaxjd.contracts.barrier import KNOCKS
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.catalogue import CONTRACTS
+from jaxjd.contracts.gap import Gap
+from jaxjd.engines.base import Method
 from jaxjd.engines.monte_carlo.method import MonteCarlo
-from jaxjd.io.fits import load_fit, to_json
-from jaxjd.market.curve import Market
+from jaxjd.engines.table import METHODS
+from jaxjd.io.fits import SavedFit, load_fit, to_json
+from jaxjd.market.market import Market
+from jaxjd.models.base import Model
 from jaxjd.models.serialise import from_dict, to_dict
+from jaxjd.pricing import evaluate
 from jaxjd.risk.greeks import greeks
 
-_CONTRACTS = {
-    name.lower(): getattr(contracts, name)
-    for name in ("European", "Digital", "Gap", "Barrier", "Lookback")
-}
-_METHODS = {type(method).__name__.lower(): method for method in pricing.METHODS}
+_CONTRACTS = {cls.__name__.lower(): cls for cls in CONTRACTS}
+_METHODS = {type(method).__name__.lower(): method for method in METHODS}
 
 
-def _command(with_greeks: bool, summary: str) -> Any:
+def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
     def command(
         maturity: Annotated[list[float], option("Years to expiry; one or more.")],
         strike: Annotated[list[float] | None, option("Strike prices; one or more.")] = None,
@@ -44,11 +48,14 @@ def _command(with_greeks: bool, summary: str) -> Any:
         spot: options.Spot = None,
         rate: options.Rate = None,
         dividend: options.Dividend = None,
+        cash_dividends: options.CashDividends = None,
         contract: Annotated[str, option(f"One of {', '.join(_CONTRACTS)}.")] = "european",
         kind: Annotated[str | None, option("call or put. A lookback is a put by default.")] = None,
         pays: Annotated[str | None, option("Digital: cash or asset.")] = None,
         barrier: Annotated[float | None, option("Barrier: its level.")] = None,
-        knock: Annotated[str | None, option(f"Barrier: {', '.join(contracts.KNOCKS)}.")] = None,
+        knock: Annotated[
+            str | None, option(f"Barrier: {', '.join(KNOCKS)}. Double: out or in.")
+        ] = None,
         trigger: Annotated[
             float | None, option("Gap: the gross return that counts as a gap.")
         ] = None,
@@ -57,6 +64,22 @@ def _command(with_greeks: bool, summary: str) -> Any:
         ] = None,
         floor: Annotated[float | None, option("Gap: the strike of the put sold.")] = None,
         extreme: Annotated[float | None, option("Lookback: the maximum or minimum so far.")] = None,
+        dates: Annotated[
+            list[str] | None, option("A whole number of equal periods, or times in years.")
+        ] = None,
+        rebate: Annotated[
+            float | None, option("Barriers: cash paid in place of the option.")
+        ] = None,
+        lower: Annotated[float | None, option("Double barrier: the lower level.")] = None,
+        upper: Annotated[float | None, option("Double barrier: the upper level.")] = None,
+        average: Annotated[str | None, option("Asian: arithmetic or geometric.")] = None,
+        past: Annotated[list[float] | None, option("Asian: the fixings so far.")] = None,
+        moneyness: Annotated[
+            list[float] | None, option("Forward start: strikes over the price then.")
+        ] = None,
+        start: Annotated[
+            float | None, option("Forward start: years until the strike is set.")
+        ] = None,
         method: Annotated[str | None, option(f"One of {', '.join(_METHODS)}.")] = None,
         paths: Annotated[int, option("Monte Carlo: the number of paths.")] = 100_000,
         seed: Annotated[int, option("Monte Carlo: the random seed.")] = 0,
@@ -68,6 +91,8 @@ def _command(with_greeks: bool, summary: str) -> Any:
         saved = load_fit(fit) if fit else None
         chosen = _model(model, options.pairs(values, "--set"), saved)
         market = _market(saved, spot=spot, rate=rate, dividend=dividend)
+        if cash_dividends:
+            market = market.replace(cash_dividends=options.dividends(cash_dividends))
         terms: dict[str, Any] = {"kind": kind, "pays": pays, "barrier": barrier, "knock": knock}
         terms |= {
             "trigger": trigger,
@@ -75,12 +100,23 @@ def _command(with_greeks: bool, summary: str) -> Any:
             "floor": floor,
             "extreme": extreme,
             "strike": strike,
+            "dates": _dates(dates),
         }
+        terms |= {
+            "rebate": rebate,
+            "lower": lower,
+            "upper": upper,
+            "average": average,
+            "past": past,
+        }
+        terms |= {"moneyness": moneyness, "start": start}
         book = _contract(contract, np.array(maturity)[:, None], terms)
         arguments = (chosen, book, market, _method(method, paths, seed))
         with output.working("Pricing"):
             results = _greeks(*arguments) if with_greeks else _prices(*arguments)
-        given = {"maturity": book.maturity} | ({"strike": book.strike} if strike else {})
+        given = {"maturity": book.maturity} | {
+            name: terms[name] for name in ("strike", "moneyness") if terms[name]
+        }
         table = {
             name: np.broadcast_to(x, results["price"].shape).ravel()
             for name, x in (given | results).items()
@@ -91,10 +127,15 @@ def _command(with_greeks: bool, summary: str) -> Any:
         if plot:
             from jaxjd import plot as pictures
 
-            output.write_figure(
-                plot,
-                pictures.greeks(*arguments) if with_greeks else pictures.density(chosen, maturity),
-            )
+            if with_greeks:
+                figure = pictures.greeks(*arguments)
+            elif book.is_exercisable and strike:
+                figure = pictures.exercise_boundary(
+                    chosen, book.replace(strike=strike[0], maturity=maturity[0]), market
+                )
+            else:
+                figure = pictures.density(chosen, maturity)
+            output.write_figure(plot, figure)
         if as_json:
             print(to_json(record), end="")
         else:
@@ -108,18 +149,21 @@ def _command(with_greeks: bool, summary: str) -> Any:
     return command
 
 
-price = _command(False, "Prices options at each strike and maturity. --plot draws the densities.")
+price = _command(
+    False,
+    "Prices options at each strike and maturity. --plot draws densities, or where to exercise.",
+)
 price_with_greeks = _command(
     True, "Prints each option's Greeks. --plot draws them against the strike."
 )
 
 
-def _model(text: str | None, values: dict[str, str], saved: Any) -> Any:
+def _model(text: str | None, values: dict[str, str], saved: SavedFit | None) -> Model:
     if (text is None) == (saved is None):
         raise ValueError(
             "Give either --fit FILE, or --model NAME with --set NAME=VALUE for each parameter"
         )
-    model = saved.model if text is None else options.model_from(text)
+    model = saved.model if saved else options.model_from(text or "")
     if not isinstance(model, type):
         changes = {name: options.one_number(value, name) for name, value in values.items()}
         return from_dict(to_dict(chart.with_values(model, changes)))
@@ -131,22 +175,23 @@ def _model(text: str | None, values: dict[str, str], saved: Any) -> Any:
     return from_dict({"type": model.__name__, **fields})
 
 
-def _market(saved: Any, **fields: float | None) -> Market:
+def _market(saved: SavedFit | None, **fields: float | None) -> Market:
     given = {name: value for name, value in fields.items() if value is not None}
     if saved is None and "spot" not in given:
         raise ValueError("Give --spot, or --fit FILE")
     for name in given.keys() - {"spot"}:
         warn_of_percentage(name, given[name])
-    return saved.market.replace(**given) if saved else Market(**given)
+    return (saved.market if saved else Market(1.0)).replace(**given)
 
 
 def _contract(name: str, maturity: np.ndarray, terms: dict[str, Any]) -> Any:
-    if name.lower() not in _CONTRACTS:
+    if options.plain_name(name) not in _CONTRACTS:
         raise ValueError(f"There is no contract {name!r}. Use one of {', '.join(_CONTRACTS)}")
-    cls, given = _CONTRACTS[name.lower()], {term: x for term, x in terms.items() if x is not None}
-    given |= {"maturity": maturity} | (
-        {"periods": terms["periods"]} if cls is contracts.Gap else {}
+    cls, given = (
+        _CONTRACTS[options.plain_name(name)],
+        {term: x for term, x in terms.items() if x is not None},
     )
+    given |= {"maturity": maturity} | ({"periods": terms["periods"]} if cls is Gap else {})
     fields = {field.name: field.default for field in dataclasses.fields(cls)}
     if extra := sorted(given.keys() - fields.keys()):
         raise ValueError(f"--contract {name} takes no --{extra[0]}")
@@ -159,19 +204,30 @@ def _contract(name: str, maturity: np.ndarray, terms: dict[str, Any]) -> Any:
     return cls(**given)
 
 
-def _method(name: str | None, paths: int, seed: int) -> Any:
+def _dates(words: list[str] | None) -> int | list[float] | None:
+    """12 is a number of periods, and 0.5 or 1.0 is a time."""
+    if words and len(words) == 1 and words[0].isdigit():
+        return int(words[0])
+    return options.numbers(",".join(words), "--dates") if words else None
+
+
+def _method(name: str | None, paths: int, seed: int) -> Method | None:
     if name is not None and options.plain_name(name) not in _METHODS:
         raise ValueError(f"There is no method {name!r}. Use one of {', '.join(_METHODS)}")
-    method = name and _METHODS[options.plain_name(name)]
+    method = _METHODS[options.plain_name(name)] if name else None
     return MonteCarlo(jax.random.key(seed), paths) if isinstance(method, MonteCarlo) else method
 
 
-def _prices(*arguments: Any) -> dict[str, Any]:
-    return vars(jax.device_get(pricing.evaluate(*arguments)))
+def _prices(
+    model: Model, contract: Contract, market: Market, method: Method | None
+) -> dict[str, np.ndarray]:
+    return vars(jax.device_get(evaluate(model, contract, market, method)))
 
 
-def _greeks(model: Any, *arguments: Any) -> dict[str, Any]:
-    result = dict(vars(jax.device_get(greeks(model, *arguments))))
+def _greeks(
+    model: Model, contract: Contract, market: Market, method: Method | None
+) -> dict[str, np.ndarray]:
+    result = dict(vars(jax.device_get(greeks(model, contract, market, method))))
     leaves = map(
         functools.partial(np.reshape, shape=(*result["price"].shape, -1)),
         jax.tree.leaves(result.pop("model")),

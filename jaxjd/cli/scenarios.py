@@ -1,17 +1,26 @@
 """`jaxjd scenarios`."""
 
 import sys
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
 from jaxjd._core.alerts import warn
-from jaxjd.cli import options, output
+from jaxjd.cli import books, options, output
+from jaxjd.cli import scenario_sources as sources
 from jaxjd.cli.options import option
-from jaxjd.io.books import read_book, read_shocks
+from jaxjd.contracts.book import Book
+from jaxjd.io.books import read_book
+from jaxjd.io.chains.quotes import read_quotes
 from jaxjd.io.fits import load_fit, to_json
+from jaxjd.market.curve import Curve
+from jaxjd.market.market import Market
+from jaxjd.pricing import price
 from jaxjd.risk import scenarios as risk
+from jaxjd.risk.causes import explain
+from jaxjd.risk.tail import expected_shortfall, tail_weights, value_at_risk
 
 _SHOWN = 25
 
@@ -19,31 +28,183 @@ _SHOWN = 25
 def scenarios(
     fit: Annotated[Path, option("A saved fit, from jaxjd calibrate --out.")],
     book: Annotated[
-        Path, option("European options: a table of strike, maturity, kind and quantity.")
+        Path, option("A table of positions: symbols, or strike, maturity and kind; and quantity.")
     ],
     shocks: Annotated[
-        Path,
+        Path | None,
         option(
-            "A scenario a row: name, spot as a relative change, and amounts to add"
-            " to rate, dividend or any parameter."
+            "A scenario a row: name, spot as a relative change, and amounts to add to vol,"
+            " rate, dividend or any parameter."
         ),
-    ],
+    ] = None,
+    grid: Annotated[bool, option("Take a grid of spot against volatility.", "--grid")] = False,
+    spot_shocks: Annotated[
+        list[float] | None, option("The grid's relative changes. [default: -0.2 to 0.2]")
+    ] = None,
+    vol_shocks: Annotated[
+        list[float] | None, option("Its changes in volatility. [default: -0.05 to 0.1]")
+    ] = None,
+    vol_maturity: Annotated[
+        float | None, option("Where a change in volatility is exact. [default: the book's median]")
+    ] = None,
+    history: Annotated[
+        Path | None, option("Take the overlapping returns of this price series.")
+    ] = None,
+    window: Annotated[
+        int | None, option("Rows in each return. [default: the horizon's trading days, or 1]")
+    ] = None,
+    horizon: Annotated[float, option("Years that pass, such as 0.02 for a week.")] = 0.0,
     level: Annotated[
         float, option("Confidence level of value at risk and expected shortfall.")
     ] = 0.99,
+    causes: Annotated[
+        bool, option("Split the worst profits by Greek, and the shortfall by position.")
+    ] = True,
+    quotes: Annotated[
+        Path | None, option("The fit's chain, for the risk in each quoted volatility.")
+    ] = None,
+    date: Annotated[
+        str | None, option("Today, for a book with expiry dates, as in 2026-03-14.")
+    ] = None,
+    american: books.Exercise = None,
+    multiplier: books.Multiplier = None,
+    column: options.Columns = None,
+    dayfirst: options.DayFirst = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    cells: options.Cells = None,
     as_json: options.Json = False,
     out: options.Out = None,
+    plot: options.Plot = None,
 ) -> None:
-    """Revalues a book under shocks: profit and loss, value at risk and expected shortfall."""
+    """Revalues a book under scenarios: profit and loss, its tail, and its causes."""
+    grid = grid or bool(spot_shocks or vol_shocks)
+    if [shocks is not None, grid, history is not None].count(True) != 1:
+        raise ValueError("Give one of --shocks FILE, --grid and --history FILE")
     if not 0 < level < 1:
         raise ValueError(f"--level is {level:g}, but it must be between 0 and 1, as in 0.99")
-    options.check_targets([out], [fit, book, shocks])
-    saved, (contract, quantity) = load_fit(fit), read_book(book)
-    names, models, markets = read_shocks(shocks, saved.model, saved.market)
-    values = np.asarray(
-        risk.scenarios(models, contract, markets, quantity=quantity, progress=sys.stderr.isatty())
+    options.check_targets([out, plot], [fit, book, shocks, history, quotes])
+    if plot:
+        from jaxjd import plot as pictures
+    model, market, _ = load_fit(fit)
+    held = read_book(
+        book,
+        date=date,
+        exercise=books.style(american),
+        multiplier=multiplier,
+        columns=options.pairs(column, "--column"),
+        dayfirst=dayfirst,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        cells=cells,
     )
-    profits = values[1:] - values[0]
+    _check_strikes(held, market, book.name)
+    maturity = vol_maturity or sources.typical_maturity(held)
+    axes = list(spot_shocks or sources.SPOT_SHOCKS), list(vol_shocks or sources.VOL_SHOCKS)
+    if shocks:
+        made = sources.from_table(shocks, model, market, maturity)
+    elif history:
+        made = sources.from_history(
+            history, max(round(252 * horizon), 1) if window is None else window, model, market
+        )
+    else:
+        made = sources.from_grid(*axes, model, market, maturity)
+
+    with output.working("Pricing"):
+        today = np.asarray(price(model, held, market, by_position=True))
+    values = _values(made, held, horizon, progress=sys.stderr.isatty())
+    profits = values - today.sum()
+    valid = _valid(profits, made.names)
+    summary = {"value": today.sum(), "level": level}
+    summary |= {
+        "value_at_risk": value_at_risk(profits[valid], level),
+        "expected_shortfall": expected_shortfall(profits[valid], level),
+    }
+    record: dict[str, Any] = {
+        **summary,
+        "invalid": len(profits) - len(valid),
+        "scenarios": made.names,
+        "pnl": profits,
+        "horizon": horizon,
+    }
+    table = {"scenario": np.array(made.names), "value": values, "pnl": profits}
+    order = valid[np.argsort(profits[valid], kind="stable")[:_SHOWN]]
+    worst = {name: x[order] for name, x in table.items()}
+    if causes:
+        with output.working("Greeks"):
+            bad = made.take(order)
+            found = explain(
+                profits[order],
+                model,
+                held,
+                market,
+                spot=bad.market.spot,
+                shocked=bad.model,
+                horizon=horizon,
+            )
+        worst |= {name: np.asarray(x) for name, x in found._asdict().items()}
+        weights = np.asarray(tail_weights(profits[valid], level))
+        in_tail = _values(made.take(valid[weights != 0]), held, horizon, by_position=True) - today
+        record["causes"] = worst
+        record["positions"] = {
+            "position": np.array(held.names),
+            "value": today,
+            "shortfall": weights[weights != 0] @ in_tail,
+        }
+    if quotes:
+        chain = read_quotes(
+            quotes,
+            exercise=books.style(american),
+            cash_dividends=market.cash_dividends,
+            rate=market.rate if isinstance(market.rate, Curve) else float(market.rate),
+        )
+        record["quote_risk"] = books.risk_in_quotes(model, held, chain, market)
+    if out:
+        output.write_table(out, table, record)
+    if plot:
+        output.write_figure(
+            plot,
+            pictures.scenario_grid(profits, *axes)
+            if grid
+            else pictures.profits(profits[valid], level),
+        )
+    if as_json:
+        print(to_json(record), end="")
+    else:
+        _show(worst, summary, record)
+
+
+def _values(
+    made: sources.Scenarios,
+    book: Book,
+    horizon: float,
+    progress: bool = False,
+    by_position: bool = False,
+) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* scenarios give NaN")  # Said by name instead.
+        found = risk.scenarios(
+            made.model,
+            book,
+            made.market,
+            varying=made.varying,
+            horizon=horizon,
+            progress=progress,
+            by_position=by_position,
+        )
+    return np.asarray(found)
+
+
+def _check_strikes(book: Book, market: Market, name: str) -> None:
+    terms = [group.contract.vanilla() or group.contract.exercise() for group in book.groups()]
+    strikes = np.concatenate([[], *(one.strike for one in terms if one)])
+    if strikes.size and abs(np.log(strikes / market.spot)).min() > np.log(2):
+        warn(f"Every strike in {name} is far from the fit's spot of {market.spot:g}.")
+
+
+def _valid(profits: np.ndarray, names: list[str]) -> np.ndarray:
     if (invalid := np.isnan(profits)).all():
         raise ValueError("Every scenario takes a parameter or the spot out of its domain")
     if invalid.any():
@@ -51,31 +212,20 @@ def scenarios(
             f"{invalid.sum()} scenarios, first {names[invalid.argmax()]!r}, leave the model's domain."
             " They are left out of the risk figures."
         )
-    at_risk, shortfall = tail_risk(-profits[~invalid], level)
-    summary = {
-        "value": values[0],
-        "level": level,
-        "value_at_risk": at_risk,
-        "expected_shortfall": shortfall,
-    }
-    table = {"scenario": np.array(names), "value": values[1:], "pnl": profits}
-    record = {**summary, "invalid": invalid.sum(), "scenarios": names, "pnl": profits}
-    if out:
-        output.write_table(out, table, record)
-    if as_json:
-        print(to_json(record), end="")
-        return
-    worst = np.argsort(profits, kind="stable")[:_SHOWN]
-    output.show(
-        f"The worst {len(worst)} of {len(names)} scenarios",
-        {name: column[worst] for name, column in table.items()},
-    )
-    output.show(
-        "The book, with each scenario equally likely", {name: [x] for name, x in summary.items()}
-    )
+    return np.flatnonzero(~invalid)
 
 
-def tail_risk(losses: np.ndarray, level: float) -> tuple[float, float]:
-    """The quantile of the losses at `level`, and the mean of their worst 1 - level."""
-    at_risk = np.quantile(losses, level, method="inverted_cdf")
-    return at_risk, at_risk + np.maximum(losses - at_risk, 0).mean() / (1 - level)
+def _show(worst: dict[str, np.ndarray], summary: dict[str, Any], record: dict[str, Any]) -> None:
+    output.show(f"The worst {len(worst['pnl'])} of {len(record['pnl'])} scenarios", worst)
+    output.show(
+        "The book, with each scenario equally likely",
+        {name: [float(x)] for name, x in summary.items()},
+    )
+    if positions := record.get("positions"):
+        largest = np.argsort(-abs(positions["shortfall"]), kind="stable")[:_SHOWN]
+        output.show(
+            "The largest shares of expected shortfall",
+            {name: x[largest] for name, x in positions.items()},
+        )
+    if "quote_risk" in record:
+        books.show_risk_in_quotes(record["quote_risk"])

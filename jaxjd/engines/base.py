@@ -1,23 +1,39 @@
 """What a method provides, and the part that all methods for European payoffs share."""
 
 import abc
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.alerts import require_float64
 from jaxjd._core.pytree import Pytree
-from jaxjd._core.records import Limit, Numeric, Record
+from jaxjd._core.records import Limit, Record, broadcast_shape
+from jaxjd._core.types import Floats
+from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import elementwise, grouping
-from jaxjd.contracts.vanilla import Contract, Digital, European
-from jaxjd.market.curve import Market
-from jaxjd.models.base import Model
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.terms import Vanilla
+from jaxjd.contracts.vanilla import pays
+from jaxjd.market.market import Market
+from jaxjd.models.base import Model, deviation
 
 
 class Valuation(Pytree):
-    """Prices, an estimate of each one's error in price units, and whether it met the tolerance."""
+    """Prices, and how far to trust them.
+
+    Attributes:
+        price: In the spot's currency.
+        error: An estimate of each price's error, in the same units.
+        ok: Whether that is within the method's tolerance.
+
+    Example:
+        >>> result = jd.evaluate(jd.BlackScholes(0.2), jd.European([90, 100], 1.0), jd.Market(100))
+        >>> bool((result.error < 1e-8).all())
+        True
+    """
 
     price: Array
     error: Array
@@ -25,10 +41,26 @@ class Valuation(Pytree):
 
 
 class Method(Record):
-    """The base of every method."""
+    """The base of every method. A subclass declares its settings, and gives `supports` and `value`.
+
+    `price` adds the checks on input, the payoff at maturity 0 and the warnings.
+
+    Example:
+        >>> class Intrinsic(jd.Method):
+        ...     def supports(self, model, contract, market):
+        ...         return contract.vanilla() is not None
+        ...     def value(self, model, contract, market):
+        ...         time = contract.maturity
+        ...         price = market.discount(time) * contract.payoff(market.forward(time))
+        ...         return jd.Valuation(price, error=0 * price, ok=price >= 0)
+        >>> print(jd.price(jd.BlackScholes(0.0), jd.European(90, 1.0), jd.Market(100), Intrinsic()))
+        10.0
+    """
 
     remedy: ClassVar[str] = "Use the default method, or a finer grid"
     """What to try when the tolerance is missed."""
+    needs_transform: ClassVar[bool] = True
+    """Whether it reads the model's `log_mgf`."""
 
     @abc.abstractmethod
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
@@ -37,6 +69,28 @@ class Method(Record):
     @abc.abstractmethod
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
         """The valuation of valid input with a positive maturity."""
+
+    @property
+    def prices_by_maturity(self) -> bool:
+        """Whether vanillas may be regrouped into short rows, at little cost and with no other effect."""
+        return False
+
+    def can_price(self, model: Model, contract: Contract, market: Market) -> bool:
+        return (model.has_transform or not self.needs_transform) and self.supports(
+            model, contract, market
+        )
+
+    def suited_to(self, model: Model) -> Self:
+        """The method with any default that depends on the model filled in."""
+        return self
+
+    def serves_every_spot(self, contract: Contract) -> bool:
+        """Whether many spots cost it little more than one."""
+        return False
+
+    def caveat(self, contract: Contract) -> str | None:
+        """A warning about a fault that its error estimate leaves out."""
+        return None
 
     def check_precision(self) -> None:
         """Raises if it cannot work in JAX's current precision."""
@@ -56,7 +110,7 @@ class RowMethod(Method):
     if TYPE_CHECKING:
 
         @property
-        def tol(self) -> Numeric: ...
+        def tol(self) -> Array: ...
 
     @abc.abstractmethod
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
@@ -67,35 +121,64 @@ class RowMethod(Method):
         """The error allowed in `value`, when the larger of forward and strike is `scale`."""
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        return isinstance(contract, European)
+        return pays(contract) == "difference"
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        assert isinstance(contract, European | Digital)
+        terms = terms_of(contract)
         forward, discount = market.forward(contract.maturity), market.discount(contract.maturity)
-        k, kind = jnp.log(contract.strike / forward), lax.stop_gradient(contract.kind)
-        pays = contract.pays if isinstance(contract, Digital) else None
+        k, kind = jnp.log(terms.strike / forward), lax.stop_gradient(terms.kind)
+        digital = terms.pays != "difference"
 
         def rows(shared: tuple[RowMethod, Model], local: tuple[Array, ...]) -> tuple[Array, Array]:
             (method, model), (maturity, *strikes) = shared, local
-            row = method.digital_row if pays else method.row
-            extra = (pays,) if pays else ()
+            row = method.digital_row if digital else method.row
+            extra = (terms.pays,) if digital else ()
             return grouping.by_key(
-                lambda t, x: row(model, t, *x, *extra), maturity, strikes, method.whole_rows
+                lambda t, x: row(model, t, *x, *extra),
+                maturity,
+                strikes,
+                128 * method.whole_rows,
+                merge=False,
             )
 
-        value, error = elementwise.call(rows, (self, model), (contract.maturity, k, kind))
-        strike = lax.stop_gradient(contract.strike / forward)
-        lower: Numeric
-        upper: Numeric
-        if pays:
+        value, error = elementwise.call(
+            rows,
+            (self, model),
+            (contract.maturity, k, kind),
+            self.together(model, terms.pays),
+            in_turn=bool(model.precision),
+        )
+        strike = lax.stop_gradient(terms.strike / forward)
+        lower: Floats
+        upper: Floats
+        if digital:
             lower, upper, scale = 0.0, 1.0, jnp.ones_like(strike)
         else:
             lower, upper = jnp.maximum(kind * (1 - strike), 0), jnp.where(kind > 0, 1, strike)
             scale = jnp.maximum(1, strike)
+        if model.precision and not self.counts_solver_error:
+            still, maturity = lax.stop_gradient((model, contract.maturity))
+            own = grouping.by_key(
+                lambda t, x: _solver_error(still, t) + x,
+                maturity,
+                jnp.zeros(jnp.shape(maturity)),
+                128,
+            )
+            # A digital is a slope in the strike, so its error is larger by about the frequency.
+            error += own * (3 / jnp.sqrt(0.04 * maturity) if digital else jnp.sqrt(strike))
         value, error = within_bounds(value, error, lower, upper)
-        unit = discount if pays == "cash" else discount * forward
+        unit = discount if terms.pays == "cash" else discount * forward
         ok = error <= self.tolerance(value, scale)
         return Valuation(unit * value, lax.stop_gradient(unit) * error, ok)
+
+    def together(self, model: Model, pays: str) -> Callable[..., Any] | None:
+        """A way to share work among scenarios under `vmap`, as `elementwise.call` takes it."""
+        return None
+
+    @property
+    def counts_solver_error(self) -> bool:
+        """Whether its rows' errors include that of a model's own solver."""
+        return False
 
     def digital_row(
         self, model: Model, maturity: Array, k: Array, kind: Array, pays: str
@@ -104,8 +187,24 @@ class RowMethod(Method):
         raise NotImplementedError
 
 
-def log_moneyness(contract: European, market: Market) -> Array:
-    return jnp.log(contract.strike / market.forward(contract.maturity))
+def _solver_error(model: Model, maturity: Array) -> Array:
+    """Lewis's integral of the change in M that a coarser solver makes."""
+    u = np.geomspace(0.3, 100, 8) / deviation(model, maturity)
+    fine, coarse = (
+        cx.exp(f(0.5 + 1j * u, maturity)) for f in (model.log_mgf, model.rougher_log_mgf)
+    )
+    return jnp.sum(abs(fine - coarse) * u / (u**2 + 0.25)) * 0.27
+
+
+def terms_of(contract: Contract) -> Vanilla:
+    """The terms of a contract that is known to be vanilla."""
+    terms = contract.vanilla()
+    assert terms is not None
+    return terms
+
+
+def log_moneyness(terms: Vanilla, contract: Contract, market: Market) -> Array:
+    return jnp.log(terms.strike / market.forward(contract.maturity))
 
 
 def inside_strip(name: str, setting: Array, line: Array, model: Model, contract: Contract) -> Limit:
@@ -130,3 +229,11 @@ def within_bounds(
     bounded = lax.stop_gradient(jnp.clip(plain, lower, upper))
     error = jnp.maximum(error, abs(bounded - plain))
     return bounded + (value - plain), jnp.where(jnp.isnan(error), jnp.inf, error)
+
+
+def result_shape(contract: Contract, market: Market) -> tuple[int, ...]:
+    """The shape that the fields of both broadcast to."""
+    fields = (*contract.numbers(), *market.numbers())
+    return broadcast_shape(
+        "the contract and market", {name: x.shape for name, x, spec in fields if not spec.vector}
+    )

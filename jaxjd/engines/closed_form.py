@@ -1,4 +1,4 @@
-"""Black and Scholes' formula, Merton's series, and Kou's series in Hh functions."""
+"""Black and Scholes' formula, Merton's series, Kou's series in Hh functions, and CEV's."""
 
 from typing import ClassVar
 
@@ -11,28 +11,61 @@ from jax.scipy.special import gammaln, ndtr
 from jaxjd._core.alerts import epsilon
 from jaxjd._core.domains import Positive
 from jaxjd._core.pytree import static
-from jaxjd._core.records import Numeric, parameter
+from jaxjd._core.records import parameter
+from jaxjd._core.types import Numbers
 from jaxjd._numerics import normal
-from jaxjd.contracts.vanilla import Contract, European
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.vanilla import pays
+from jaxjd.engines import noncentral
+from jaxjd.engines.base import Valuation, terms_of, within_bounds
 from jaxjd.engines.fourier.line import TransformMethod, to_kind
 from jaxjd.market.black import black
-from jaxjd.market.curve import Market
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
+from jaxjd.models.cev import CEV
 from jaxjd.models.jump_diffusion import BlackScholes, Kou, Merton
 
 _MOST_MERTON_TERMS = 100_000
 
 
 class ClosedForm(TransformMethod):
-    """The models' own formulas. Kou's series counts up to `jumps` jumps."""
+    """The formulas of Black-Scholes, Merton, Kou and CEV. Kou's series counts up to `jumps` jumps.
+
+    Args:
+        jumps: The most jumps in Kou's series.
+        tol: The error allowed, as a share of discount x max(forward, strike).
+
+    Example:
+        >>> method = jd.ClosedForm()
+        >>> round(float(jd.price(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100), method)), 2)
+        7.97
+    """
 
     remedy: ClassVar[str] = "Use the default method, or raise jumps"
 
-    tol: Numeric = parameter(Positive, "Tolerance", default=1e-10, keyword=True)
+    needs_transform: ClassVar[bool] = False
+
+    tol: Numbers = parameter(Positive, "Tolerance", default=1e-10, keyword=True)
     jumps: int = static(96)
 
+    def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
+        if not isinstance(model, CEV):
+            return super().value(model, contract, market)
+        terms = terms_of(contract)
+        price, error = within_bounds(
+            *noncentral.value(model, terms, contract.maturity, market), 0.0, jnp.inf
+        )
+        scale = (
+            1.0
+            if terms.pays == "cash"
+            else jnp.maximum(market.forward(contract.maturity), terms.strike)
+        )
+        return Valuation(price, lax.stop_gradient(error), error <= self.tol * scale)
+
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        return isinstance(contract, European) and type(model) in (BlackScholes, Merton, Kou)
+        if type(model) is CEV:
+            return contract.vanilla() is not None
+        return pays(contract) == "difference" and type(model) in (BlackScholes, Merton, Kou)
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
         scale = jnp.maximum(1, jnp.exp(lax.stop_gradient(k)))

@@ -1,19 +1,23 @@
 """Gap options under a Lévy model: Proposition 1 of Premia's note, and its continuous limit."""
 
+from typing import TypeGuard
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import elementwise, quadrature
-from jaxjd.contracts.vanilla import Digital, European, Gap
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.gap import Gap
+from jaxjd.contracts.vanilla import Digital, European
 from jaxjd.engines.base import RowMethod, Valuation, within_bounds
-from jaxjd.market.curve import Market
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 
-def has_formula(model: Model, market: Market) -> bool:
+def has_formula(contract: Contract, model: Model, market: Market) -> TypeGuard[Gap]:
     """The periods must be independent and alike."""
-    return model.is_levy and not market.has_curve
+    return isinstance(contract, Gap) and contract.keeps_payoff and model.is_levy and market.is_flat
 
 
 def value(method: RowMethod, model: Model, contract: Gap, market: Market) -> Valuation:
@@ -28,14 +32,14 @@ def value(method: RowMethod, model: Model, contract: Gap, market: Market) -> Val
         contract.maturity,
     )
     strike, floor, trigger, maturity, *_ = jnp.broadcast_arrays(
-        *fields, market.rate, market.dividend, 1.0 if contract.periods is None else contract.periods
+        *fields, *market.flat_rates, 1.0 if contract.periods is None else contract.periods
     )
     levels = jnp.stack([strike, jnp.where(floor > 0, floor, strike), trigger])
     caps = jnp.where(levels < trigger, levels, trigger)
     if contract.periods is None:
         (puts, chances), (put_errors, chance_errors) = elementwise.call(_jump_rates, model, caps)
         # Rates per year stand in for amounts per period.
-        periods, decay = maturity, -(market.rate + chances[2])
+        periods, decay = maturity, -(market.flat_rates[0] + chances[2])
         survived, first_discount = periods * _exprel(periods * decay), jnp.ones(())
     else:
         periods = lax.stop_gradient(contract.periods)
@@ -49,7 +53,7 @@ def value(method: RowMethod, model: Model, contract: Gap, market: Market) -> Val
         puts, chances, put_errors, chance_errors = (
             x / first_discount for x in (put.price, cash.price, put.error, cash.error)
         )
-        decay = jnp.log1p(-jnp.minimum(chances[2], 1 - 1e-16)) - market.rate * period
+        decay = jnp.log1p(-jnp.minimum(chances[2], 1 - 1e-16)) - market.flat_rates[0] * period
         survived = periods * _exprel(periods * decay) / _exprel(decay)
 
     payoffs = puts + (levels - caps) * chances

@@ -1,78 +1,71 @@
 """Changes of speed and of measure that keep a Lévy model in its family."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.alerts import require_float64
 from jaxjd._core.domains import Real
+from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
-from jaxjd._core.records import Numeric, Record, nested, parameter, refuse_batch
-from jaxjd.market.curve import Market
-from jaxjd.models.base import LevyModel, Model, Strip
-from jaxjd.models.composed import Sum, as_levy
+from jaxjd._core.records import Record, parameter, refuse_batch
+from jaxjd._core.types import Numbers, Numeric
+from jaxjd.market.market import Market
+from jaxjd.models.base import Model
+from jaxjd.models.composed import Sum, Tilted, as_levy
+from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
-from jaxjd.models.subordinated import (
-    CGMY,
-    NIG,
-    GeneralizedHyperbolic,
-    Meixner,
-    TemperedStable,
-    VarianceGamma,
-)
-
-
-class Tilted(LevyModel):
-    """A Lévy model with its jump measure times exp(tilt x), for families that `esscher` does not know."""
-
-    base: Model = nested(as_levy)
-    tilt: Numeric = parameter(Real, "The Esscher parameter")
-
-    def exponent(self, s: Array) -> Array:
-        return self.base.log_mgf(s + self.tilt, 1.0) - self.base.log_mgf(self.tilt, 1.0)
-
-    def strip(self, maturity: Numeric) -> Strip:
-        lower, upper = self.base.strip(maturity)
-        return lower - self.tilt, upper - self.tilt
-
-    def levy_density(self, x: Numeric) -> Array:
-        return jnp.exp(self.tilt * jnp.asarray(x)) * self.base.levy_density(x)
+from jaxjd.models.meixner import Meixner
+from jaxjd.models.subordinated import NIG, VarianceGamma
+from jaxjd.models.tempered_stable import CGMY, TemperedStable
 
 
 class _Drift(Record):
-    drift: Numeric = parameter(Real)
+    drift: Numbers = parameter(Real)
 
 
-def esscher(model: Model, drift: Numeric, market: Market) -> Any:
+@standard_promotion
+def esscher(model: Model, drift: Numeric, market: Market) -> Model:
     """The risk-neutral model, from the real-world one in which E[S_t] = S_0 exp(drift t).
 
     The Lévy density is multiplied by exp(tilt x), with the one tilt that makes the price grow at
     the rate less the yield. Under a transformation the result is NaN if there is no such tilt.
+
+    Args:
+        model: A Lévy model.
+        drift: Its real-world growth rate, per year.
+        market: With a constant rate and yield.
+
+    Returns:
+        A model of the same family, where that is built in.
+
+    Example:
+        >>> round(float(jd.esscher(jd.Kou(0.16, 1.0, 0.4, 10.0, 5.0), 0.1, jd.Market(100, 0.03)).eta_up), 3)
+        10.859
     """
     as_levy(model, "esscher's model")
     require_float64("esscher")
-    if market.has_curve:
-        raise TypeError("esscher needs a constant rate and dividend, not a Curve")
-    given = _Drift(drift)
+    if not market.is_flat:
+        raise TypeError("esscher needs a constant rate and dividend, not a Curve or cash dividends")
+    given, (rate, dividend) = _Drift(drift), market.flat_rates
+    carry = rate - dividend
     for record in (model, given, market.unchecked_replace(spot=1.0)):
         refuse_batch(record)
-    result, gains = _risk_neutral(model, market.rate - market.dividend - given.drift)
+    result, gains = _risk_neutral(model, carry - given.drift)
     if is_traced(result):
         return result
     if not result.valid():
         low, high = given.drift + gains
         raise ValueError(
             f"No Esscher measure exists: tilts of this {type(model).__name__} give growth rates from"
-            f" {low:.4g} to {high:.4g}, but rate - dividend is {market.rate - market.dividend:.4g}."
+            f" {low:.4g} to {high:.4g}, but rate - dividend is {carry:.4g}."
             " Use a model with lighter tails or a diffusion, or another drift"
         )
     return jax.device_get(result)
 
 
 @jax.jit
-def _risk_neutral(model: Model, wanted: Array) -> tuple[Any, Array]:
+def _risk_neutral(model: Model, wanted: Array) -> tuple[Model, Array]:
     def gain(model: Model, tilt: Array) -> Array:
         """What a tilt adds to the growth rate. It increases, as the exponent is convex."""
         values = model.log_mgf(tilt + jnp.array([1.0, 0.0]), 1.0).real
@@ -95,9 +88,11 @@ def _risk_neutral(model: Model, wanted: Array) -> tuple[Any, Array]:
     return jax.tree.map(lambda value: value + 0 * tilt, tilted(model, tilt)), gains
 
 
-def tilted(m: Any, t: Array) -> Any:
+def tilted(m: Model, t: Array) -> Model:
     """The model whose exponent is ψ(s + t) - ψ(t)."""
     match m:
+        case _ if not m.keeps_law:
+            pass
         case BlackScholes():
             return m
         case Merton():
@@ -105,6 +100,7 @@ def tilted(m: Any, t: Array) -> Any:
             return m.replace(intensity=intensity, jump_mean=m.jump_mean + t * m.jump_std**2)
         case Kou():
             both = tilted(m.as_hyper_exponential(), t)
+            assert isinstance(both, HyperExponential)
             return Kou(m.sigma, both.intensity, both.p_up[0], both.eta_up[0], both.eta_down[0])
         case HyperExponential():
             up, down = m.p_up * m.eta_up / (m.eta_up - t), m.p_down * m.eta_down / (m.eta_down + t)
@@ -129,24 +125,3 @@ def tilted(m: Any, t: Array) -> Any:
         case Sum():
             return Sum(tuple(tilted(part, t) for part in m.parts))
     return Tilted(m, t)
-
-
-def sped_up(m: Any, factor: float) -> Any:
-    """The model whose exponent is factor ψ(s), or None if its family is unknown.
-
-    For the generalized hyperbolic that holds only at lam = -1/2.
-    """
-    match m:
-        case BlackScholes():
-            return m.replace(sigma=m.sigma * factor**0.5)
-        case Merton() | Kou() | HyperExponential():
-            return m.replace(sigma=m.sigma * factor**0.5, intensity=m.intensity * factor)
-        case VarianceGamma() | NIG():
-            return m.replace(sigma=m.sigma * factor**0.5, theta=m.theta * factor, nu=m.nu / factor)
-        case CGMY():
-            return m.replace(C=m.C * factor)
-        case TemperedStable():
-            return m.replace(c_up=m.c_up * factor, c_down=m.c_down * factor)
-        case Meixner() | GeneralizedHyperbolic():
-            return m.replace(delta=m.delta * factor)
-    return None

@@ -5,24 +5,34 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxjd._core.alerts import require_float64
-from jaxjd._core.compiling import kept
+from jaxjd._core.compiling import cached_jit
 from jaxjd._core.domains import Positive
-from jaxjd._core.pytree import Pytree, static
-from jaxjd._core.records import Numeric, Record, one_of, parameter, refuse_batch
+from jaxjd._core.promotion import standard_promotion
+from jaxjd._core.pytree import Pytree, is_traced, static
+from jaxjd._core.records import Record, one_of, parameter, refuse_batch
+from jaxjd._core.types import Numbers, Numeric
 from jaxjd.calibration import coordinates as chart
 from jaxjd.calibration.calibrate import starting_models
 from jaxjd.estimation import likelihood as mle
-from jaxjd.estimation.esscher import sped_up
 from jaxjd.estimation.returns import as_returns
-from jaxjd.models.base import Level, Model
+from jaxjd.models.base import Model, SmileSummary
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
-from jaxjd.models.subordinated import CGMY, TemperedStable, VarianceGamma
+from jaxjd.models.subordinated import VarianceGamma
+from jaxjd.models.tempered_stable import CGMY, TemperedStable
 
 
 class Estimate(Pytree):
-    """A real-world model, per year, in which E[S_t] = S_0 exp(drift t)."""
+    """A real-world model, per year, in which E[S_t] = S_0 exp(drift t).
+
+    Example:
+        >>> returns = np.random.default_rng(0).normal(0, 0.01, 1000)
+        >>> found = jd.estimate(jd.BlackScholes, returns, dt=1 / 252)
+        >>> print(round(float(found.stderr.sigma), 4), found.converged)
+        0.0035 True
+    """
 
     model: Any
     drift: float
@@ -39,10 +49,11 @@ class Estimate(Pytree):
 
 
 class _Settings(Record):
-    dt: Numeric = parameter(Positive)
-    threshold: Numeric = parameter(Positive)
+    dt: Numbers = parameter(Positive)
+    threshold: Numbers = parameter(Positive)
 
 
+@standard_promotion
 def estimate(
     model: Model | type[Model],
     returns: Numeric,
@@ -55,11 +66,24 @@ def estimate(
 
     Args:
         model: An instance to start from, or a class, which takes its start from the returns.
-        method: "mle" is maximum likelihood. "threshold" is for Kou: returns beyond `threshold`
+        returns: Log returns, at least ten.
+        dt: The years between them, such as 1 / 252.
+        method, threshold: "mle" is maximum likelihood. "threshold" is for Kou: returns beyond `threshold`
             sample standard deviations are the jumps.
+
+    Returns:
+        The `Estimate`.
+
+    Example:
+        >>> returns = np.random.default_rng(0).normal(0, 0.01, 1000)
+        >>> found = jd.estimate(jd.BlackScholes, returns, dt=1 / 252)
+        >>> round(float(found.model.sigma), 3)
+        0.155
     """
     one_of("method", method, ("mle", "threshold"))
     require_float64("estimate")
+    if is_traced((model, returns, dt)):
+        raise TypeError("estimate searches on the host, so call it outside jit, vmap and grad")
     refuse_batch(_Settings(dt, threshold))
     values = as_returns(returns)
     starts = _starts(model, values, dt)
@@ -72,11 +96,11 @@ def estimate(
     return _by_threshold(values, dt, threshold)
 
 
-def _starts(model: Any, returns: np.ndarray, dt: float) -> list[Model]:
+def _starts(model: Model | type[Model], returns: np.ndarray, dt: float) -> list[Model]:
     """A class's starts have the shape of a year's return. Here that shape should be one period's."""
     variance = returns.var()
     skew = 0.2 * np.sign(np.mean((returns - returns.mean()) ** 3))
-    starts = starting_models(model, (), lambda: Level(variance, variance, skew))
+    starts = starting_models(model, (), lambda: SmileSummary(variance, variance, skew))
     if not starts[0].is_levy:
         raise TypeError(
             f"estimate needs a Lévy model, such as Kou or NIG. {type(starts[0]).__name__} has stochastic"
@@ -84,12 +108,12 @@ def _starts(model: Any, returns: np.ndarray, dt: float) -> list[Model]:
         )
     if not isinstance(model, type):
         return starts
-    return [sped_up(start, 1 / dt) or start for start in starts] + [
-        sped_up(starts[0], 0.5 / dt) or starts[0]
-    ]
+    if not starts[0].variance_powers:
+        return starts
+    return [*(start.scaled(1 / dt) for start in starts), starts[0].scaled(0.5 / dt)]
 
 
-def _guards(model: Model, returns: np.ndarray, dt: float, prefix: str = "") -> dict[str, Any]:
+def _guards(model: Model, returns: np.ndarray, dt: float, prefix: str = "") -> chart.Bounds:
     """Bounds that keep the density from piling up at one point, where the likelihood has no limit."""
     if isinstance(model, Merton | Kou | HyperExponential):
         return {f"{prefix}sigma": (0.15 * np.median(abs(returns[returns != 0])) / dt**0.5, None)}
@@ -113,10 +137,7 @@ def _evaluator(
     ordered, unit = np.sort(returns), returns.std() / dt
 
     def evaluate(point: np.ndarray) -> mle.Likelihood:
-        value, gradient, information = jax.device_get(
-            mle.likelihood(point, box, ordered, np.float64(dt), unit)
-        )
-        return mle.Likelihood(float(value), gradient, information)
+        return jax.device_get(mle.likelihood(point, box, ordered, np.float64(dt), unit))
 
     return evaluate, unit
 
@@ -129,21 +150,20 @@ def _by_likelihood(starts: list[Model], returns: np.ndarray, dt: float) -> Estim
         np.append(box.encode(start), (returns.mean() + returns.var() / 2) / dt / unit)
         for start in starts
     ]
-    scored = [
-        (point, at) for point in points if np.isfinite((at := evaluate(point)).information).all()
-    ]
+    scored = [at for at in map(evaluate, points) if np.isfinite(at.normal).all()]
     if not scored:
         raise ValueError(
             f"The start {starts[0]!r} gives some returns a density too small or too rough to compute."
             " Start from an instance with heavier tails and the returns' own volatility"
         )
-    scored.sort(key=lambda pair: -pair[1].value)
+    scored.sort(key=lambda at: float(at.cost))
     # A mixture of jumps can have several maxima. The other families have shown only one.
     tried = scored if isinstance(starts[0], Merton | Kou | HyperExponential) else scored[:1]
-    found = (mle.maximise(evaluate, point, at, lower, upper) for point, at in tried)
-    point, at, converged = max(found, key=lambda result: result[1].value)
+    found = (mle.maximise(evaluate, at, lower, upper) for at in tried)
+    at, converged = min(found, key=lambda result: float(result[0].cost))
+    point, value = np.asarray(at.z), -float(at.cost)
 
-    values, slopes = jax.device_get(_values_and_slopes(box, point[:-1]))
+    values, slopes = jax.device_get(_values_and_slopes(box, at.z[:-1]))
     spread, from_hessian = mle.covariance(evaluate, point, at, lower, upper)
     stderr = np.sqrt(np.maximum(np.sum(slopes @ spread[:-1, :-1] * slopes, 1), 0))
     model = chart.unflatten(box.template, values)
@@ -160,17 +180,17 @@ def _by_likelihood(starts: list[Model], returns: np.ndarray, dt: float) -> Estim
     return Estimate(
         model,
         point[-1] * unit,
-        at.value,
+        value,
         chart.unflatten(model, stderr),
         unit * spread[-1, -1] ** 0.5,
-        *_criteria(at.value, len(point) - len(box.mixtures), len(returns)),
+        *_criteria(value, len(point) - len(box.mixtures), len(returns)),
         converged,
         notes=tuple(notes),
     )
 
 
-@kept
-def _values_and_slopes(box: chart.Coordinates, z: Numeric) -> tuple[jax.Array, jax.Array]:
+@cached_jit
+def _values_and_slopes(box: chart.Coordinates, z: Array) -> tuple[Array, Array]:
     return box.values(z), jax.jacfwd(box.values)(z)
 
 

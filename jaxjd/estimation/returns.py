@@ -5,11 +5,18 @@ import operator
 import numpy as np
 
 from jaxjd._core.pytree import Pytree
-from jaxjd._core.records import Numeric, as_real
+from jaxjd._core.records import as_real
+from jaxjd._core.types import Numeric
 
 
 class StylizedFacts(Pytree):
-    """Moments per period, with divisor n as in SciPy, and autocorrelations at `lags`."""
+    """Moments per period, with divisor n as in SciPy, and autocorrelations at `lags`.
+
+    Example:
+        >>> returns = np.random.default_rng(0).normal(0, 0.01, 1000)
+        >>> jd.stylized_facts(returns, lags=3).lags.tolist()
+        [1, 2, 3]
+    """
 
     mean: float
     variance: float
@@ -43,7 +50,20 @@ def as_returns(returns: Numeric) -> np.ndarray:
 
 
 def stylized_facts(returns: Numeric, lags: int = 50) -> StylizedFacts:
-    """Moments, and autocorrelations of plain, absolute and squared returns at lags from 1."""
+    """Moments, and autocorrelations of plain, absolute and squared returns at lags from 1.
+
+    Args:
+        returns: Log returns, at least ten.
+        lags: The longest lag, in periods.
+
+    Returns:
+        The `StylizedFacts`.
+
+    Example:
+        >>> returns = np.random.default_rng(0).normal(0, 0.01, 1000)
+        >>> round(float(jd.stylized_facts(returns).band), 3)
+        0.062
+    """
     values = as_returns(returns)
     if operator.index(lags) < 1:
         raise ValueError(f"lags = {lags}, but it must be at least 1")

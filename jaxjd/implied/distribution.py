@@ -7,8 +7,10 @@ from jax import Array, lax
 
 from jaxjd._core.alerts import AccuracyWarning, warn
 from jaxjd._core.domains import Positive, Real
+from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
-from jaxjd._core.records import Numeric, Record, parameter, refuse_batch
+from jaxjd._core.records import Record, parameter, refuse_batch
+from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics import elementwise, grouping
 from jaxjd.engines.base import within_bounds
 from jaxjd.engines.contour.method import Contour
@@ -21,23 +23,51 @@ _DEFAULT = Contour()
 class Point(Record):
     """Where a distribution is evaluated."""
 
-    x: Numeric = parameter(Real, "Log of the price over the forward")
-    maturity: Numeric = parameter(Positive, "Years")
+    x: Numbers = parameter(Real, "Log of the price over the forward")
+    maturity: Numbers = parameter(Positive, "Years")
 
 
 def density(model: Model, x: Numeric, maturity: Numeric, method: Contour = _DEFAULT) -> Array:
     """The density of X. An atom, as when `sigma=0`, is not part of it.
 
     For relative accuracy far in the tails, pass `Contour(relative=True)`.
+
+    Args:
+        model: Any with a transform.
+        x: log(price / forward).
+        maturity: In years. It broadcasts against `x`.
+        method: The `Contour` to use.
+
+    Returns:
+        Probability for each unit of x.
+
+    Example:
+        >>> round(float(jd.density(jd.BlackScholes(0.2), -0.02, 1.0)), 4)
+        1.9947
     """
     return _checked("densities", model, Point(x, maturity), method, DENSITY)
 
 
 def cdf(model: Model, x: Numeric, maturity: Numeric, method: Contour = _DEFAULT) -> Array:
-    """P(X ≤ x). For relative accuracy far in the left tail, pass `Contour(relative=True)`."""
+    """P(X ≤ x). For relative accuracy far in the left tail, pass `Contour(relative=True)`.
+
+    Args:
+        model: Any with a transform.
+        x: log(price / forward).
+        maturity: In years. It broadcasts against `x`.
+        method: The `Contour` to use.
+
+    Returns:
+        Probabilities.
+
+    Example:
+        >>> round(float(jd.cdf(jd.BlackScholes(0.2), -0.02, 1.0)), 4)
+        0.5
+    """
     return _checked("probabilities", model, Point(x, maturity), method, CASH)
 
 
+@standard_promotion
 def _checked(what: str, model: Model, point: Point, method: Contour, payoff: Payoff) -> Array:
     method.check_precision()
     value, ok = _invert(model, point, method, payoff)
@@ -60,7 +90,7 @@ def _invert(model: Model, point: Point, method: Contour, payoff: Payoff) -> tupl
         return grouping.by_key(row, *local)
 
     safe = point.sanitised()
-    value, error = elementwise.call(rows, (method, model.poisoned()), (safe.maturity, safe.x))
+    value, error = elementwise.call(rows, (method, model.nan_if_invalid()), (safe.maturity, safe.x))
     if payoff is CASH:
         value, error = within_bounds(-value, error, 0.0, 1.0)
         scale = jnp.ones(())
@@ -69,4 +99,5 @@ def _invert(model: Model, point: Point, method: Contour, payoff: Payoff) -> tupl
         # A density is about one over the spread, where it is not peaked higher still.
         spread = jnp.sqrt(-8 * lax.stop_gradient(model).log_mgf(0.5, safe.maturity).real)
         scale = jnp.maximum(value, 100 / jnp.clip(spread, 1e-6, 1))
-    return jnp.where(point.valid(), value, jnp.nan), error <= method.tolerance(value, scale)
+    known = point.valid() & jnp.isfinite(error)
+    return jnp.where(known, value, jnp.nan), error <= method.tolerance(value, scale)

@@ -1,97 +1,167 @@
-"""The two tables that `jaxjd scenarios` reads: a book of options, and shocks."""
+"""`read_book`: positions from a table, as brokers export them."""
 
-from typing import Any
+import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from jaxjd._core.alerts import warn
-from jaxjd.calibration import coordinates as chart
-from jaxjd.contracts.vanilla import European
-from jaxjd.io.chains import layouts
-from jaxjd.io.tables import sources as grid
-from jaxjd.io.tables.table import Table, key
-from jaxjd.market.curve import Market
-from jaxjd.models.base import Model
+from jaxjd._core.records import one_of
+from jaxjd.contracts.book import Book
+from jaxjd.io.chains import snapshot
+from jaxjd.io.chains.headers import Description
+from jaxjd.io.chains.snapshot import When
+from jaxjd.io.positions import PositionReader
+from jaxjd.io.tables import cells as text
+from jaxjd.io.tables import sources, strict
+from jaxjd.io.tables.sources import Source
+from jaxjd.io.tables.table import Table, named_headers
 
-_BOOK = ("strike", "maturity", "kind", "quantity")
-_LABELS = ("name", "scenario")
-
-
-def _table(cells: grid.Grid, known: set[str], wanted: str) -> tuple[Table, dict[str, int]]:
-    """The table under the first row that holds a known header, and its columns by header."""
-    for index, row in enumerate(cells.rows[:50]):
-        keys = [key(cell) for cell in row.cells]
-        if known & set(keys):
-            if repeated := {header for header in keys if header and keys.count(header) > 1}:
-                raise ValueError(f"{cells.name} has the column {min(repeated)!r} twice. Keep one")
-            label = next((n for n, header in enumerate(keys) if header in _LABELS), None)
-            return Table.under(cells, index, None, None, label), {
-                k: n for n, k in enumerate(keys) if k
-            }
-    raise ValueError(f"{cells.name} has no header. It needs {wanted}")
-
-
-def _filled(table: Table, values: Any, column: int) -> np.ndarray:
-    if (missing := np.isnan(values)).any():
-        raise ValueError(
-            f"{table.name}, line {table.body[int(missing.argmax())].line}, has no {table.header[column]}"
-        )
-    return values
-
-
-def read_book(source: Any) -> tuple[European, np.ndarray]:
-    """European options and their quantities, from the columns strike, maturity, kind and quantity."""
-    wanted = f"the columns {', '.join(_BOOK)}"
-    table, columns = _table(grid.load(source), set(_BOOK), wanted)
-    if missing := [name for name in _BOOK if name not in columns]:
-        raise ValueError(f"{table.name} has no {missing[0]} column. It needs {wanted}")
-    strike, maturity, kind, quantity = (
-        _filled(
-            table,
-            layouts.kinds(table, columns[n]) if n == "kind" else table.numbers(columns[n]),
-            columns[n],
-        )
-        for n in _BOOK
+_HEADERS = {
+    "quantity": "quantity qty position pos contracts size units netqty",
+    "side": "side buysell longshort direction bs",
+    "multiplier": "multiplier mult contractsize lotsize",
+    "symbol": "symbol contractsymbol optionsymbol contract instrument instrumentname",
+    "underlying": "underlying ticker underlyingsymbol root",
+    "strike": "strike strikeprice",
+    "kind": "kind putcall callput optiontype right cp type",
+    "maturity": "maturity years timetoexpiry",
+    "days": "days dte daystoexpiry",
+    "expiry": "expiry expiration expirationdate expirydate",
+    "style": "exercise style exercisestyle product contracttype assetclass sectype",
+    "knock": "knock barriertype",
+    "name": "name id label",
+} | {
+    name: name
+    for name in (
+        "barrier",
+        "lower",
+        "upper",
+        "rebate",
+        "dates",
+        "pays",
+        "extreme",
+        "average",
+        "past",
+        "moneyness",
+        "start",
+        "trigger",
+        "periods",
+        "floor",
+        "elapsed",
+        "realised",
     )
-    return European(strike, maturity, kind), quantity
+}
+_MEANINGS = {header: meaning for meaning, headers in _HEADERS.items() for header in headers.split()}
+# What a broker reports about a position, which does not change its terms.
+_REPORTED = re.compile(
+    r"price|mark|last|cost|value|pnl|profit|gain|delta|gamma|theta|vega|currency|exchange"
+)
 
 
-def read_shocks(source: Any, model: Model, market: Market) -> tuple[list[str], Model, Market]:
-    """Names, and the shocked models and markets with the unshocked one first.
+def read_book(
+    source: Source,
+    *,
+    date: When | None = None,
+    exercise: str | None = None,
+    multiplier: float | None = None,
+    columns: Mapping[str, str] | None = None,
+    kinds: Mapping[str, str] | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    cells: str | None = None,
+) -> Book:
+    """Reads positions on one underlying. A row that cannot be priced is an error that names its line.
 
-    `spot` is a relative change. Every other column is added to the field that it names.
+    Args:
+        source, columns, kinds, dayfirst, decimal, encoding, sheet, cells: As for `read_quotes`.
+        date: Today, for a table with expiry dates.
+        exercise: "european" or "american", for the options whose row does not say.
+        multiplier: Shares in a contract, for the options whose row does not say. By default 1.
+
+    Returns:
+        The `Book`, with a position for each row.
+
+    Example:
+        >>> import io
+        >>> jd.read_book(io.StringIO("strike,maturity,kind,quantity\\n100,0.5,put,-10\\n,,stock,5"))
+        Book(1 European, 1 Underlying)
     """
-    base = chart.by_name(model)
-    fields = {key(name): name for name in (*base, "spot", "rate", "dividend")}
-    wanted = f"a name column and any of {', '.join(fields.values())}"
-    cells = grid.load(source)
-    table, columns = _table(cells, {*fields, *_LABELS}, wanted)
-    if unknown := [
-        table.header[n] for header, n in columns.items() if header not in (*fields, *_LABELS)
-    ]:
-        raise ValueError(f"{table.name} has the column {unknown[0]!r}, but it takes {wanted}")
-    label = next((columns[header] for header in _LABELS if header in columns), None)
-    names = [str(n + 1 if label is None else row.cells[label]) for n, row in enumerate(table.body)]
-    if cells.assumed_code_page and not "".join(names).isascii():
-        warn(f"{cells.name} is not UTF-8, so its names are read as Windows-1252. Save it as UTF-8")
-    shocks = {name: np.zeros(len(names) + 1) for name in fields.values()}
-    for header in set(columns) & set(fields):
-        shocks[fields[header]][1:] = _filled(table, table.numbers(columns[header]), columns[header])
-    if (shocks["spot"] > 5).any():
-        raise ValueError(
-            f"{table.name} has a spot shock of {shocks['spot'].max():g}, but it is a"
-            " relative change: 0.05 or 5% is a rise of 5%"
-        )
-    models = chart.unflatten(
-        model, np.column_stack([value + shocks[name] for name, value in base.items()])
+    if exercise is not None:
+        one_of("exercise", exercise, ("european", "american"))
+    if multiplier is not None and not 0 < multiplier < np.inf:
+        raise ValueError(f"multiplier = {multiplier}, but it must be positive")
+    named = {
+        strict.path_key(header): meaning
+        for meaning, header in named_headers(columns, _HEADERS).items()
+    }
+    meanings = {h: m for h, m in _MEANINGS.items() if m not in named.values()} | named
+    grid = sources.load(source, encoding=encoding, sheet=sheet, cells=cells)
+    wanted = "a quantity column, and a symbol or strike, maturity and kind"
+    table, found = strict.table(
+        grid,
+        meanings,
+        wanted,
+        decimal,
+        dayfirst,
+        [h for h, m in meanings.items() if m == "quantity"],
     )
-    # An added axis marks these as the scenarios', whatever the length of the book.
-    rates = (
-        shocks[name] if market.is_curve(name) else shocks[name][:, None]
-        for name in ("rate", "dividend")
+    places = _places(table, found, meanings, named)
+    if "quantity" not in places:
+        raise ValueError(f"{table.name} has no quantity column. It needs {wanted}")
+    reader = PositionReader(
+        table,
+        places,
+        Description.of(kinds=kinds),
+        None if date is None else snapshot.as_date(date, "date", dayfirst),
     )
-    return (
-        names,
-        models,
-        market.shifted(*rates).unchecked_replace(spot=market.spot * (1 + shocks["spot"])),
+    positions = [
+        reader.position(row, exercise or "european", multiplier or 1.0) for row in table.body
+    ]
+    reader.check(positions, exercise, multiplier)
+    label = places.get("name", places.get("symbol"))
+    return Book(
+        positions,
+        [
+            ("" if label is None else str(row.cells[label])) or f"line {row.line}"
+            for row in table.body
+        ],
     )
+
+
+def _places(
+    table: Table, found: dict[str, int], meanings: dict[str, str], named: dict[str, str]
+) -> dict[str, int]:
+    if missing := named.keys() - found.keys():
+        raise ValueError(f"{table.name} has no column {min(missing)!r}, which columns= names")
+    places: dict[str, int] = {}
+    for header, index in found.items():
+        meaning = meanings.get(header)
+        if meaning == "maturity" and header not in named:
+            dated = any(
+                isinstance(cell, str) and text.is_date(cell) for cell in table.sample(index)
+            )
+            meaning = (
+                "expiry"
+                if dated
+                else "days"
+                if "days" in str(table.header[index]).lower()
+                else meaning
+            )
+        if header == "type" and "kind" in map(meanings.get, found.keys() - {"type"}):
+            meaning = "style"
+        if meaning in places and meaning != "name":
+            raise ValueError(
+                f"{table.name} has {table.header[places[meaning]]!r} and {table.header[index]!r}, which both"
+                f" mean {meaning}. Choose one with columns={{'{meaning}': 'HEADER'}}"
+            )
+        if meaning:
+            places.setdefault(meaning, index)
+        elif header not in strict.LABELS and not _REPORTED.search(header) and table.sample(index):
+            warn(
+                f"The column {table.header[index]!r} of {table.name} is not used. If it"
+                " matters, the values are wrong."
+            )
+    return places

@@ -12,26 +12,38 @@ from jaxjd._core.atomic import write_atomically
 from jaxjd.calibration.coordinates import by_name
 from jaxjd.calibration.fit import Fit
 from jaxjd.calibration.quotes import Quotes
-from jaxjd.io.tables.sources import MAX_BYTES
-from jaxjd.market.curve import Curve, Market
+from jaxjd.io.tables.frames import parse_json
+from jaxjd.io.tables.sources import read_limited
+from jaxjd.market.curve import Curve
+from jaxjd.market.dividends import Dividends
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.models.serialise import from_dict, to_dict
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 adds cash dividends. A fit without them is written as format 1, which any release reads."""
 
 
 class SavedFit(NamedTuple):
-    """A fit read from a file. `record` is the whole file, as plain data."""
+    """A fit read from a file. `record` is the whole file, as plain data.
+
+    Example:
+        >>> fit = jd.calibrate(jd.Heston, quotes := jd.example_quotes())
+        >>> jd.save_fit("fit.json", fit, quotes)
+        >>> model, market, record = jd.load_fit("fit.json")
+        >>> print(market.spot, record["converged"])
+        33.6 True
+    """
 
     model: Model
     market: Market
     record: dict[str, Any]
 
 
-def to_json(data: Any) -> str:
+def to_json(data: object) -> str:
     """Strict JSON, with null for a number that is not finite."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         value = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(value, dict):
             return {name: plain(item) for name, item in value.items()}
@@ -49,11 +61,13 @@ def fit_record(fit: Fit, quotes: Quotes) -> dict[str, Any]:
         raise ValueError(
             f"The fit has {residuals.size} residuals, but there are {len(quotes)} quotes"
         )
+    cash = quotes.market.cash_dividends
     groups = {float(time): residuals[maturity == time] for time in np.unique(maturity)}
     return {
-        "format": FORMAT,
+        "format": 1 if cash is None else FORMAT,
         "model": to_dict(fit.model),
-        "market": {name: _by_maturity(name, quotes) for name in ("spot", "rate", "dividend")},
+        "market": {name: _by_maturity(name, quotes) for name in ("spot", "rate", "dividend")}
+        | ({"cash_dividends": vars(cash)} if cash else {}),
         "rmse": fit.rmse,
         "quotes": len(quotes),
         "converged": bool(fit.converged),
@@ -73,7 +87,7 @@ def fit_record(fit: Fit, quotes: Quotes) -> dict[str, Any]:
     }
 
 
-def _by_maturity(name: str, quotes: Quotes) -> Any:
+def _by_maturity(name: str, quotes: Quotes) -> object:
     """A market field as a number or a curve, which can price other options than the quotes."""
     value = getattr(quotes.market, name)
     if isinstance(value, Curve):
@@ -92,22 +106,44 @@ def _by_maturity(name: str, quotes: Quotes) -> Any:
 
 
 def save_fit(path: str | os.PathLike[str], fit: Fit, quotes: Quotes) -> None:
-    """Writes a fit and its quotes' market. An existing file is replaced whole or not at all."""
+    """Writes a fit and its quotes' market. An existing file is replaced whole or not at all.
+
+    Args:
+        path: The JSON file to write.
+        fit: From `calibrate`.
+        quotes: Those that it was fitted to.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> fit = jd.calibrate(jd.Heston, quotes := jd.example_quotes())
+        >>> jd.save_fit("fit.json", fit, quotes)
+    """
     write_atomically(path, to_json(fit_record(fit, quotes)).encode())
 
 
 def read_json(path: str | os.PathLike[str]) -> Any:
     """A JSON file's data, or a `ValueError` that says why not."""
     with open(path, "rb") as file:
-        data = file.read(MAX_BYTES)
-    try:
-        return json.loads(data)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{Path(path).name} is not JSON ({error})") from None
+        return parse_json(Path(path).name, read_limited(Path(path).name, file))
 
 
 def load_fit(path: str | os.PathLike[str]) -> SavedFit:
-    """Reads what `save_fit` or `jaxjd calibrate --out` wrote."""
+    """Reads what `save_fit` or `jaxjd calibrate --out` wrote.
+
+    Args:
+        path: A file of any format so far.
+
+    Returns:
+        The `SavedFit`.
+
+    Example:
+        >>> fit = jd.calibrate(jd.Heston, quotes := jd.example_quotes())
+        >>> jd.save_fit("fit.json", fit, quotes)
+        >>> jd.load_fit("fit.json").model == fit.model
+        True
+    """
     name, record = Path(path).name, read_json(path)
     version = record.get("format") if isinstance(record, dict) else None
     if type(version) is not int or version < 1:
@@ -119,12 +155,20 @@ def load_fit(path: str | os.PathLike[str]) -> SavedFit:
             f"{name} has format {version}, but this jaxjd reads up to {FORMAT}. Upgrade jaxjd"
         )
     try:
-        fields = {field: record["market"][field] for field in ("spot", "rate", "dividend")}
+        rate, dividend = (record["market"][name] for name in ("rate", "dividend"))
+        cash = record["market"].get("cash_dividends")
         market = Market(
-            **{field: Curve(**x) if isinstance(x, dict) else x for field, x in fields.items()}
+            record["market"]["spot"],
+            _as_rate(rate),
+            _as_rate(dividend),
+            Dividends(**cash) if cash else None,
         )
         return SavedFit(from_dict(record["model"]), market, record)
     except KeyError as error:
         raise ValueError(f"{name} lacks {error}. Save the fit again") from None
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{name} is damaged: {error}") from None
+
+
+def _as_rate(saved: float | dict[str, list[float]]) -> float | Curve:
+    return Curve(**saved) if isinstance(saved, dict) else saved

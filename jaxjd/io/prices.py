@@ -1,48 +1,66 @@
 """`read_prices`: a price series from a table."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxjd._core.alerts import warn
 from jaxjd.calibration.quotes import Tally
-from jaxjd.io.tables import cells
-from jaxjd.io.tables import sources as grid
-from jaxjd.io.tables.table import Table, key, renamed
+from jaxjd.io.tables import cells as text
+from jaxjd.io.tables import sources
+from jaxjd.io.tables.rows import Grid
+from jaxjd.io.tables.sources import Source
+from jaxjd.io.tables.table import Table, find, key, named_headers
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # The headers for each meaning, best first.
 _HEADERS = {
-    "date": "datetime date tradedate observationdate timestamp day time index",
+    "date": "datetime date tradedate observationdate timestamp day time index 日期 交易日期",
     "price": "adjclose adjustedclose closeadj close closelast closeprice closingprice"
-    " last pxlast settle price value",
+    " last pxlast settle price value 收盘价 收盘",
     "time": "time",
     "symbol": "symbol ticker",
 }  # fmt: skip
+_SPLITS = (1.5, 2, 2.5, 3)  # Any larger move is suspect too.
 
 
 def read_prices(
-    source: Any,
+    source: Source,
     *,
     columns: Mapping[str, str] | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    cells: str | None = None,
 ) -> "pd.Series":
     """Prices by date or time, oldest first, from the adjusted close where there is one.
 
     Missing, non-positive and repeated rows are left out, warned of, and counted in
-    `attrs["dropped"]`. Of rows with one date, the last stays. The arguments are `read_quotes`'s.
+    `attrs["dropped"]`. Of rows with one date, the last stays.
+
+    Args:
+        source, columns, dayfirst, decimal, encoding, sheet, cells: As for `read_quotes`.
+
+    Returns:
+        A pandas Series.
+
+    Example:
+        >>> import io
+        >>> jd.read_prices(io.StringIO("date,close\\n2026-01-06,101\\n2026-01-05,100")).tolist()
+        [100.0, 101.0]
     """
     import pandas as pd
 
     source = source.to_frame("price") if isinstance(source, pd.Series) else source
     table, found = _find_columns(
-        grid.load(source, encoding=encoding, sheet=sheet), columns, decimal, dayfirst
+        sources.load(source, encoding=encoding, sheet=sheet, cells=cells),
+        columns,
+        decimal,
+        dayfirst,
     )
     if (
         "symbol" in found
@@ -56,7 +74,7 @@ def read_prices(
             row.cells[found["date"]] = f"{day} {row.cells[found['time']]}".strip()
     moments = table.dates(found["date"])
     if len({moment.time() for moment in moments if moment}) > 1:
-        moments = [moment and cells.in_utc(moment) for moment in moments]
+        moments = [moment and text.in_utc(moment) for moment in moments]
     index = pd.DatetimeIndex(
         [moment and moment.replace(tzinfo=None) for moment in moments], name="date"
     )
@@ -75,43 +93,63 @@ def read_prices(
     if dropped:
         warn(f"Rows left out of {table.name}: {dropped}. A return across a gap spans it whole.")
     prices = prices.sort_index()
+    _warn_of_splits(table.name, prices)
     prices.attrs["dropped"] = dict(dropped)
     return prices
 
 
+def _warn_of_splits(name: str, prices: "pd.Series") -> None:
+    """A split is a move by a simple ratio that dwarfs the ordinary ones."""
+    moves = np.diff(np.log(prices.to_numpy()))
+    if len(moves) < 3:
+        return
+    typical, size = np.median(abs(moves)), abs(moves)
+    simple = abs(size[:, None] - np.log(_SPLITS)).min(1) < max(4 * typical, 0.01)
+    if (split := (size > 15 * typical) & (size > 0.35) & (simple | (size > 0.9))).any():
+        n = int(split.argmax())
+        warn(
+            f"The price in {name} goes from {prices.iloc[n]:g} to {prices.iloc[n + 1]:g} on"
+            f" {prices.index[n + 1]:%Y-%m-%d}, which looks like a split or a change of units. If so, name"
+            " an adjusted column, as in columns={'price': 'Adj Close'}"
+        )
+
+
 def _find_columns(
-    cells_read: grid.Grid,
+    cells_read: Grid,
     columns: Mapping[str, str] | None,
     decimal: str | None,
     dayfirst: bool | None,
 ) -> tuple[Table, dict[str, int]]:
-    named = renamed(columns, _HEADERS)
+    named = named_headers(columns, _HEADERS)
     for index, row in enumerate(cells_read.rows[:50]):
-        keys, found = [key(cell) for cell in row.cells], dict[str, int]()
+        places = dict[str, list[int]]()
         for meaning, usual in _HEADERS.items():
-            wanted = [header for header in named if named[header] == meaning] or usual.split()
-            if present := [header for header in wanted if header in keys]:
-                found[meaning] = keys.index(present[0])
+            wanted = [named[meaning]] if meaning in named else usual.split()
+            places[meaning] = next(filter(None, (find(header, row.cells) for header in wanted)), [])
+        found = {meaning: indices[0] for meaning, indices in places.items() if indices}
+        if not set(named) <= set(found):
+            continue
         below = [later.cells[0] for later in cells_read.rows[index + 1 : index + 4]]
-        if "date" not in found and found.get("price") and any(map(cells.is_date, below)):
+        if "date" not in found and found.get("price") and any(map(text.is_date, below)):
             found["date"] = 0
         if (
             "price" not in found
-            and "price" not in named.values()
-            and len(keys) == 2
+            and len(row.cells) == 2
             and "date" in found
-            and not cells.is_date(row.cells[1])
+            and not text.is_date(row.cells[1])
         ):
             found["price"] = 1 - found["date"]
         if {"date", "price"} <= set(found):
-            if keys.count(keys[found["price"]]) > 1:
+            if len(places["price"]) > 1:
                 raise ValueError(
                     f"{cells_read.name} has several {row.cells[found['price']]!r} columns. Keep one"
                 )
-            table = Table.under(cells_read, index, decimal, dayfirst)
+            table = Table.under(
+                cells_read, index, decimal, dayfirst, [found["date"], found["price"]]
+            )
             table.body = [row for row in table.body if key(row.cells[0]) not in ("ticker", "date")]
             return table, found
     raise ValueError(
         f"{cells_read.name} has no header with a date and a price. Name its columns, as in"
-        " columns={'date': 'Day', 'price': 'Level'}"
+        " columns={'date': 'Day', 'price': 'SmileSummary'}"
     )

@@ -6,17 +6,11 @@ volatility v, d₁ = v/2 - x/v and d₂ = d₁ - v, that is c = Φ(d₁) - exp(x
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxjd._core.alerts import epsilon, note_precision, warn
-from jaxjd._core.compiling import kept
-from jaxjd._core.pytree import is_traced
-from jaxjd._core.records import Numeric, as_real, broadcast_shape
+from jaxjd._core.promotion import custom_jvp
 from jaxjd._numerics import elementary, normal
-from jaxjd.contracts.vanilla import European
-from jaxjd.market.curve import Market
 
 _STEPS = 3
 _TILE = 2**15
@@ -31,81 +25,7 @@ def black(k: Array, total_vol: Array, kind: Array) -> Array:
     return jnp.where(moving, value, jnp.maximum(-kind * jnp.expm1(k), 0))
 
 
-def black_price(vol: Array, contract: European, market: Market) -> Array:
-    """The Black-Scholes price at each option's own volatility."""
-    forward, discount = market.forward(contract.maturity), market.discount(contract.maturity)
-    k = jnp.log(contract.strike / forward)
-    return discount * forward * black(k, vol * jnp.sqrt(contract.maturity), contract.kind)
-
-
-def implied_vol(price: Numeric, contract: European, market: Market) -> Array:
-    """The Black-Scholes volatility that gives each price.
-
-    It is NaN for a price below the intrinsic value, or at or above the option's upper bound.
-    Outside transformations, one warning counts those.
-    """
-    if not isinstance(contract, European):
-        raise TypeError(f"implied_vol needs a European contract, not {type(contract).__name__}")
-    note_precision()
-    price = price if isinstance(price, jax.Array) else as_real(price, "price")
-    vol, complete = _implied_vol(price, contract, market)
-    if not is_traced(vol) and not complete:
-        contract.check()
-        market.check()
-        c = np.asarray(time_value(price, contract, market)[0])
-        missing = np.isnan(np.asarray(vol))
-        low, high = (missing & (c < 0)).sum(), (missing & (c > 0)).sum()
-        other = missing.sum() - low - high
-        warn(
-            f"{missing.sum()} of {missing.size} prices have no implied volatility and give NaN:"
-            f" {low} too low (under the intrinsic value) and {high} too high"
-            + (f"; {other} are NaN or expired" if other else "")
-        )
-    return vol
-
-
-@kept
-def _implied_vol(price: Array, contract: European, market: Market) -> tuple[Array, Array]:
-    vol = quiet_implied_vol(price, contract, market)
-    return vol, ~jnp.isnan(vol).any()
-
-
-def quiet_implied_vol(price: Array, contract: European, market: Market) -> Array:
-    """`implied_vol` for compiled code."""
-    shapes = {name: x.shape for name, x, _ in (*contract.numbers(), *market.numbers())}
-    broadcast_shape("implied_vol", {"price": price.shape, **shapes})
-    valid = contract.valid() & market.valid() & (contract.maturity > 0)
-    maturity = jnp.where(contract.maturity > 0, contract.maturity, 1.0)
-    c, x = time_value(price, contract.sanitised(), market.sanitised())
-    inside = valid & (c > 0) & (c < 1)
-    vol = total_vol(jnp.where(inside, c, 0.1), x) / jnp.sqrt(maturity)
-    return jnp.where(inside, vol, jnp.where(valid & (c == 0), 0.0, jnp.nan))
-
-
-def time_value(price: Array, contract: European, market: Market) -> tuple[Array, Array]:
-    """c and x. At the money either side's formula holds, so derivatives are right there too."""
-    forward, discount = market.forward(contract.maturity), market.discount(contract.maturity)
-    above = contract.strike >= forward
-    low, high = (
-        jnp.where(above, forward, contract.strike),
-        jnp.where(above, contract.strike, forward),
-    )
-    in_the_money = above == (contract.kind < 0)
-    c = (price / discount - jnp.where(in_the_money, high - low, 0)) / low
-    # A price equal to its intrinsic value must not turn negative by rounding.
-    rounded_away = in_the_money & (c < 0) & (c * low > -4 * epsilon() * high)
-    return jnp.where(rounded_away, 0, c), _log1p((high - low) / low)
-
-
-@jax.custom_jvp
-def _log1p(x: Array) -> Array:
-    return elementary.log(1 + x) + (x - (jnp.maximum(1 + x, 1) - 1)) / (1 + x)
-
-
-_log1p.defjvps(lambda dx, value, x: dx / (1 + x))
-
-
-@jax.custom_jvp
+@custom_jvp
 def total_vol(c: Array, x: Array) -> Array:
     """The v that gives time value c."""
     c, x = jnp.broadcast_arrays(c, x)

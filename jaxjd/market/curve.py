@@ -1,24 +1,33 @@
-"""Spot, interest rates and dividend yields."""
+"""Zero rates by maturity."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._core.domains import NonNegative, Positive, Real
+from jaxjd._core.domains import NonNegative, Real
+from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import namespace
-from jaxjd._core.records import Numeric, Record, Rule, as_real, parameter
+from jaxjd._core.records import Record, Rule, as_real, parameter
+from jaxjd._core.types import Floats, Numbers, Numeric
 
 
 class Curve(Record):
     """Zero rates at increasing times.
 
     Forward rates are constant between the times. Outside them the zero rate is flat.
+
+    Args:
+        times: In years, rising.
+        rates: Continuously compounded decimals, one for each time.
+
+    Example:
+        >>> round(float(jd.Market(100, jd.Curve([1, 2], [0.02, 0.04])).discount(2.0)), 4)
+        0.9231
     """
 
-    times: Numeric = parameter(NonNegative, "Years", vector=True)
-    rates: Numeric = parameter(Real, "Continuously compounded zero rates", vector=True)
+    times: Numbers = parameter(NonNegative, "Years", vector=True)
+    rates: Numbers = parameter(Real, "Continuously compounded zero rates", vector=True)
 
     def check_shapes(self) -> None:
         if (
@@ -34,53 +43,41 @@ class Curve(Record):
     def rules(self) -> Iterator[Rule]:
         yield Rule(["times"], (self.times[..., 1:] > self.times[..., :-1]).all(-1), "increasing")
 
-    def integral(self, maturity: Numeric) -> Numeric:
-        """The zero rate times the maturity."""
+    @standard_promotion
+    def integral(self, maturity: Floats) -> Array:
+        """The zero rate times the maturity.
+
+        At one of the times its slope is the forward rate before that time, which is the one that
+        a shortening maturity meets.
+        """
         xp = namespace((self, maturity))
         times, rates = xp.asarray(self.times), xp.asarray(self.rates)
-        inside = xp.interp(maturity, times, times * rates)
-        flat = xp.where(maturity < times[0], rates[0], rates[-1]) * maturity
-        return xp.where((maturity < times[0]) | (maturity >= times[-1]), flat, inside)
-
-
-class Market(Record):
-    """The spot, with a rate and a yield that are numbers, arrays or `Curve`s."""
-
-    spot: Numeric = parameter(Positive, "Price of the underlying")
-    rate: Numeric = parameter(Real, "Continuously compounded interest rate", default=0.0)
-    dividend: Numeric = parameter(Real, "Continuously compounded dividend yield", default=0.0)
-
-    def forward(self, maturity: Numeric) -> Array:
-        """The forward price for delivery at `maturity`."""
-        return self.spot * jnp.exp(
-            _accrued(self.rate, maturity) - _accrued(self.dividend, maturity)
-        )
-
-    def discount(self, maturity: Numeric) -> Array:
-        """Today's value of 1 paid at `maturity`."""
-        return jnp.exp(-_accrued(self.rate, maturity))
-
-    @property
-    def has_curve(self) -> bool:
-        """Whether the rate or the yield is a `Curve`."""
-        return self.is_curve("rate") or self.is_curve("dividend")
-
-    def is_curve(self, name: str) -> bool:
-        return isinstance(getattr(self, name), Curve)
-
-    def shifted(self, rate: Numeric = 0.0, dividend: Numeric = 0.0) -> "Market":
-        """The market after parallel shifts of the zero rates and yields."""
-        return self.unchecked_replace(
-            rate=_shift(self.rate, rate), dividend=_shift(self.dividend, dividend)
+        accrued, after = times * rates, xp.searchsorted(times, maturity)
+        forwards = xp.concatenate([rates[:1], xp.diff(accrued) / xp.diff(times), rates[-1:]])
+        end, inside = xp.minimum(after, len(times) - 1), (after > 0) & (after < len(times))
+        return xp.where(
+            inside,
+            accrued[end] + forwards[after] * (maturity - times[end]),
+            forwards[after] * maturity,
         )
 
 
-def _accrued(rate: Any, maturity: Numeric) -> Array:
+class Rates:
+    """Annotates a field that takes any `Numeric` or a `Curve`."""
+
+    if TYPE_CHECKING:
+
+        def __get__(self, record: object, owner: type) -> Array | Curve: ...
+        def __set__(self, record: object, value: Numeric | Curve) -> None: ...
+
+
+def accrued(rate: Array | Curve, maturity: Numeric) -> Array:
+    """The zero rate times the maturity."""
     maturity = as_real(maturity, "maturity")
     return rate.integral(maturity) if isinstance(rate, Curve) else rate * maturity
 
 
-def _shift(rate: Any, amount: Numeric) -> Any:
+def shift(rate: Array | Curve, amount: Floats) -> Array | Curve:
     if isinstance(rate, Curve):
         return rate.unchecked_replace(
             rates=rate.rates + namespace(amount).asarray(amount)[..., None]

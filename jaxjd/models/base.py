@@ -2,53 +2,114 @@
 
 import abc
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxjd._core.records import Numeric, Record, declarations
+from jaxjd._core.domains import Positive
+from jaxjd._core.promotion import standard_promotion
+from jaxjd._core.pytree import depth, forget_inherited, namespace
+from jaxjd._core.records import Record, declarations, parameter
+from jaxjd._core.types import Floats, Numbers, Numeric, Tree
 from jaxjd._numerics import complex_math as cx
+from jaxjd.models import moments
+from jaxjd.models.steps import Move, State, Tick
 
-Strip = tuple[Numeric, Numeric]
+Strip = tuple[Floats, Floats]
+FINITE_FORWARD = "so that the forward is finite"
+
+# A subclass that redefines any of the first has a new law, and its parent's second are void.
+_LAW = ("exponent", "log_mgf", "jump_log_mgf", "brownian_exponent")
+_FACTS = (
+    "regular",
+    "levy_density",
+    "ripple",
+    "envelope",
+    "transition",
+    "step",
+    "sample",
+    "pathwise",
+    "is_brownian",
+    "has_variance_grid",
+    "variance_powers",
+)
 
 
-class Level(NamedTuple):
+class SmileSummary(NamedTuple):
     """What a fit knows before it starts: variances per year at the money, and the skew's sign."""
 
-    short: Numeric
-    long: Numeric
-    skew: Numeric
+    short: Floats
+    long: Floats
+    skew: Floats
+    spot: Floats = 1.0
+    expiries: Sequence[float] = (1.0,)
 
     @property
-    def variance(self) -> Numeric:
+    def variance(self) -> Floats:
         return (self.short + self.long) / 2
 
-    def share(self, fraction: float) -> "Level":
+    def share(self, fraction: float) -> "SmileSummary":
         """The level for one of several factors."""
-        return Level(fraction * self.short, fraction * self.long, self.skew)
+        return self._replace(short=fraction * self.short, long=fraction * self.long)
 
 
-def compiled(method: Callable[[Any, Array, Array], Array]) -> Callable[..., Array]:
+def compiled(
+    method: Callable[[Tree, Array, Array], Array],
+) -> Callable[[Tree, Numeric, Numeric], Array]:
     """Lets a method of a complex `s` and a maturity take any numbers, and compiles it."""
-    jitted = jax.jit(method)
+    jitted = jax.jit(standard_promotion(method))
 
     @functools.wraps(method)
-    def convert(self: Any, s: Numeric, maturity: Numeric) -> Array:
+    def convert(self: Tree, s: Numeric, maturity: Numeric) -> Array:
         return jitted(self, cx.as_complex(s), jnp.asarray(maturity, dtype=float))
 
     return convert
 
 
 class Model(Record):
-    """The law of X = log(S_T / F_T). A subclass gives its parameters, `log_mgf` and `strip`."""
+    """The law of X = log(S_T / F_T). A subclass gives its parameters, `log_mgf` and `strip`.
+
+    It may also give its `transition` between two times, for contracts with dates.
+
+    Example:
+        >>> class Lognormal(jd.Model):
+        ...     total_variance: float = jd.parameter(jd.Positive)
+        ...     def log_mgf(self, s, maturity):
+        ...         return self.total_variance * s * (s - 1) / 2
+        ...     def strip(self, maturity):
+        ...         return -jnp.inf, jnp.inf
+        >>> print(Lognormal(0.04).characteristic_function(0.0, 1.0).real)
+        1.0
+    """
 
     regular: ClassVar[bool] = False
     """True promises that `log_mgf` is analytic off the real axis, and that its real part swings
     only by `ripple`. Other models are probed more densely and priced on two contours."""
+
+    pathwise: ClassVar[tuple[str, ...]] = ()
+    """The parameters in which its sampled paths are smooth. A count of jumps, a rejection or a
+    switch of scheme moves by steps, which autodiff cannot see."""
+    is_brownian: ClassVar[bool] = False
+    has_transform: ClassVar[bool] = True
+    """False where the law of X depends on the spot."""
+    precision: ClassVar[float | None] = None
+    """Where `log_mgf` comes from a solver, the tolerance that prices can meet."""
+    variance_powers: ClassVar[dict[str, float]] = {}
+    """The power of a factor by which each parameter grows, when that factor multiplies log M."""
+    never_fitted: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        own = cls.__dict__
+        for name in {"exponent", "strip", "levy_density"} & own.keys():
+            setattr(cls, name, standard_promotion(own[name]))
+        if not cls.__module__.startswith("jaxjd."):
+            base = LevyModel if issubclass(cls, LevyModel) else Model
+            forget_inherited(cls, base, _LAW, _FACTS)
+            forget_inherited(cls, base, ["sample"], ["step", "pathwise"])
 
     @abc.abstractmethod
     def log_mgf(self, s: Numeric, maturity: Numeric) -> Array:
@@ -58,13 +119,15 @@ class Model(Record):
     def strip(self, maturity: Numeric) -> Strip:
         """The ends of the interval of real s in which E[exp(sX)] is finite."""
 
+    @standard_promotion
     def characteristic_function(self, u: Numeric, maturity: Numeric) -> Array:
         """E[exp(iuX)]."""
         return cx.exp(self.log_mgf(1j * cx.as_complex(u), maturity))
 
+    @standard_promotion
     def cumulants(self, maturity: Numeric) -> Array:
         """The first four cumulants of X, along the first axis."""
-        return _cumulants(self, jnp.asarray(maturity, dtype=float))
+        return moments.cumulants(self, jnp.asarray(maturity, dtype=float))
 
     def levy_density(self, x: Numeric) -> Array:
         """The rate per year of log jumps of size x."""
@@ -75,22 +138,113 @@ class Model(Record):
         """Whether increments are independent and identically distributed."""
         return False
 
+    @property
+    def keeps_law(self) -> bool:
+        """Whether its law is that of the package's class that it derives from."""
+        return type(self).__mro__[depth(type(self), *_LAW)].__module__.startswith("jaxjd.")
+
+    @property
+    def has_variance_grid(self) -> bool:
+        """Whether it is one square-root variance, with at most independent normal jumps."""
+        return False
+
+    def rougher_log_mgf(self, s: Numeric, maturity: Numeric) -> Array:
+        """`log_mgf` by a coarser solver, whose difference shows the error."""
+        return self.log_mgf(s, maturity)
+
+    def finer_log_mgf(self, s: Numeric, maturity: Numeric) -> Array:
+        """`log_mgf` by a finer solver, for where that error is too large."""
+        return self.log_mgf(s, maturity)
+
+    def aged(self, years: Floats) -> Self:
+        """The model `years` later, in the same state."""
+        later = {
+            name: jax.tree.map(
+                lambda x: x.aged(years) if isinstance(x, Model) else x,
+                value,
+                is_leaf=lambda x: isinstance(x, Model),
+            )
+            for name, value in vars(self).items()
+        }
+        return self.unchecked_replace(**later)
+
+    def scaled(self, factor: Floats) -> "Model":
+        """The model with `factor` times the variance. An array of factors gives a scenario axis."""
+        if not self.variance_powers:
+            return Scaled(self, factor)
+        fields = {name: getattr(self, name) for name in self.variance_powers}
+        xp = namespace((factor, fields))
+        return self.unchecked_replace(
+            **{
+                name: xp.asarray(factor)[(..., *[None] * x.ndim)] ** self.variance_powers[name] * x
+                for name, x in fields.items()
+            }
+        )
+
+    def variances(self, state: State) -> State:
+        """The few variances in a sampled state, on which a decision may depend."""
+        return state
+
+    def initial_state(self) -> State:
+        """What it remembers today besides the price. Its `transition` is affine in these."""
+        return ()
+
+    def transition(self, s: Array, w: State, start: Array, end: Array) -> tuple[Array, State]:
+        """A and B in E[exp(s (X_end - X_start) + w · V_end) | V_start] = exp(A + B · V_start)."""
+        raise NotImplementedError
+
+    def transition_is_finite(self, s: Array, w: State, start: Array, end: Array) -> Array:
+        """Whether that expectation exists, for real s and w."""
+        return self.has_moment(s, end - start)
+
+    @property
+    def switch_times(self) -> Array:
+        """The times at which its parameters change."""
+        return jnp.sort(
+            jnp.concatenate(
+                [
+                    jnp.zeros(0),
+                    *(part.switch_times for part in self.children() if isinstance(part, Model)),
+                ]
+            )
+        )
+
+    @property
+    def has_transition(self) -> bool:
+        return type(self).transition is not Model.transition
+
+    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
+        """Draws the next state of each path, and its move."""
+        raise NotImplementedError
+
+    @property
+    def has_sampler(self) -> bool:
+        return type(self).step is not Model.step
+
+    def split_by_smoothness(self) -> tuple[Self, list[Array]]:
+        """The model with derivatives only in the `pathwise` parameters, and its other parameters."""
+        smooth = {name: getattr(self, name) for name in self.pathwise}
+        rough = jax.tree.leaves(self.unchecked_replace(**dict.fromkeys(smooth)))
+        return lax.stop_gradient(self).unchecked_replace(**smooth), rough
+
     @classmethod
-    def starts(cls, level: Level) -> list[Self]:
+    def starts(cls, level: SmileSummary) -> list[Self]:
         """Models to begin a fit from. By default, each parameter's typical value."""
         return [cls(**{name: spec.start for name, spec in declarations(cls).items()})]
 
-    def poisoned(self) -> Self:
+    def nan_if_invalid(self) -> Self:
         """The model, or all NaN if it is invalid. NaN ends adaptive loops and marks derivatives."""
         factor = jnp.where(self.valid(), 1.0, jnp.nan)
         return jax.tree.map(lambda value: value * factor, self)
 
+    poisoned = nan_if_invalid  # Its released name.
+
     def has_moment(self, s: Array, maturity: Array) -> Array:
         """Whether each real s is inside the strip."""
         lower, upper = self.strip(maturity)
-        return (lower < s) & (s < upper)
+        return (s > lower) & (s < upper)
 
-    def ripple(self, s: Array, maturity: Array) -> tuple[Numeric, Numeric]:
+    def ripple(self, s: Array, maturity: Array) -> tuple[Floats, Floats]:
         """The summand of `log_mgf` that oscillates along a vertical line, and its modulus."""
         return 0.0, 0.0
 
@@ -105,7 +259,20 @@ class Model(Record):
 
 
 class LevyModel(Model):
-    """A Lévy process. A subclass gives its parameters, `exponent` and `strip`."""
+    """A Lévy process. A subclass gives its parameters, `exponent` and `strip`, and for paths `sample`.
+
+    The exponent is written ψ. Then log M(s) = maturity (ψ(s) - s ψ(1)).
+
+    Example:
+        >>> class Brownian(jd.LevyModel):
+        ...     sigma: float = jd.parameter(jd.Positive, typical=0.2)
+        ...     def exponent(self, s):
+        ...         return self.sigma**2 * s**2 / 2
+        ...     def strip(self, maturity):
+        ...         return -jnp.inf, jnp.inf
+        >>> round(float(Brownian(0.2).martingale_drift()), 4)
+        -0.02
+    """
 
     @abc.abstractmethod
     def exponent(self, s: Array) -> Array:
@@ -123,6 +290,39 @@ class LevyModel(Model):
     def is_levy(self) -> bool:
         return True
 
+    def transition(self, s: Array, w: State, start: Array, end: Array) -> tuple[Array, State]:
+        return self.log_mgf(s, end - start), ()
+
+    def sample(self, key: Array, dt: Array, size: int) -> Array:
+        """`size` draws of L over the time `dt`, with the drift that `exponent` has."""
+        raise NotImplementedError
+
+    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
+        return (), Move(
+            self.martingale_drift() * tick.dt, 0.0, self.sample(key, tick.dt, tick.size)
+        )
+
+    @property
+    def has_sampler(self) -> bool:
+        return type(self).sample is not LevyModel.sample or type(self).step is not LevyModel.step
+
+
+class Scaled(Model):
+    """A model of unknown parameters, with its log M multiplied by a factor."""
+
+    base: Model
+    factor: Numbers = parameter(Positive, "Multiplies the variance", typical=1.0)
+
+    @property
+    def is_levy(self) -> bool:
+        return self.base.is_levy
+
+    def log_mgf(self, s: Numeric, maturity: Numeric) -> Array:
+        return self.factor * self.base.log_mgf(s, maturity)
+
+    def strip(self, maturity: Numeric) -> Strip:
+        return self.base.strip(maturity)
+
 
 class ExplodingModel(Model):
     """A model whose strip has no closed form, and is found from `has_moment` by bisection."""
@@ -131,36 +331,9 @@ class ExplodingModel(Model):
     def has_moment(self, s: Array, maturity: Array) -> Array: ...
 
     def strip(self, maturity: Numeric) -> Strip:
-        return _bisect_strip(self, jnp.asarray(maturity, dtype=float))
+        return moments.bisect_strip(self, jnp.asarray(maturity, dtype=float))
 
 
-@jax.jit
-def _bisect_strip(model: Model, maturity: Array) -> Strip:
-    model, maturity = lax.stop_gradient((model, maturity))
-    side = jnp.array([-1.0, 1.0]).reshape(2, *[1] * maturity.ndim)
-    farthest = 18.0  # A moment of order e^18 counts as every moment.
-
-    def order(log_distance: Array) -> Array:
-        return (1 + side) / 2 + side * jnp.exp(log_distance)
-
-    def narrow(n: Array, inside: Array) -> Array:
-        trial = inside + 64 * 0.5 ** (n + 1)
-        return jnp.where(model.has_moment(order(trial), maturity), trial, inside)
-
-    inside = lax.fori_loop(0, 56, narrow, jnp.full((2, *maturity.shape), farthest - 63.9))
-    lower, upper = jnp.where(inside > farthest, side * jnp.inf, order(inside))
-    return lower, upper
-
-
-@jax.jit
-def _cumulants(model: Model, maturity: Array) -> Array:
-    """The derivatives of `log_mgf` at 0, by Cauchy's formula on a circle inside the strip.
-
-    Four nested forward passes take ten times as long to compile, and lose digits as kappa nears 0.
-    """
-    lower, upper = lax.stop_gradient(model.strip(maturity))
-    radius = jnp.broadcast_to(jnp.minimum(jnp.minimum(-lower, upper) / 3, 2.0), maturity.shape)
-    roots, orders = np.exp(1j * np.pi * (np.arange(20) + 0.5) / 20), np.arange(1, 5)
-    values = model.log_mgf(radius[..., None] * roots, maturity[..., None])
-    means = (values @ roots[:, None] ** -orders).real / len(roots)
-    return jnp.moveaxis(means * np.cumprod(orders) / radius[..., None] ** orders, -1, 0)
+def deviation(model: Model, maturity: Array) -> Array:
+    """About the standard deviation of X."""
+    return lax.stop_gradient(jnp.sqrt(1e-8 - 8 * model.log_mgf(0.5, maturity).real))

@@ -4,12 +4,15 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, random
 
 from jaxjd._core.domains import Above, Between, NonNegative, Positive, Real
-from jaxjd._core.records import Numeric, Rule, parameter
+from jaxjd._core.records import Rule, parameter
+from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd._numerics import complex_math as cx
-from jaxjd.models.base import Level, LevyModel, Strip
+from jaxjd._numerics import draws
+from jaxjd.models.base import LevyModel, SmileSummary, Strip
+from jaxjd.models.steps import Move, State, Tick, with_diffusion
 
 Probability = Between(0, 1)
 
@@ -31,11 +34,22 @@ def jump_std_parameter() -> Any:
 
 
 class BlackScholes(LevyModel):
-    """Brownian motion (Black and Scholes 1973)."""
+    """Brownian motion (Black and Scholes 1973): ψ(s) = sigma² s² / 2.
 
+    Args:
+        sigma: The diffusion's volatility, per √year.
+
+    Example:
+        >>> round(float(jd.BlackScholes(0.2).log_mgf(2, 1.0).real), 4)
+        0.04
+    """
+
+    variance_powers: ClassVar[dict[str, float]] = {"sigma": 0.5}
     regular: ClassVar[bool] = True
+    pathwise: ClassVar[tuple[str, ...]] = ("sigma",)
+    is_brownian: ClassVar[bool] = True
 
-    sigma: Numeric = _sigma()
+    sigma: Numbers = _sigma()
 
     def exponent(self, s: Array) -> Array:
         return self.sigma**2 / 2 * s**2
@@ -46,27 +60,44 @@ class BlackScholes(LevyModel):
     def levy_density(self, x: Numeric) -> Array:
         return jnp.zeros(jnp.shape(jnp.asarray(x)))
 
+    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
+        return (), with_diffusion(key, tick, self.martingale_drift(), self.sigma, 0.0)
+
     @classmethod
-    def starts(cls, level: Level) -> list[Self]:
+    def starts(cls, level: SmileSummary) -> list[Self]:
         return [cls(level.variance**0.5)]
 
 
 class Merton(LevyModel):
-    """Brownian motion with normal log jumps (Merton 1976)."""
+    """Brownian motion with normal log jumps (Merton 1976).
 
+    ψ(s) = sigma² s² / 2 + intensity (exp(jump_mean s + jump_std² s² / 2) - 1).
+
+    Args:
+        sigma: The diffusion's volatility, per √year.
+        intensity: Jumps per year.
+        jump_mean, jump_std: The mean and standard deviation of a log jump.
+
+    Example:
+        >>> round(float(jd.Merton(0.2, 0.5, -0.1, 0.15).log_mgf(2, 1.0).real), 4)
+        0.0531
+    """
+
+    variance_powers: ClassVar[dict[str, float]] = {"sigma": 0.5, "intensity": 1}
     regular: ClassVar[bool] = True
+    pathwise: ClassVar[tuple[str, ...]] = ("sigma", "jump_mean", "jump_std")
 
-    sigma: Numeric = _sigma()
-    intensity: Numeric = intensity_parameter()
-    jump_mean: Numeric = jump_mean_parameter()
-    jump_std: Numeric = jump_std_parameter()
+    sigma: Numbers = _sigma()
+    intensity: Numbers = intensity_parameter()
+    jump_mean: Numbers = jump_mean_parameter()
+    jump_std: Numbers = jump_std_parameter()
 
     def exponent(self, s: Array) -> Array:
         return self.sigma**2 / 2 * s**2 + self.intensity * cx.expm1(self.jump_log_mgf(s))
 
-    def jump_log_mgf(self, s: Numeric) -> Array:
+    def jump_log_mgf(self, s: Floats) -> Array:
         """log E[exp(sJ)] for one jump J."""
-        return s * (self.jump_mean + self.jump_std**2 / 2 * s)
+        return (self.jump_mean + self.jump_std**2 / 2 * s) * s
 
     def strip(self, maturity: Numeric) -> Strip:
         return -jnp.inf, jnp.inf
@@ -81,25 +112,46 @@ class Merton(LevyModel):
         score = (jnp.asarray(x) - self.jump_mean) / self.jump_std
         return self.intensity * jnp.exp(-(score**2) / 2) / (self.jump_std * jnp.sqrt(2 * jnp.pi))
 
+    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
+        count = draws.poisson(random.fold_in(key, 1), self.intensity * tick.dt, tick.size)
+        noise = random.normal(random.fold_in(key, 2), (tick.size,))
+        jump = count * self.jump_mean + jnp.sqrt(count) * self.jump_std * noise
+        return (), with_diffusion(key, tick, self.martingale_drift(), self.sigma, jump)
+
     @classmethod
-    def starts(cls, level: Level) -> list[Self]:
+    def starts(cls, level: SmileSummary) -> list[Self]:
         vol = level.variance**0.5
         sizes = {intensity: 0.45 * vol / intensity**0.5 for intensity in (1.0, 0.2, 10.0)}
         return [cls(0.75 * vol, rate, level.skew * size, size) for rate, size in sizes.items()]
 
 
 class Kou(LevyModel):
-    """Brownian motion with double-exponential jumps (Kou 2002)."""
+    """Brownian motion with double-exponential jumps (Kou 2002).
 
+    ψ(s) = sigma² s² / 2 + intensity s (p_up / (eta_up - s) - (1 - p_up) / (eta_down + s)).
+
+    Args:
+        sigma: The diffusion's volatility, per √year.
+        intensity: Jumps per year.
+        p_up: The chance that a jump is up.
+        eta_up, eta_down: One over the mean size of a log jump each way. `eta_up` is above 1.
+
+    Example:
+        >>> round(float(jd.Kou(0.16, 1.0, 0.4, 10.0, 5.0).log_mgf(2, 1.0).real), 4)
+        0.0653
+    """
+
+    variance_powers: ClassVar[dict[str, float]] = {"sigma": 0.5, "intensity": 1}
     regular: ClassVar[bool] = True
+    pathwise: ClassVar[tuple[str, ...]] = ("sigma", "eta_up", "eta_down")
 
-    sigma: Numeric = _sigma()
-    intensity: Numeric = intensity_parameter()
-    p_up: Numeric = parameter(Probability, "Probability that a jump is up", typical=0.4)
-    eta_up: Numeric = parameter(
+    sigma: Numbers = _sigma()
+    intensity: Numbers = intensity_parameter()
+    p_up: Numbers = parameter(Probability, "Probability that a jump is up", typical=0.4)
+    eta_up: Numbers = parameter(
         Above(1), "Rate of up jumps; above 1, so that the forward is finite", typical=10.0
     )
-    eta_down: Numeric = parameter(Positive, "Rate of down jumps", typical=5.0)
+    eta_down: Numbers = parameter(Positive, "Rate of down jumps", typical=5.0)
 
     def exponent(self, s: Array) -> Array:
         up = self.p_up * cx.reciprocal(self.eta_up - s)
@@ -112,32 +164,48 @@ class Kou(LevyModel):
     def levy_density(self, x: Numeric) -> Array:
         return self.as_hyper_exponential().levy_density(x)
 
+    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
+        return self.as_hyper_exponential().step(state, key, tick)
+
     def as_hyper_exponential(self) -> "HyperExponential":
         """The same process, with one rate on each side."""
         sides = (self.p_up, self.eta_up, 1 - self.p_up, self.eta_down)
         return HyperExponential(self.sigma, self.intensity, *(x[..., None] for x in sides))
 
     @classmethod
-    def starts(cls, level: Level) -> list[Self]:
+    def starts(cls, level: SmileSummary) -> list[Self]:
         vol, p_up = level.variance**0.5, 0.5 + 0.15 * level.skew
         rates = {intensity: 2.2 * intensity**0.5 / vol for intensity in (3.0, 0.5, 30.0)}
         return [cls(0.75 * vol, rate, p_up, 1 + eta, eta) for rate, eta in rates.items()]
 
 
 class HyperExponential(LevyModel):
-    """Brownian motion with a mixture of exponential jumps on each side.
+    """Brownian motion with mixed exponential jumps (Quittard-Pinon and Randrianarivony 2008).
 
-    Quittard-Pinon and Randrianarivony (2008). A side may be empty. All weights sum to 1.
+    ψ(s) = sigma² s² / 2 + intensity s (Σ p_up / (eta_up - s) - Σ p_down / (eta_down + s)).
+
+    Args:
+        sigma: The diffusion's volatility, per √year.
+        intensity: Jumps per year.
+        p_up, p_down: Lists of weights, which together sum to 1. A side may be empty.
+        eta_up, eta_down: For each weight, one over the mean size of its log jumps.
+
+    Example:
+        >>> model = jd.HyperExponential(0.15, 2, [0.4], [20], [0.1, 0.5], [4, 25])
+        >>> round(float(model.log_mgf(2, 1.0).real), 4)
+        0.0434
     """
 
+    variance_powers: ClassVar[dict[str, float]] = {"sigma": 0.5, "intensity": 1}
     regular: ClassVar[bool] = True
+    pathwise: ClassVar[tuple[str, ...]] = ("sigma", "eta_up", "eta_down")
 
-    sigma: Numeric = _sigma()
-    intensity: Numeric = intensity_parameter()
-    p_up: Numeric = parameter(Probability, "Weights of the up jumps", vector=True)
-    eta_up: Numeric = parameter(Above(1), "Rates of the up jumps", vector=True, typical=10.0)
-    p_down: Numeric = parameter(Probability, "Weights of the down jumps", vector=True)
-    eta_down: Numeric = parameter(Positive, "Rates of the down jumps", vector=True, typical=5.0)
+    sigma: Numbers = _sigma()
+    intensity: Numbers = intensity_parameter()
+    p_up: Numbers = parameter(Probability, "Weights of the up jumps", vector=True)
+    eta_up: Numbers = parameter(Above(1), "Rates of the up jumps", vector=True, typical=10.0)
+    p_down: Numbers = parameter(Probability, "Weights of the down jumps", vector=True)
+    eta_down: Numbers = parameter(Positive, "Rates of the down jumps", vector=True, typical=5.0)
 
     def check_shapes(self) -> None:
         super().check_shapes()
@@ -172,14 +240,26 @@ class HyperExponential(LevyModel):
         down = jnp.sum(self.p_down * self.eta_down * jnp.exp(-self.eta_down * size), -1)
         return self.intensity * jnp.where(x >= 0, up, down)
 
+    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
+        def exponential(key: Array) -> Array:
+            return random.exponential(key, (tick.size,))
+
+        counts = self.intensity * jnp.append(self.p_up, self.p_down)
+        jump = sum(
+            draws.compound(random.fold_in(key, n + 1), counts[n] * tick.dt, tick.size, exponential)
+            / rate
+            for n, rate in enumerate(jnp.append(self.eta_up, -self.eta_down))
+        )
+        return (), with_diffusion(key, tick, self.martingale_drift(), self.sigma, jump)
+
     @classmethod
-    def starts(cls, level: Level) -> list[Self]:
+    def starts(cls, level: SmileSummary) -> list[Self]:
         """Two rates on each side. Start from an instance for any other number."""
 
-        def split(kou: Kou) -> Any:
+        def split(kou: Kou) -> tuple[Numeric, ...]:
             up = [0.2 * kou.p_up, 0.8 * kou.p_up], [0.5 + 0.5 * kou.eta_up, 2 * kou.eta_up]
             p_down = 1 - kou.p_up
             down = [0.2 * p_down, 0.8 * p_down], [0.5 * kou.eta_down, 2 * kou.eta_down]
-            return cls(kou.sigma, kou.intensity, *up, *down)
+            return kou.sigma, kou.intensity, *up, *down
 
-        return [split(kou) for kou in Kou.starts(level)]
+        return [cls(*split(kou)) for kou in Kou.starts(level)]

@@ -7,31 +7,41 @@ from typing import Any
 import numpy as np
 
 from jaxjd._core.records import Record
-from jaxjd.estimation.esscher import Tilted
-from jaxjd.models.base import Model
-from jaxjd.models.composed import CIR, Sum, TimeChanged
+from jaxjd.models.base import Model, Scaled
+from jaxjd.models.cev import CEV
+from jaxjd.models.composed import CIR, Sum, Tilted, TimeChanged
+from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
+from jaxjd.models.meixner import Meixner
+from jaxjd.models.piecewise_heston import PiecewiseHeston
+from jaxjd.models.rough_heston import RoughHeston
+from jaxjd.models.schobel_zhu import SchobelZhu
 from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
-from jaxjd.models.subordinated import (
-    CGMY,
-    NIG,
-    GeneralizedHyperbolic,
-    Meixner,
-    TemperedStable,
-    VarianceGamma,
-)
+from jaxjd.models.subordinated import NIG, VarianceGamma
+from jaxjd.models.tempered_stable import CGMY, TemperedStable
 
 MODELS: tuple[type[Model], ...] = (
     *(BlackScholes, Merton, Kou, HyperExponential),
     *(VarianceGamma, NIG, CGMY, TemperedStable, Meixner, GeneralizedHyperbolic),
-    *(Heston, Bates, SVSJ, Sum, TimeChanged),
+    *(Heston, Bates, SVSJ, RoughHeston, PiecewiseHeston, SchobelZhu, CEV, Sum, TimeChanged),
 )
 
 
 def to_dict(model: Record) -> dict[str, Any]:
-    """`{"type": "Kou", "sigma": 0.16, ...}`, nested for composed models."""
+    """A model as plain data, ready for JSON.
 
-    def plain(value: Any) -> Any:
+    Args:
+        model: Any model, composed ones too.
+
+    Returns:
+        Its class's name under "type", and its parameters as numbers, lists and dictionaries.
+
+    Example:
+        >>> jd.to_dict(jd.BlackScholes(0.2))
+        {'type': 'BlackScholes', 'sigma': 0.2}
+    """
+
+    def plain(value: object) -> object:
         if isinstance(value, Record):
             return to_dict(value)
         if isinstance(value, tuple):
@@ -43,8 +53,19 @@ def to_dict(model: Record) -> dict[str, Any]:
 
 
 def from_dict(spec: Mapping[str, Any]) -> Any:
-    """The model that `to_dict` wrote. A user's own class must have been imported."""
-    classes: tuple[Any, ...] = (*_own_models(Model), *MODELS, CIR, Tilted)
+    """The model that `to_dict` wrote. A user's own class must have been imported.
+
+    Args:
+        spec: A dictionary with a "type" and each parameter.
+
+    Returns:
+        The model, checked like a new one.
+
+    Example:
+        >>> jd.from_dict({"type": "BlackScholes", "sigma": 0.2})
+        BlackScholes(sigma=0.2)
+    """
+    classes: tuple[type, ...] = (*_own_models(Model), *MODELS, CIR, Scaled, Tilted)
     known = {cls.__name__: cls for cls in classes}
     name = spec.get("type") if isinstance(spec, Mapping) else None
     if not isinstance(name, str) or name not in known:
@@ -60,13 +81,13 @@ def from_dict(spec: Mapping[str, Any]) -> Any:
     return known[name](**given)
 
 
-def _revive(value: Any) -> Any:
+def _revive(value: object) -> object:
     if isinstance(value, Mapping):
         return from_dict(value)
     return [_revive(part) for part in value] if isinstance(value, list | tuple) else value
 
 
-def _own_models(cls: Any) -> Iterator[type]:
+def _own_models(cls: type[object]) -> Iterator[type]:
     for subclass in cls.__subclasses__():
         if not subclass.__module__.startswith("jaxjd."):
             yield subclass

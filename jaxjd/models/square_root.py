@@ -1,13 +1,23 @@
 """Andersen's (2008) quadratic-exponential scheme, with its martingale correction."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, random
 from jax.scipy.special import ndtr
 
-from jaxjd._numerics import draws
-from jaxjd.models.tempered_draws import Move
+from jaxjd.models.steps import Move
+
+
+class Reverting(Protocol):
+    """dv = kappa (theta - v) dt + xi √v dW."""
+
+    @property
+    def kappa(self) -> Array: ...
+    @property
+    def theta(self) -> Array: ...
+    @property
+    def xi(self) -> Array: ...
 
 
 class VarianceStep(NamedTuple):
@@ -20,7 +30,7 @@ class VarianceStep(NamedTuple):
 
 
 def variance_step(
-    process: Any, key: Array, v: Array, dt: Array, rho: Array | float = 0.0
+    process: Reverting, key: Array, v: Array, dt: Array, rho: Array | float = 0.0
 ) -> VarianceStep:
     """Matches two moments. Deviations are kept over xi, so that xi = 0 loses nothing."""
     kappa, theta, xi = process.kappa, process.theta, process.xi
@@ -54,23 +64,12 @@ def variance_step(
     return VarianceStep(end, (v + end) * dt / 2, loading * deviation - log_mean)
 
 
-def heston_step(model: Any, key: Array, v: Array, dt: Array) -> tuple[Array, Move]:
+def heston_step(
+    process: Reverting, rho: Array, key: Array, v: Array, dt: Array
+) -> tuple[Array, Move]:
+    """The next variance, and the move of a price whose correlation with it is `rho`."""
     first, second = random.split(key)
-    step = variance_step(model, first, v, dt, model.rho)
-    own = (1 - model.rho**2) * step.integral
+    step = variance_step(process, first, v, dt, rho)
+    own = (1 - rho**2) * step.integral
     move = step.martingale - own / 2 + jnp.sqrt(own) * random.normal(second, v.shape)
     return step.end, Move(move, step.integral, 0.0)
-
-
-def simultaneous_jumps(model: Any, key: Array, dt: Array, size: int) -> tuple[Array, Move]:
-    """SVSJ's jumps in one step: the sum of those in variance, and the price's move."""
-    first, second = random.split(key)
-    # `compound` takes its count from this same key.
-    count = draws.poisson(random.fold_in(first, 0), model.intensity * dt, size)
-    exponential = lambda key: random.exponential(key, (size,))  # noqa: E731
-    in_variance = model.var_jump_mean * draws.compound(
-        first, model.intensity * dt, size, exponential
-    )
-    noise = jnp.sqrt(count) * model.jump_std * random.normal(second, (size,))
-    jump = count * model.jump_mean + model.jump_coupling * in_variance + noise
-    return in_variance, Move(-model.intensity * model.mean_relative_jump * dt, 0.0, jump)

@@ -1,18 +1,20 @@
 """Tells the scenario axis from the others, and cuts it into chunks that may span devices."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxjd._core.compiling import kept
+from jaxjd._core.alerts import warn
+from jaxjd._core.compiling import cached_jit
 from jaxjd._core.pytree import Pytree, is_traced
 from jaxjd._core.records import Record, declarations
-from jaxjd.contracts.vanilla import Contract
-from jaxjd.market.curve import Market
+from jaxjd._core.types import Tree
+from jaxjd.contracts.base import Contract
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 
@@ -28,75 +30,144 @@ class Batch(Pytree):
     def take(self, index: Any) -> "Batch":
         return Batch(jax.tree.map(lambda x: x[index], self.varying), self.constant)
 
-    def map(self, function: Callable[[Any, Any], Any]) -> Any:
-        """`function(model, market)` for each scenario."""
-
-        def one(varying: Any) -> Any:
-            either = lambda a, b: b if a is None else a  # noqa: E731
-            return function(
-                *jax.tree.map(either, varying, self.constant, is_leaf=lambda x: x is None)
-            )
-
-        return jax.vmap(one)(self.varying)
-
-
-def as_batch(model: Model, market: Market, contract: Contract) -> Batch:
-    """Finds the leaves that have one more leading axis than usual."""
-    leaves, structure = jax.tree.flatten((model, market))
-    named = [*_extra_axes(model), *_extra_axes(market)]
-    usual = np.shape(contract.maturity)
-    doubtful = []
-    for n, (name, extra) in enumerate(named):
-        if name in ("Market.spot", "Market.rate", "Market.dividend") and extra:
-            shape = leaves[n].shape
-            fits = len(shape) <= len(usual) and all(
-                a in (1, b) for a, b in zip(shape[::-1], usual[::-1], strict=False)
-            )
-            doubtful += [n] * fits
-            named[n] = name, int(not fits)
-        elif extra not in (0, 1):
-            raise ValueError(
-                f"{name} has shape {leaves[n].shape}, but it may have only one more axis than usual"
-            )
-    sizes = {name: len(leaf) for leaf, (name, extra) in zip(leaves, named, strict=True) if extra}
-    for n in doubtful:  # It fits the maturities, but may still be the scenarios' axis.
-        name, leaf = named[n][0], leaves[n]
-        if leaf.ndim == 1 and (not sizes or len(leaf) in sizes.values()):
-            if sizes and name != "Market.spot" and len(leaf) > 1 and "Market.rate" not in sizes:
-                raise ValueError(
-                    f"{name} has length {len(leaf)}, which fits both the scenarios and the maturities."
-                    " For scenarios add an axis with [:, None]; for maturities use a Curve"
-                )
-            named[n], sizes[name] = (name, 1), len(leaf)
-    if len(set(sizes.values())) != 1 or 0 in sizes.values():
-        found = ", ".join(f"{name} has {size}" for name, size in sizes.items()) or "none has one"
-        raise ValueError(
-            f"Scenarios need a leading axis of one length on some parameters or market fields, but {found}"
+    def joined(self) -> tuple[Model, Market]:
+        return jax.tree.map(
+            lambda a, b: b if a is None else a, self.varying, self.constant, is_leaf=_is_none
         )
-    pairs = list(zip(leaves, named, strict=True))
-    varying, constant = (
-        [x if extra == wanted else None for x, (_, extra) in pairs] for wanted in (1, 0)
-    )
-    batch = Batch(jax.tree.unflatten(structure, varying), jax.tree.unflatten(structure, constant))
+
+    def map(self, function: Callable[[Model, Market], Tree]) -> Tree:
+        """`function(model, market)` for each scenario."""
+        return jax.vmap(lambda varying: function(*Batch(varying, self.constant).joined()))(
+            self.varying
+        )
+
+    def changed(self, model: Model, market: Market) -> "Batch":
+        """Other values, in which the same fields have the scenario axis."""
+        varying, constant = (
+            jax.tree.map(
+                lambda old, new: None if old is None else new,
+                part,
+                (model, market),
+                is_leaf=_is_none,
+            )
+            for part in (self.varying, self.constant)
+        )
+        return _on_host(Batch(varying, constant))
+
+    @property
+    def blank_market(self) -> Market:
+        """With the shapes of one scenario's."""
+        return Batch(
+            jax.tree.map(lambda x: np.zeros(x.shape[1:]), self.varying), self.constant
+        ).joined()[1]
+
+
+def _is_none(x: object) -> bool:
+    return x is None
+
+
+def _on_host(batch: Batch) -> Batch:
     return batch if is_traced(batch) else jax.tree.map(np.asarray, batch)
 
 
-def _extra_axes(record: Record) -> list[tuple[str, int]]:
-    """For each leaf in order, its name and how many axes it has beyond those of one value."""
-    found = []
+def as_batch(
+    model: Model, market: Market, contract: Contract, varying: Collection[str] | None = None
+) -> Batch:
+    """Finds the leaves that have a scenario axis: those in `varying`, or else by their shapes."""
+    leaves, structure = jax.tree.flatten((model, market))
+    fields = [*_fields(model), *_fields(market)]
+    for field, leaf in zip(fields, leaves, strict=True):
+        if not field.broadcasts and field.extra not in (0, 1):
+            raise ValueError(
+                f"{field.label} has shape {leaf.shape}, but it may have only one more axis than usual"
+            )
+    if varying is None:
+        moves = _by_shape(fields, leaves, np.shape(contract.maturity))
+    else:
+        moves = _by_name(fields, [varying] if isinstance(varying, str) else varying)
+    sizes = [(f.label, len(x)) for f, x, on in zip(fields, leaves, moves, strict=True) if on]
+    if len({size for _, size in sizes}) != 1:
+        found = ", ".join(f"{label} has {size}" for label, size in sizes) or "none has one"
+        raise ValueError(
+            f"Scenarios need a leading axis of one length on some parameters or market fields, but {found}"
+        )
+    moving, constant = (
+        jax.tree.unflatten(
+            structure, [x if on == wanted else None for x, on in zip(leaves, moves, strict=True)]
+        )
+        for wanted in (True, False)
+    )
+    return _on_host(Batch(moving, constant))
+
+
+class _Field(NamedTuple):
+    label: str
+    path: str
+    extra: int
+    """How many axes it has beyond those of one value."""
+    broadcasts: bool
+    """Whether such axes may belong to the options instead."""
+
+
+def _fields(record: Record, prefix: str = "") -> Iterator[_Field]:
+    """A description of each leaf, in order."""
     for name, declaration in declarations(type(record)).items():
         value = getattr(record, name)
-        for item in value if isinstance(value, tuple) else (value,):
-            if isinstance(item, Record):
-                found += _extra_axes(item)
-            elif item is not None:
-                found.append(
-                    (f"{type(record).__name__}.{name}", np.ndim(item) - declaration.vector)
-                )
-    return found
+        if isinstance(value, tuple):
+            for n, part in enumerate(value):
+                yield from _fields(part, f"{prefix}{name}.{n}.")
+        elif isinstance(value, Record):
+            yield from _fields(value, f"{prefix}{name}.")
+        elif value is not None:
+            label, extra = f"{type(record).__name__}.{name}", np.ndim(value) - declaration.vector
+            yield _Field(label, prefix + name, extra, isinstance(record, Market))
 
 
-def as_devices(devices: int | Sequence[Any] | None) -> tuple[Any, ...]:
+def _by_name(fields: list[_Field], names: Collection[str]) -> list[bool]:
+    moves = [False] * len(fields)
+    for name in names:
+        matches = [n for n, field in enumerate(fields) if f".{name}." in f".{field.path}."]
+        if not matches:
+            known = ", ".join(field.path for field in fields)
+            raise ValueError(f"varying names {name!r}, but the fields are {known}")
+        if not any(fields[n].extra for n in matches):
+            raise ValueError(f"varying names {name!r}, but it has one value and no scenario axis")
+        for n in matches:
+            moves[n] = fields[n].extra > 0
+    for field, on in zip(fields, moves, strict=True):
+        if field.extra and not (on or field.broadcasts):
+            raise ValueError(
+                f"{field.label} has several values. Name {field.path!r} in varying too"
+            )
+    return moves
+
+
+def _by_shape(fields: list[_Field], leaves: list[Any], maturities: tuple[int, ...]) -> list[bool]:
+    def fits(shape: tuple[int, ...]) -> bool:
+        pairs = zip(shape[::-1], maturities[::-1], strict=False)
+        return len(shape) <= len(maturities) and all(a in (1, b) for a, b in pairs)
+
+    doubtful = [
+        n for n, f in enumerate(fields) if f.broadcasts and f.extra and fits(leaves[n].shape)
+    ]
+    moves = [f.extra > 0 and n not in doubtful for n, f in enumerate(fields)]
+    for n in doubtful:  # It fits the maturities, but may still be the scenarios' axis.
+        label, path, size = fields[n].label, fields[n].path, len(leaves[n])
+        sizes = {f.path: len(x) for f, x, on in zip(fields, leaves, moves, strict=True) if on}
+        if sizes and size not in sizes.values():
+            continue
+        moves[n] = leaves[n].ndim == 1
+        doubt = f"{label} has length {size}, which fits both the scenarios and the maturities."
+        remedy = "Name the fields that have a scenario axis, as in varying=('spot', 'rate')"
+        if moves[n] and size > 1 and sizes and path != "spot" and "rate" not in sizes:
+            raise ValueError(f"{doubt} {remedy}, or for maturities use a Curve")
+        if size > 1 and (moves[n] or sizes):
+            taken = "scenarios" if moves[n] else "maturities"
+            warn(f"{doubt} It is taken as the {taken}'. {remedy}, or add an axis with [:, None]")
+    return moves
+
+
+def as_devices(devices: int | Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
     """The devices to spread over. An empty tuple means JAX's default one."""
     if isinstance(devices, int):
         if not 1 <= devices <= jax.device_count():
@@ -112,13 +183,13 @@ def as_devices(devices: int | Sequence[Any] | None) -> tuple[Any, ...]:
 
 
 @functools.cache
-def spread(kernel: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
+def spread(kernel: Callable[..., Any], devices: tuple[jax.Device, ...]) -> Callable[..., Any]:
     """Compiles `kernel(batch, *shared)` with the scenarios split evenly among the devices.
 
     Every device gets the whole result, so under `jax.distributed` every process does.
     """
     if not devices:
-        return kept(kernel)
+        return cached_jit(kernel)
     mesh, split, whole = (
         Mesh(np.array(devices), "scenarios"),
         PartitionSpec("scenarios"),

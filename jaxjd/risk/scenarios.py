@@ -1,241 +1,160 @@
 """`scenarios`: a book of options under many parameter sets and market shocks."""
 
+import functools
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxjd._core.alerts import AccuracyWarning, in_float32, warn
+from jaxjd._core.alerts import AccuracyWarning, warn
+from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
-from jaxjd._core.records import Numeric, as_real, broadcast_shape
-from jaxjd.contracts.vanilla import Contract, Digital, European
-from jaxjd.engines.base import Method
-from jaxjd.engines.contour.method import Contour
-from jaxjd.engines.contour.payoffs import ASSET, CALL, CASH
-from jaxjd.engines.contour.shared import Expiry, shared_values
-from jaxjd.market.curve import Market
+from jaxjd._core.records import as_real, broadcast_shape
+from jaxjd._core.types import Numeric
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.book import Book, Underlying
+from jaxjd.engines.base import Method, result_shape
+from jaxjd.engines.table import choose_method
+from jaxjd.engines.valuation import require_types
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.pricing import choose_method, result_shape, valuation
-from jaxjd.risk.batch import Batch, as_batch, as_devices, spread
+from jaxjd.risk import blocks
+from jaxjd.risk.batch import Batch, as_batch, as_devices
+from jaxjd.risk.blocks import Workers
+from jaxjd.risk.horizon import as_horizon, income, later_market
 
-_SHARED_CHUNK = 1024
-_OWN_PRICES = 8192  # Prices in a chunk whose scenarios each have their own contours.
 
-
+@standard_promotion
 def scenarios(
     model: Model,
-    contract: Contract,
+    contract: Contract | Book,
     market: Market,
     *,
-    quantity: Numeric = None,
+    quantity: Numeric | None = None,
     chunk: int | None = None,
-    devices: int | Sequence[Any] | None = None,
+    devices: int | Sequence[jax.Device] | None = None,
     progress: bool = False,
     method: Method | None = None,
+    varying: Collection[str] | None = None,
+    horizon: Numeric = 0.0,
+    by_position: bool = False,
 ) -> Array:
-    """Prices of shape (n, *contract shape), or the n values of the book when `quantity` is given.
+    """Prices of shape (n, *contract shape), or n values for a `Book` or when `quantity` is given.
 
     Each model parameter and market field has its usual shape, or one more leading axis of length n.
-    An invalid scenario gives NaN in its own row. Outside transformations, nearby scenarios share
-    contours for European and digital options. Inside them, each has its own.
+    An invalid scenario gives NaN in its own row. Scenarios share contours for European and
+    digital options, under transformations too.
 
     Args:
+        model, contract, market, method: As for `price`, but for the scenario axis.
         quantity: The position in each option.
         chunk: The most scenarios that a device works on at once.
         devices: The devices to spread the scenarios over, or how many.
         progress: Whether to show a bar on standard error.
+        varying: The names of the fields that have a scenario axis, so that none is guessed.
+        horizon: The years that pass first. Times shorten, curves roll, and what expires is worth its
+            payoff. The price is taken to move at once to the scenario's spot, and to stay there.
+        by_position: For a `Book`, whether to give a column for each position.
+
+    Returns:
+        An array with a row for each scenario, in the spot's currency.
+
+    Example:
+        >>> markets = jd.Market(spot=[90, 100, 110])
+        >>> print(jd.scenarios(jd.BlackScholes(0.2), jd.European(100, 1.0), markets).round(2))
+        [ 3.59  7.97 14.29]
     """
-    method = choose_method(model, contract, market, method)
-    batch, devices = as_batch(model, market, contract), as_devices(devices)
+    is_book = isinstance(contract, Book)
+    require_types(model, Underlying() if isinstance(contract, Book) else contract, market, method)
+    if (is_book and quantity is not None) or (by_position and not is_book):
+        raise ValueError("A Book holds its own quantities, and only a Book has values by_position")
     if chunk is not None and operator.index(chunk) < 1:
         raise ValueError(f"chunk = {chunk}, but it must be at least 1")
-    one = jax.tree.map(
-        lambda a, b: b if a is None else a[0],
-        batch.varying[1],
-        batch.constant[1],
-        is_leaf=lambda x: x is None,
+    today = as_batch(
+        model, market, Underlying() if isinstance(contract, Book) else contract, varying
     )
-    shape = result_shape(contract, one)
-    if quantity is not None:
-        quantity = as_real(quantity, "quantity")
-        if broadcast_shape("the book", {"contract": shape, "quantity": quantity.shape}) != shape:
-            raise ValueError(f"quantity has shape {quantity.shape}, but the contract has {shape}")
-    count, ways = len(batch), max(len(devices), 1)
-
-    def chunk_size(most: int) -> int:
-        return ways * min(most, chunk or most, 1 << (math.ceil(count / ways) - 1).bit_length())
-
-    own_size = chunk_size(max(1, min(256, _OWN_PRICES // max(math.prod(shape), 1))))
-
-    def own(part: Batch) -> tuple[Array, Array]:
-        return spread(_own_contours, devices)(part, contract, quantity, method)
-
-    if is_traced((batch, contract, quantity, method, jnp.zeros(()))):
-        index = np.minimum(np.arange(-(-count // own_size) * own_size), count - 1).reshape(
-            -1, own_size
-        )
-        values = lax.map(
-            jax.checkpoint(lambda part: own(Batch(part, batch.constant))[0]),
-            batch.take(index).varying,
-        )
-        return values.reshape(-1, *values.shape[2:])[:count]
-
-    values, pending = (
-        _aligned_empty((count, *(shape if quantity is None else ()))),
-        np.arange(count),
+    years, count = as_horizon(horizon), len(today)
+    batch = (
+        today if years is None else today.changed(model.aged(years), later_market(market, years))
     )
-    with _progress_bar(count, progress) as advance:
-        if book := _by_expiry(batch, contract, quantity, method, shape):
-            spot = batch.varying[1].spot
-            # Scenarios near each other in spot agree on which strikes are high, and so share best.
-            pending = pending if spot is None else np.argsort(spot.reshape(count), kind="stable")
-            shared = lambda part: spread(_shared_contours, devices)(part, contract, *book, method)  # noqa: E731
-            pending = _fill(values, batch, pending, chunk_size(_SHARED_CHUNK), shared, advance)
-        missed = _fill(values, batch, pending, own_size, own, advance)
-        advance(len(missed))
-    if len(missed):
+    if isinstance(contract, Book):
+        if math.prod(result_shape(Underlying(), today.blank_market)) != 1:
+            raise ValueError(
+                "With a Book, each scenario has one spot, rate and yield. For more, use a Curve"
+            )
+        parts = [
+            (group.contract, None if by_position else group.quantity) for group in contract.groups()
+        ]
+    else:
+        parts = [(contract, _as_quantity(quantity, result_shape(contract, today.blank_market)))]
+
+    found = []
+    with _progress_bar(count * len(parts), progress) as advance:
+        workers = Workers(chunk, as_devices(devices), advance)
+        for options, held in parts:
+            chosen = choose_method(model, options, market, None if options.is_share else method)
+            found.append(
+                _values(
+                    batch, options if years is None else options.later(years), held, chosen, workers
+                )
+            )
+            if years is not None and options.is_share:
+                earned = today.map(functools.partial(income, years=years)).reshape(
+                    count, *[1] * (found[-1].ndim - 1)
+                )
+                found[-1] = found[-1] + earned * (1 if held is None else held.sum())
+    if not isinstance(contract, Book):
+        values = found[0]
+    elif by_position:
+        values = contract.totals([x.reshape(count, -1) for x in found], True, (count,))
+    else:
+        values = sum(found[1:], found[0]) if found else jnp.zeros(count)
+    if is_traced(values) or not values.size:
+        return jnp.asarray(values)
+    if (invalid := np.isnan(np.asarray(values).reshape(count, -1).sum(1))).any():
         warn(
-            f"{len(missed)} of {count} scenarios may miss the tolerance, from index"
-            f" {missed.min()}. {method.remedy}",
-            AccuracyWarning,
+            f"{invalid.sum()} of {count} scenarios give NaN, from index {invalid.argmax()}. Their"
+            " parameters or markets are outside the domain of the model or the method; price says which"
         )
     return jax.device_put(values, may_alias=True)
 
 
-def _fill(
-    values: np.ndarray,
-    batch: Batch,
-    rows: np.ndarray,
-    size: int,
-    kernel: Callable[[Batch], Any],
-    advance: Callable[[int], None],
-) -> np.ndarray:
-    """Writes the kernel's results for `rows` into `values`. Returns the rows that were not ok."""
-    failed, running = [rows[:0]], []
-    for start in range(0, len(rows) + size, size):
-        if len(chosen := rows[start : start + size]):
-            running.append((chosen, kernel(batch.take(np.resize(chosen, size)))))
-        if start and running:  # One chunk runs while the one before it is stored.
-            done, results = running.pop(0)
-            result, ok = (np.asarray(x)[: len(done)] for x in results)
-            values[done] = result.reshape(len(done), *values.shape[1:])
-            failed.append(done[~ok])
-            advance(int(ok.sum()))
-    return np.concatenate(failed)
-
-
-def _own_contours(
-    batch: Batch, contract: Contract, quantity: Array | None, method: Method
-) -> tuple[Array, Array]:
-    def one(model: Model, market: Market) -> tuple[Array, Array]:
-        result = valuation(model, contract, market, method)
-        settled = (
-            result.ok | jnp.isnan(result.error)
-        ).all()  # NaN already says that it is invalid.
-        return result.price if quantity is None else jnp.sum(quantity * result.price), settled
-
-    return batch.map(one)
-
-
-def _by_expiry(
-    batch: Batch, contract: Contract, quantity: Any, method: Method, shape: tuple[int, ...]
-) -> tuple[Any, ...] | None:
-    """The book as a table of expiries, with indices into it and out of it, if it suits shared contours."""
-    suits = (
-        isinstance(contract, European | Digital)
-        and isinstance(method, Contour)
-        and not method.relative
-    )
-    if (
-        not (suits and batch.constant[0].regular and len(batch) >= 32 and math.prod(shape))
-        or in_float32()
-    ):
+def _as_quantity(given: Numeric | None, shape: tuple[int, ...]) -> Array | None:
+    if given is None:
         return None
-    assert isinstance(contract, European | Digital)
-    contract.check()
-    strike, maturity, kind = (
-        np.broadcast_to(x, shape).ravel()
-        for x in (contract.strike, contract.maturity, contract.kind)
-    )
-    times, first, group, sizes = np.unique(
-        maturity, return_index=True, return_inverse=True, return_counts=True
-    )
-    if times[0] == 0 or len(times) * sizes.max() > 20 * len(maturity):
-        return None
-    for tree, lead in ((batch.varying[1], 1), (batch.constant[1], 0)):
-        for _, field, _ in tree.numbers():
-            if field.ndim > lead:  # Options of one expiry must agree on the forward.
-                spread_out = field.reshape(len(field) if lead else 1, -1)
-                place = np.broadcast_to(
-                    np.arange(spread_out.shape[1]).reshape(field.shape[lead:]), shape
-                ).ravel()
-                if any(
-                    (spread_out[:, a] != spread_out[:, b]).any()
-                    for a, b in set(zip(place, place[first][group], strict=True))
-                    if a != b
-                ):
-                    return None
-    order, starts, column = (
-        np.argsort(group, kind="stable"),
-        np.cumsum(sizes) - sizes,
-        np.arange(sizes.max()),
-    )
-    table = order[starts[:, None] + np.minimum(column, sizes[:, None] - 1)]
-    held = (
-        None
-        if quantity is None
-        else np.broadcast_to(quantity, shape).ravel()[table] * (column < sizes[:, None])
-    )
-    place = group * len(column) + np.argsort(order) - starts[group]
-    return Expiry(times, strike[table], kind[table], held), first, place
+    quantity = as_real(given, "quantity")
+    if not is_traced(quantity) and not np.isfinite(quantity).all():
+        raise ValueError("quantity holds NaN or infinity, but each position must be finite")
+    if broadcast_shape("the book", {"contract": shape, "quantity": quantity.shape}) != shape:
+        raise ValueError(f"quantity has shape {quantity.shape}, but the contract has {shape}")
+    return quantity
 
 
-def _shared_contours(
-    batch: Batch,
-    contract: European | Digital,
-    book: Expiry,
-    first: Array,
-    place: Array,
-    method: Contour,
-) -> tuple[Array, Array]:
-    payoff = CALL if isinstance(contract, European) else CASH if contract.pays == "cash" else ASSET
-
-    def prepare(model: Model, market: Market) -> Any:
-        at_expiries = lambda x: jnp.broadcast_to(x, result_shape(contract, market)).ravel()[first]  # noqa: E731
-        valid = model.valid() & market.valid().all()
-        return valid, (
-            model,
-            at_expiries(market.forward(contract.maturity)),
-            at_expiries(market.discount(contract.maturity)),
+def _values(
+    batch: Batch, contract: Contract, quantity: Array | None, method: Method, workers: Workers
+) -> Array:
+    """One contract's values, with its warnings."""
+    if contract.starts_from_spot and batch.varying[1].spot is not None:
+        warn(
+            f"This {type(contract).__name__} has no extreme so far, so each scenario starts a new one at"
+            " its own spot. To shock an option that you hold, pass extreme="
         )
-
-    valid, members = batch.map(prepare)
-    # A valid scenario stands in for each invalid one, which would spoil the plan for all.
-    stand_in = jnp.where(valid, jnp.arange(len(valid)), jnp.argmax(valid))
-    models, forwards, discounts = jax.tree.map(lambda x: x[stand_in], members)
-    values, ok = lax.map(
-        lambda x: shared_values(models, x[0], x[1], method, payoff), (forwards.T, book)
-    )
-    values = jnp.moveaxis(values * discounts.T[..., None], 0, 1).reshape(len(valid), -1)
-    # Rounding can leave a worthless option a hair below 0.
-    values = (
-        jnp.maximum(values[:, place], 0) if book.quantity is None else values.sum(1, keepdims=True)
-    )
-    return jnp.where(valid[:, None], values, jnp.nan), ok.all(0) | ~valid
-
-
-def _aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    """An array that JAX can adopt without a copy, which would double the peak of memory."""
-    dtype = jnp.result_type(float)
-    raw = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + len(raw) - 64].view(dtype).reshape(shape)
+    values, missed = blocks.values(batch, contract, quantity, method, workers)
+    if not is_traced(values) and (caveat := method.caveat(contract)):
+        warn(caveat)
+    if len(missed):
+        warn(
+            f"{len(missed)} of {len(batch)} scenarios may miss the tolerance, from index"
+            f" {missed.min()}. {method.remedy}",
+            AccuracyWarning,
+        )
+    return cast(Array, values)
 
 
 @contextmanager

@@ -91,8 +91,9 @@ def test_a_plateau_of_worthless_options_is_no_optimum():
     quotes = quotes_of(HESTON)
     far = quotes.contract.replace(strike=quotes.contract.strike * 1e4, kind="call")
     hopeless = jd.Quotes(far, quotes.market, implied_vol=np.full(len(quotes), 3.0))
-    fit = jd.calibrate(START.replace(v0=1e-3, theta=1e-3, xi=0.01), hopeless)
-    assert not fit.resolved.any() and not fit.converged
+    with pytest.warns(UserWarning, match="The fit failed"):
+        fit = jd.calibrate(START.replace(v0=1e-3, theta=1e-3, xi=0.01), hopeless)
+    assert not fit.resolved.any() and not fit.converged and np.isnan(fit.rmse)
 
 
 def test_bounds_weights_and_what_is_not_identified():
@@ -157,7 +158,7 @@ def test_spread_weights_give_the_weighted_mean():
 
 @slow
 def test_the_fit_is_differentiable_in_the_quotes_and_batches():
-    quotes = dax()
+    quotes = quotes_of(HESTON, noise=0.002)
 
     def fitted(vols):
         return flatten(

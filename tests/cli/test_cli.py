@@ -1,15 +1,16 @@
 import csv
 import json
 import os
+import threading
 
 import numpy as np
 import pytest
 
 import jaxjd as jd
+from jaxjd.calibration.coordinates import by_name, with_values
 from jaxjd.cli import main
-from jaxjd.cli.scenarios import tail_risk
-from jaxjd.io.books import read_shocks
-from tests.support import ROOT, close, run_python
+from jaxjd.io.shocks import read_shocks
+from tests.support import ROOT, TYPICAL, close
 
 SAVED = ROOT / "tests" / "data" / "fit_format_1.json"
 KOU = (
@@ -77,7 +78,8 @@ def test_greeks_and_other_contracts(run, tmp_path):
         f"price {KOU} --set sigma=0.2 intensity=3 p_up=0.3 eta_up=50 eta_down=25 {barrier}"
     )["price"]
     close(price, 10.053066027401712, 1e-8)
-    assert all(path.read_bytes().startswith(PNG) for path in tmp_path.glob("*.png"))
+    for name in ("greeks.png", "density.png"):
+        assert (tmp_path / name).read_bytes().startswith(PNG)
 
 
 def test_format_1_opens_whole():
@@ -116,8 +118,18 @@ def test_names_in_a_code_page_are_not_guessed_in_silence(tmp_path):
     assert names == ["Krach à Paris"]
 
 
-def test_tail_risk():
-    assert tail_risk(np.arange(1.0, 101), 0.95) == pytest.approx((95, 98))
+@pytest.mark.slow
+def test_scenarios_without_a_table(run, tmp_path):
+    for name in ("book.csv", "history.csv"):
+        (tmp_path / name).write_text((ROOT / "examples" / name).read_text())
+    command = "scenarios --fit SAVED --book book.csv --horizon 0.02 --plot pnl.png --json"
+    found = run(f"{command} --history history.csv")
+    assert len(found["pnl"]) == 495 and (tmp_path / "pnl.png").read_bytes()[:4] == b"\x89PNG"
+    assert sum(found["positions"]["shortfall"]) == pytest.approx(found["expected_shortfall"])
+    parts = [found["causes"][name][0] for name in jd.Causes._fields]
+    assert sum(parts) == pytest.approx(min(found["pnl"]))
+    grid = run(f"{command} --spot-shocks -0.1 0 --vol-shocks 0 0.05 --no-causes")
+    assert grid["scenarios"][1] == "spot -10%, vol +5" and grid["pnl"][1] < grid["pnl"][0]
 
 
 def test_estimate(run, tmp_path):
@@ -155,7 +167,13 @@ def test_a_mistake_gets_one_line(run, command, status, words):
     [
         ("{", "not JSON"),
         ("[]", "not a saved fit"),
-        ('{"format": 2}', "Upgrade"),
+        pytest.param('{"format": 1, "model": ' + "[" * 900 + "]" * 900 + "}", "nests", id="deep"),
+        pytest.param(
+            SAVED.read_text().replace('"spot": 33.6', '"spot": ' + "9" * 400),
+            "spot = inf",
+            id="huge",
+        ),
+        ('{"format": 3}', "Upgrade"),
         ('{"format": 1}', "lacks 'market'"),
     ],
 )
@@ -179,28 +197,52 @@ def test_help_explains_each_parameter(run):
     assert "Rate of up jumps" in run("price --help")
 
 
-def test_the_cache_is_reused_and_survives_damage(tmp_path):
-    command = [
-        "-m",
-        "jaxjd",
-        "price",
-        "--model",
-        "bs",
-        "--set",
-        "sigma=0.2",
-        "--spot",
-        "100",
-        "--strike",
-        "100",
-        "--maturity",
-        "1",
-    ]
-    first = run_python(*command, JAXJD_CACHE=str(tmp_path))
-    (program,) = (tmp_path / "programs").iterdir()
-    written = program.stat().st_mtime_ns
-    assert (
-        run_python(*command, JAXJD_CACHE=str(tmp_path)) == first
-        and program.stat().st_mtime_ns == written
+@pytest.mark.parametrize(
+    "family", ["HyperExponential", pytest.param("HestonKou", marks=pytest.mark.slow)]
+)
+def test_scenarios_shock_vectors_and_parts(run, tmp_path, family):
+    model, record = TYPICAL[family], json.loads(SAVED.read_text())
+    name = "eta_up.1" if family == "HyperExponential" else "parts.1.eta_up"
+    (tmp_path / "fit.json").write_text(json.dumps(record | {"model": jd.to_dict(model)}))
+    (tmp_path / "book.csv").write_text("strike,maturity,kind,quantity\n30,0.2,call,1\n")
+    (tmp_path / "shocks.csv").write_text(f"name,{name}\n[/x],-5\n")
+    command = "scenarios --fit fit.json --book book.csv --shocks shocks.csv"
+    moved = with_values(model, {name: by_name(model)[name] - 5})
+    before, after = (
+        jd.price(m, jd.European(30, 0.2), jd.load_fit(SAVED).market) for m in (model, moved)
     )
-    program.write_bytes(program.read_bytes()[:-9])
-    assert run_python(*command, JAXJD_CACHE=str(tmp_path)) == first and "7.965567455" in first
+    close(run(command + " --json")["pnl"], after - before, 1e-9)
+    assert "[/x]" in run(command)
+
+
+def test_a_fit_that_resolves_nothing_fails(run, tmp_path):
+    (tmp_path / "chain.csv").write_text(
+        "spot,rate,maturity,strike,iv\n100,0,0.01,130,0.1\n100,0,0.01,140,0.1\n100,0,0.01,145,0.1"
+    )
+    assert "The fit failed" in run("calibrate chain.csv --model bs --out fit.json", 1)
+    assert not (tmp_path / "fit.json").exists()
+
+
+def test_a_fit_is_traced_on_one_thread(run, monkeypatch):
+    started = []
+    monkeypatch.setattr(threading.Thread, "start", lambda thread: started.append(thread))
+    assert "Greeks of calls" in run("calibrate --example --model bs") and not started
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "price --contract double-barrier --strike 100 --lower 80 --upper 120 --dates 12 --rebate 1",
+        "price --contract asian --strike 95 100 --dates 0.5 1.0 --past 99 101 --average geometric",
+        "price --contract forward-start --moneyness 0.9 1 --start 0.5",
+        "price --contract lookback --dates 4",
+        "price --contract bermudan --strike 100 --dates 4 --kind put",
+        "price --contract vix-future",
+        "greeks --contract variance-swap --strike 0.03",
+    ],
+)
+def test_each_contract_with_dates(terms, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(f"{terms} --model bs --set sigma=0.2 --spot 100 --maturity 1 --json".split())
+    assert min(json.loads(capsys.readouterr().out)["price"]) > 0

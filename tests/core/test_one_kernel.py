@@ -3,8 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxjd as jd
 from jaxjd._core import one_kernel
-from jaxjd._core.compiling import kept
+from jaxjd._core.compiling import cached_jit
 from jaxjd._numerics import grouping
 from tests.support import close
 
@@ -27,8 +28,25 @@ def test_only_known_operations_are_marked(function, is_marked):
     assert ("small_call" in text) == is_marked
 
 
+def test_a_kernel_may_ignore_its_argument_or_have_empty_results():
+    assert cached_jit(lambda x: jnp.ones(3))(X).tolist() == [1, 1, 1]
+    assert cached_jit(lambda x: x[:0] @ x.T)(X).shape == (0, 8)
+    assert cached_jit(lambda x: jnp.where(False, x, 2.0).sum())(X) == 2 * X.size
+
+
+def test_a_users_own_class_is_never_marked():
+    class Own(jd.BlackScholes):
+        pass
+
+    for model, is_marked in ((jd.BlackScholes(0.2), True), (Own(0.2), False)):
+        if (packed := one_kernel.pack((model,))) is None:
+            pytest.skip("One kernel is not used with this version of JAX or these devices")
+        program = one_kernel.as_one_kernel(lambda model: model.sigma**2, packed[0])
+        assert ("small_call" in program.lower(packed[1]).as_text()) == is_marked
+
+
 def test_a_kernel_takes_library_operations_and_unused_arguments():
-    program, args = kept(gram), (X, np.ones(3), np.asarray(2))
+    program, args = cached_jit(gram), (X, np.ones(3), np.asarray(2))
     for product, summed, count in (program(*args), jax.jit(lambda: program(*args))()):
         close([product, summed], [X @ X.T] * 2, 1e-11)
         assert count == 3 and count.dtype == int
@@ -40,5 +58,5 @@ def test_a_kernel_takes_library_operations_and_unused_arguments():
 def test_each_element_gets_its_own_key_in_any_order(keys, items):
     rng = np.random.default_rng(0)
     key, x = rng.integers(1, 4, keys).astype(float), rng.normal(size=items)
-    found = kept(lambda key, x: grouping.by_key(jnp.multiply, key, x))(key, x)
+    found = cached_jit(lambda key, x: grouping.by_key(jnp.multiply, key, x))(key, x)
     close(found, key * x, 1e-15)

@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxjd as jd
-from jaxjd.contracts.vanilla import KNOCKS
+from jaxjd.contracts.barrier import KNOCKS
 from tests.support import CALLS, HESTON, KOU, MARKET, STRIKES, check_greeks, close, problem, rows
 
 ql = pytest.importorskip("QuantLib")
@@ -146,4 +146,4 @@ def test_refusals():
     with pytest.raises(ValueError, match="extreme = 90"):
         jd.price(BS, jd.Lookback(1, "put", 90), MARKET)
     with pytest.raises(TypeError, match="MonteCarlo"):
-        jd.price(HESTON, UP_AND_IN, MARKET)
+        jd.price(HESTON, jd.Lookback(1.0), MARKET)

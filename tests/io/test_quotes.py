@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxjd as jd
-from jaxjd.io.tables import sources as grid
+from jaxjd.io.tables import rows as grid
 from tests.io import chains
 from tests.support import close, market_file
 

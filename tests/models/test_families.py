@@ -23,6 +23,7 @@ from tests.support import (
     close,
     families,
     family_rows,
+    run_python,
     slope,
 )
 
@@ -48,25 +49,36 @@ def random_models(family, count):
 
 @families()
 def test_reference_prices(family):
-    cases = list(family_rows(family))
-    if family == "BlackScholes":  # Merton's model without jumps.
-        cases = [
-            ((jd.BlackScholes(a[0].sigma), *a[1:]), *rest)
-            for a, *rest in family_rows("Merton")
-            if a[0].intensity == 0
-        ]
-    assert cases
-    for arguments, expected, tolerance in cases:
+    for arguments, expected, tolerance in family_rows(family):
         result = jd.evaluate(*arguments)
         close(result.price, expected, tolerance)
         assert result.ok.all()
 
 
-@families(quick=["Kou"])
+@families(quick=["Kou"], slow=["VarianceGamma", "CGMY", "Heston", "SVSJ"])
 def test_reference_prices_under_jit(family):
     jitted = jax.jit(jd.price)
     for arguments, expected, tolerance in family_rows(family):
         close(jitted(*arguments), expected, tolerance)
+
+
+SHIPPED = """
+import sys, jax, jaxjd as jd
+jax.config.update("jax_enable_x64", True)
+from tests.support import *
+for family in sys.argv[1:]:
+    for arguments, expected, tolerance in family_rows(family):
+        result = jd.evaluate(*arguments)
+        close(result.price, expected, tolerance)
+        assert result.ok.all()
+    print(family)
+"""
+
+
+@pytest.mark.parametrize("names", [["Heston"], pytest.param(list(TYPICAL), marks=pytest.mark.slow)])
+def test_reference_prices_as_shipped(names):
+    """The other tests turn XLA's optimisation off, to compile sooner."""
+    assert run_python("-c", SHIPPED, *names, XLA_FLAGS="").split() == names
 
 
 @families()
@@ -92,7 +104,7 @@ def test_the_forward_is_a_martingale(family):
         close(model.log_mgf(np.array([0.0, 1.0]), maturity), 0, 1e-12)
 
 
-@families(quick=QUICK)
+@families(quick=QUICK, slow=["VarianceGamma", "Bates"])
 def test_greeks_match_differences(family):
     check_greeks(TYPICAL[family], CALLS, MARKET, price=unchecked_price)
 
@@ -112,7 +124,7 @@ def unchecked_price(model, contract, market):
     return np.asarray(jd.price(model, contract, market))
 
 
-@families(quick=QUICK)
+@families(quick=QUICK, slow=["VarianceGamma", "Bates"])
 def test_gradients_on_the_sweep_and_at_the_edges(family):
     def moved(model, n, contract, market, amount):
         return unchecked_price(bumped(model, n, amount), contract, market)
@@ -154,7 +166,7 @@ def surface(model):
     return jd.Quotes(contract, MARKET, price=jd.price(model, contract, MARKET))
 
 
-@families(quick=["Kou"])
+@families(quick=["Kou"], slow=["CGMY", "Heston", "SVSJ", "GeneralizedHyperbolic"])
 def test_lowers_for_cuda(family):
     model = TYPICAL[family]
     quotes = jd.Quotes(CALLS, MARKET, implied_vol=0.2)
@@ -167,7 +179,7 @@ def test_lowers_for_cuda(family):
     assert "stablehlo.while" in text and "callback" not in text
 
 
-@families(quick=[])
+@families(quick=[], slow=[*QUICK, "HyperExponential"])
 def test_calibrates_from_its_class_or_an_instance(family):
     model = TYPICAL[family]
     composed = isinstance(model, jd.Sum)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.alerts import epsilon
+from jaxjd._core.promotion import custom_jvp
 from jaxjd._numerics import complex_math as cx
-from jaxjd._numerics.fusion import fold, once
+from jaxjd._numerics.fusion import materialize, pairwise_sum
 from jaxjd.engines.contour import plan as planning
 from jaxjd.engines.contour.payoffs import Payoff
 from jaxjd.engines.contour.plan import BLOCK, Plan, pick
@@ -24,7 +25,9 @@ class Integral(NamedTuple):
     error: Array
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
+    """The strikes of one maturity."""
+
     model: Model
     maturity: Array
     k: Array
@@ -50,9 +53,9 @@ def invert(
 
     def at_angle(angle: Array | float) -> Integral:
         if not relative:
-            return _two_contours(_Row(model, maturity, k, sign), payoff, angle, target, max_nodes)
+            return _two_contours(Row(model, maturity, k, sign), payoff, angle, target, max_nodes)
         each = jax.vmap(
-            lambda k, sign: _own_contour(_Row(model, maturity, k, sign), payoff, angle, max_nodes)
+            lambda k, sign: _own_contour(Row(model, maturity, k, sign), payoff, angle, max_nodes)
         )
         return jax.tree.map(jnp.ravel, each(k[:, None], sign[:, None]))
 
@@ -64,11 +67,11 @@ def invert(
 
 
 def _two_contours(
-    row: _Row, payoff: Payoff, angle: Array | float, target: Array, max_nodes: Array
+    row: Row, payoff: Payoff, angle: Array | float, target: Array, max_nodes: Array
 ) -> Integral:
     model, maturity, k, _ = lax.stop_gradient(row)
     plan, right, nearest = planning.plan_sides(model, maturity, k, payoff, angle, target, max_nodes)
-    value, errors = _midpoint_sum(
+    value, errors = midpoint_sum(
         row,
         payoff,
         plan,
@@ -79,7 +82,7 @@ def _two_contours(
     return Integral(value, (pick(right, errors) + 2 * epsilon()) * payoff.scale(k))
 
 
-def _own_contour(row: _Row, payoff: Payoff, angle: Array | float, max_nodes: Array) -> Integral:
+def _own_contour(row: Row, payoff: Payoff, angle: Array | float, max_nodes: Array) -> Integral:
     model, maturity, k, _ = lax.stop_gradient(row)
     contour, log_height = saddle_contour(model, maturity, k[0], payoff, angle)
 
@@ -94,13 +97,13 @@ def _own_contour(row: _Row, payoff: Payoff, angle: Array | float, max_nodes: Arr
 
     # The value can lie far below the integrand's peak, so aim at rounding error.
     plan = planning.plan(level, contour, jnp.asarray(epsilon()), max_nodes)
-    value, error = _midpoint_sum(row, payoff, plan, None, k, strike_level)
+    value, error = midpoint_sum(row, payoff, plan, None, k, strike_level)
     lost = epsilon() * (4 + 4 * abs(log_height)) * lax.stop_gradient(abs(value))
     return Integral(value, error * jnp.exp(log_height) + lost)
 
 
-def _midpoint_sum(
-    row: _Row,
+def midpoint_sum(
+    row: Row,
     payoff: Payoff,
     plan: Plan,
     right: Array | None,
@@ -112,8 +115,8 @@ def _midpoint_sum(
     def add_block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         first, total, noise = state
         index = first + jnp.arange(BLOCK)
-        s, weight = once(plan.nodes(index, payoff))
-        log_m = once(row.model.log_mgf(s, row.maturity))
+        s, weight = materialize(plan.nodes(index, payoff))
+        log_m = materialize(row.model.log_mgf(s, row.maturity))
         exponent = pick(right, log_m) + cx.scale(pick(right, payoff.shift - s), row.k)
         total += _term(exponent, pick(right, weight))
 
@@ -131,10 +134,12 @@ def _midpoint_sum(
     # The levels leave out the rational factor. This is about its integral along the contour.
     s, slope = plan.contour.point(jnp.zeros_like(plan.step))
     length = jnp.minimum(1.0, 4 * abs(slope * payoff.rational(s))) if payoff.poles else abs(slope)
-    return fold(total) + residues, fold(noise.T) + plan.discretisation_error() * length
+    return pairwise_sum(total) + residues, pairwise_sum(
+        noise.T
+    ) + plan.discretisation_error() * length
 
 
-@jax.custom_jvp
+@custom_jvp
 def _term(exponent: Array, weight: Array) -> Array:
     """Im[weight exp(exponent)], for a weight that has no derivative."""
     return (cx.exp(exponent) * weight).imag
@@ -144,5 +149,5 @@ def _term(exponent: Array, weight: Array) -> Array:
 def _term_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """Stores the term, or XLA would take the sine again for each column of a Jacobian."""
     (exponent, weight), (change, _) = primals, tangents
-    term = once(cx.exp(exponent) * weight)
+    term = materialize(cx.exp(exponent) * weight)
     return term.imag, term.real * change.imag + term.imag * change.real

@@ -1,9 +1,11 @@
 """The default method: a sinh-accelerated contour that adapts its own nodes."""
 
-from typing import ClassVar
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxjd._core.alerts import (
     FLOAT32_TOLERANCE,
@@ -14,14 +16,21 @@ from jaxjd._core.alerts import (
 )
 from jaxjd._core.domains import Domain, Positive
 from jaxjd._core.pytree import static
-from jaxjd._core.records import Numeric, parameter
-from jaxjd.contracts.vanilla import Contract, Digital, European, Gap
+from jaxjd._core.records import parameter
+from jaxjd._core.types import Numbers
+from jaxjd.contracts.base import Contract
 from jaxjd.engines import gap
 from jaxjd.engines.base import RowMethod, Valuation
+from jaxjd.engines.contour import interpolated
+from jaxjd.engines.contour.batched import prices_together
 from jaxjd.engines.contour.integrate import Integral, invert
+from jaxjd.engines.contour.own_transform import expected_payoffs
 from jaxjd.engines.contour.payoffs import ASSET, CALL, CASH, Payoff
-from jaxjd.market.curve import Market
+from jaxjd.engines.rows import by_row
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
+
+_USUAL_TOL = 1e-10
 
 
 class Contour(RowMethod):
@@ -29,25 +38,69 @@ class Contour(RowMethod):
 
     The error is at most `tol` x discount x max(forward, strike). With `relative=True` each option
     gets its own contour through its saddle point, and the error is at most `tol` x price.
+
+    Args:
+        tol: The error allowed. Under `RoughHeston`, the default stands for 1e-8.
+        relative: Whether `tol` is a share of the price.
+        max_nodes: The most nodes on a contour.
+
+    Example:
+        >>> method = jd.Contour()
+        >>> round(float(jd.price(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100), method)), 2)
+        7.97
     """
 
     remedy: ClassVar[str] = "Raise Contour's tol or max_nodes"
 
-    tol: Numeric = parameter(Positive, "Tolerance", default=1e-10)
+    tol: Numbers = parameter(Positive, "Tolerance", default=_USUAL_TOL)
     relative: bool = static(False)
-    max_nodes: Numeric = parameter(
+    max_nodes: Numbers = parameter(
         Domain(1, 1e8, closed=True), "Most nodes on a contour", default=16384
     )
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        if isinstance(contract, Gap):
-            return gap.has_formula(model, market)
-        return isinstance(contract, European | Digital)
+        return bool(
+            contract.vanilla() or contract.has_transform or gap.has_formula(contract, model, market)
+        )
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        if isinstance(contract, Gap):
+        if contract.vanilla():
+            return super().value(model, contract, market)
+        if gap.has_formula(contract, model, market):
             return gap.value(self, model, contract, market)
-        return super().value(model, contract, market)
+        value, error = by_row(
+            lambda shared, row, scene: expected_payoffs(shared[0], row, scene, shared[1]),
+            (model, lax.stop_gradient(self.max_nodes)),
+            contract,
+            market,
+            ["maturity"],
+        )
+        forward, discount = market.forward(contract.maturity), market.discount(contract.maturity)
+        sizes = [abs(contract.payoff(factor * forward)) for factor in (0.5, 1.0, 2.0)]
+        ok = error <= self.tolerance(abs(value), functools.reduce(jnp.maximum, sizes, abs(value)))
+        return Valuation(discount * value, lax.stop_gradient(discount) * error, ok)
+
+    @property
+    def prices_by_maturity(self) -> bool:
+        return not self.relative
+
+    def suited_to(self, model: Model) -> Self:
+        if not model.precision:
+            return self
+        return self.unchecked_replace(
+            tol=jnp.where(self.tol == _USUAL_TOL, model.precision, self.tol)
+        )
+
+    @property
+    def counts_solver_error(self) -> bool:
+        return not self.relative
+
+    def can_share(self, model: Model) -> bool:
+        """Whether scenarios may share contours."""
+        return model.regular and not model.precision and not self.relative and not in_float32()
+
+    def together(self, model: Model, pays: str) -> Callable[..., Any] | None:
+        return functools.partial(prices_together, pays) if self.can_share(model) else None
 
     def check_precision(self) -> None:
         if self.relative:
@@ -70,11 +123,17 @@ class Contour(RowMethod):
         return invert(model, maturity, k, sign, self.target, self.max_nodes, payoff, self.relative)
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
+        if model.precision and not self.relative:
+            return interpolated.row(
+                model, maturity, k, kind, "difference", self.target, self.max_nodes
+            )
         value, error = self.integrate(model, maturity, k, kind, CALL)
         return value, error
 
     def digital_row(
         self, model: Model, maturity: Array, k: Array, kind: Array, pays: str
     ) -> tuple[Array, Array]:
+        if model.precision and not self.relative:
+            return interpolated.row(model, maturity, k, kind, pays, self.target, self.max_nodes)
         value, error = self.integrate(model, maturity, k, kind, CASH if pays == "cash" else ASSET)
         return kind * value, error

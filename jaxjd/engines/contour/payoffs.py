@@ -42,3 +42,4 @@ CALL = Payoff(poles=(0, 1), shift=1, lower=0.0, upper=1.0)  # E[(exp(X) - exp(k)
 CASH = Payoff(poles=(0,), shift=0, lower=0.0, upper=0.05)  # P(X > k)
 ASSET = Payoff(poles=(1,), shift=1, lower=0.95, upper=1.0)  # E[exp(X); X > k]
 DENSITY = Payoff(poles=(), shift=0, lower=0.0, upper=0.05)
+PAYOFFS = {"difference": CALL, "cash": CASH, "asset": ASSET}

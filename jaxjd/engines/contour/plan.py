@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxjd._core.alerts import epsilon, in_float32
 from jaxjd._numerics import complex_math as cx
-from jaxjd._numerics.fusion import once
+from jaxjd._numerics.fusion import materialize
 from jaxjd.engines.contour.hyperbola import Hyperbola
 from jaxjd.engines.contour.payoffs import Payoff
 from jaxjd.models.base import Model
@@ -51,7 +51,7 @@ class Plan(NamedTuple):
 
     def pole_share(self, pole: int, right: Array | None, sign: Array) -> Array:
         """The multiple of a pole's residue to add, for each strike."""
-        lead = sign * pick(right, once(self.contour.lead(pole, self.step)))
+        lead = sign * pick(right, materialize(self.contour.lead(pole, self.step)))
         return sign / (1 + jnp.exp(-lead))
 
 
@@ -84,7 +84,7 @@ def survey(model: Model, maturity: Array, payoff: Payoff) -> Survey:
     orders = ends + sides * _REACHES
     heights = np.geomspace(2.0, farthest(), len(_REACHES))
     ladders = jnp.asarray(np.vstack([orders, ends.mean() + 1j * heights]))
-    values = once(model.envelope(ladders, maturity))
+    values = materialize(model.envelope(ladders, maturity))
     finite = model.has_moment(jnp.asarray(ends + 1.15 * sides * _REACHES), maturity)
 
     # Far out, M(s) turns like exp(s split): at the drift for pure jumps, elsewhere for Heston.
@@ -155,7 +155,7 @@ def plan(
         curve = Hyperbola(contour.inner[:, None], contour.outer[:, None], search.angle[:, None])
         y = search.start[:, None] + offsets
         points, _ = curve.point(jnp.tile(y, 2), jnp.repeat(jnp.array([1.0, 2.0]), _PROBES))
-        middle, edge = jnp.split(once(level(once(points))), 2, axis=1)
+        middle, edge = jnp.split(materialize(level(materialize(points))), 2, axis=1)
         # The extra y/4 is for gamma, whose integrand decays more slowly than the price's.
         excess = middle + y / 4 - floor
         near = points[:, :_PROBES].imag < farthest()

@@ -8,14 +8,15 @@ from jax import Array, lax
 
 from jaxjd._core.domains import Real
 from jaxjd._core.pytree import static
-from jaxjd._core.records import Limit, Numeric, Rule, parameter
+from jaxjd._core.records import Limit, Rule, parameter
+from jaxjd._core.types import OptionalNumbers
 from jaxjd._numerics import complex_math as cx
-from jaxjd._numerics.fusion import once
-from jaxjd.contracts.vanilla import Contract, European
-from jaxjd.engines.base import log_moneyness
+from jaxjd._numerics.fusion import materialize
+from jaxjd.contracts.base import Contract
+from jaxjd.engines.base import log_moneyness, terms_of
 from jaxjd.engines.fourier import line as lines
 from jaxjd.engines.fourier.line import Decay, Moments, TransformMethod
-from jaxjd.market.curve import Market
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 
@@ -23,25 +24,35 @@ class COS(TransformMethod):
     """Expands the density of X in cosines on a range, and integrates the put against each.
 
     The range comes from Chernoff's bound, which holds for heavy tails where cumulants mislead.
+
+    Args:
+        terms: The number of cosines.
+        lower, upper: The range of X. By default the model sets it.
+        tol: The error allowed, as a share of discount x max(forward, strike).
+
+    Example:
+        >>> method = jd.COS()
+        >>> round(float(jd.price(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100), method)), 2)
+        7.97
     """
 
     remedy: ClassVar[str] = "Use the default method, or more terms"
 
     terms: int = static(4096)
-    lower: Numeric = parameter(Real, "Start of the range of X", default=None)
-    upper: Numeric = parameter(Real, "End of the range of X", default=None)
+    lower: OptionalNumbers = parameter(Real, "Start of the range of X", default=None)
+    upper: OptionalNumbers = parameter(Real, "End of the range of X", default=None)
 
     def rules(self) -> Iterator[Rule]:
         yield Rule(["terms"], isinstance(self.terms, int) and self.terms > 1, "an integer above 1")
 
     def limits(self, model: Model, contract: Contract, market: Market) -> Iterator[Limit]:
-        assert isinstance(contract, European)
-        k = log_moneyness(contract, market)
+        terms = terms_of(contract)
+        k = log_moneyness(terms, contract, market)
         for name, end, side in (("lower", self.lower, 1), ("upper", self.upper, -1)):
             if end is not None:
                 text = "strike = {:g} has log(strike / forward) = {:.4g}"
                 text += f", past {name} = {{:g}}. Widen the range"
-                yield Limit(side * (k - end) > 0, text, (contract.strike, k, end))
+                yield Limit(side * (k - end) > 0, text, (terms.strike, k, end))
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
         moments = Moments.of(model, maturity)
@@ -51,7 +62,9 @@ class COS(TransformMethod):
         a, b = lax.stop_gradient((a, b))
 
         u = jnp.arange(1, self.terms) * jnp.pi / (b - a)
-        density = once(cx.exp(model.log_mgf(1j * u, maturity) - 1j * u * a).real * 2 / (b - a))
+        density = materialize(
+            cx.exp(model.log_mgf(1j * u, maturity) - 1j * u * a).real * 2 / (b - a)
+        )
         # The integral of (exp(k) - exp(x)) cos(u (x - a)) from a to k, and the same at u = 0.
         weights, turn = density / (1 + u**2), cx.exp(1j * u * (k[:, None] - a))
         put = jnp.exp(k) * ((turn.imag / u - turn.real) @ weights) + jnp.exp(a) * weights.sum()

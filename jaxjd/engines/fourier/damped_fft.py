@@ -9,13 +9,15 @@ from jax import Array, lax
 
 from jaxjd._core.domains import Positive, Real
 from jaxjd._core.pytree import static
-from jaxjd._core.records import Limit, Numeric, Rule, parameter
-from jaxjd.contracts.vanilla import Contract, European
+from jaxjd._core.records import Limit, Rule, parameter
+from jaxjd._core.types import OptionalNumbers
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.vanilla import European
 from jaxjd.engines.base import inside_strip
 from jaxjd.engines.fourier import line as lines
 from jaxjd.engines.fourier.fft_grid import FFTMethod
 from jaxjd.engines.fourier.line import Decay, Moments
-from jaxjd.market.curve import Market
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 
@@ -52,9 +54,20 @@ def _damping_at_the_money(model: Model, maturity: Array) -> Array:
 
 
 class CarrMadan(FFTMethod):
-    """The FFT of the call times strike^damping, with Simpson's weights (Carr and Madan 1999)."""
+    """The FFT of the call times strike^damping, with Simpson's weights (Carr and Madan 1999).
 
-    damping: Numeric = parameter(Positive, "The paper's alpha", default=None)
+    Args:
+        damping: The paper's alpha. By default the model sets it.
+        points, spacing: The grid's size, and its step in log strike. By default the model sets the step.
+        tol: The error allowed, as a share of discount x max(forward, strike).
+
+    Example:
+        >>> method = jd.CarrMadan()
+        >>> round(float(jd.price(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100), method)), 2)
+        7.97
+    """
+
+    damping: OptionalNumbers = parameter(Positive, "The paper's alpha", default=None)
 
     def limits(self, model: Model, contract: Contract, market: Market) -> Iterator[Limit]:
         yield from super().limits(model, contract, market)
@@ -63,8 +76,10 @@ class CarrMadan(FFTMethod):
 
     def settled(self, model: Model, contract: European) -> Self:
         usual = _damping_at_the_money(model, contract.maturity)[1]
-        method = self.unchecked_replace(damping=usual) if self.damping is None else self
-        return method.with_period(model, contract.maturity, 40 / method.damping)
+        damping = usual if self.damping is None else self.damping
+        return self.unchecked_replace(damping=damping).with_period(
+            model, contract.maturity, 40 / damping
+        )
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
         moments, damping = Moments.of(model, maturity), lax.stop_gradient(self.damping)
@@ -79,9 +94,19 @@ class GeneralizedFFT(FFTMethod):
 
     The line Im u = `line` gives calls when below -1, and puts when above 0. By default each kind
     takes its own line. With one given, the other kind follows by parity.
+
+    Args:
+        line: The paper's delta.
+        points, spacing: The grid's size, and its step in log strike. By default the model sets the step.
+        tol: The error allowed, as a share of discount x max(forward, strike).
+
+    Example:
+        >>> method = jd.GeneralizedFFT()
+        >>> round(float(jd.price(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100), method)), 2)
+        7.97
     """
 
-    line: Numeric = parameter(Real, "The paper's delta", default=None)
+    line: OptionalNumbers = parameter(Real, "The paper's delta", default=None)
     points: int = static(8192, keyword=True)
 
     def rules(self) -> Iterator[Rule]:
@@ -97,8 +122,10 @@ class GeneralizedFFT(FFTMethod):
     def settled(self, model: Model, contract: European) -> Self:
         put, call = _damping_at_the_money(model, contract.maturity)
         usual = jnp.where(contract.kind > 0, -1 - call, put)
-        method = self.unchecked_replace(line=usual) if self.line is None else self
-        return method.with_period(model, contract.maturity, 20 / (abs(method.line + 0.5) - 0.5))
+        line = usual if self.line is None else self.line
+        return self.unchecked_replace(line=line).with_period(
+            model, contract.maturity, 20 / (abs(line + 0.5) - 0.5)
+        )
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
         moments = Moments.of(model, maturity)

@@ -7,14 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.domains import Positive
+from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import static
-from jaxjd._core.records import Limit, Numeric, Rule, parameter
+from jaxjd._core.records import Limit, Rule, parameter
+from jaxjd._core.types import Floats, Numeric, OptionalNumbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import spline
-from jaxjd.contracts.vanilla import Contract, European
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.vanilla import European
 from jaxjd.engines.base import log_moneyness
 from jaxjd.engines.fourier.line import Moments, TransformMethod, shortest_period
-from jaxjd.market.curve import Market
+from jaxjd.engines.valuation import require_support, valuation
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 
@@ -58,7 +62,7 @@ class FFTMethod(TransformMethod):
     remedy: ClassVar[str] = "Use the default method, or more points"
 
     points: int = static(16384, keyword=True)
-    spacing: Numeric = parameter(Positive, "Step in log strike", default=None, keyword=True)
+    spacing: OptionalNumbers = parameter(Positive, "Step in log strike", default=None, keyword=True)
 
     def rules(self) -> Iterator[Rule]:
         whole = isinstance(self.points, int) and self.points >= 128 and self.points % 2 == 0
@@ -75,18 +79,19 @@ class FFTMethod(TransformMethod):
         return Grid(self.points, spacing, anchored * (k[0] - spacing * jnp.round(k[0] / spacing)))
 
     def limits(self, model: Model, contract: Contract, market: Market) -> Iterator[Limit]:
-        if self.spacing is not None and isinstance(contract, European):
+        if self.spacing is not None and (terms := contract.vanilla()):
             k, reach = (
-                log_moneyness(contract, market),
+                log_moneyness(terms, contract, market),
                 (self.points / 2 - spline.MARGIN - 1) * self.spacing,
             )
             yield Limit(
                 abs(k) <= reach,
                 "strike = {:g} is outside the grid, which spans log(strike / forward) within ±{:.4g}."
                 " Raise points or spacing",
-                (contract.strike, reach),
+                (terms.strike, reach),
             )
 
+    @standard_promotion
     def grid(
         self, model: Model, maturity: Numeric, market: Market, kind: str = "call"
     ) -> tuple[Array, Array]:
@@ -95,13 +100,12 @@ class FFTMethod(TransformMethod):
         Toward the ends the images of other strikes spoil the prices. Those that `evaluate` would
         not call ok are NaN.
         """
-        from jaxjd.pricing import choose_method, valuation
-
         at_the_money = European(market.forward(maturity), maturity, kind)
         if at_the_money.strike.shape:
             raise ValueError("grid takes one maturity and one spot. For more, use jax.vmap")
-        choose_method(model, at_the_money, market, self)
+        require_support(model, at_the_money, market, self)
         method = self.settled(model, at_the_money)
+        assert method.spacing is not None
         steps = jnp.arange(self.points) - self.points // 2
         # The forward goes first, as the grid passes through the first strike.
         strikes = at_the_money.strike * jnp.exp(jnp.append(0, steps) * method.spacing)
@@ -113,7 +117,7 @@ class FFTMethod(TransformMethod):
         """The method with the settings that suit the money, not the far ends of a whole grid."""
         return self.with_period(model, contract.maturity, 16.0)
 
-    def with_period(self, model: Model, maturity: Array, spare: Numeric) -> Self:
+    def with_period(self, model: Model, maturity: Array, spare: Floats) -> Self:
         """Unless a spacing is set, a period of twice the range where X may fall, and `spare` more."""
         if self.spacing is not None:
             return self

@@ -4,7 +4,7 @@ It follows Nadratowska and Prochna's thesis on Kou's model, sections 4.4 to 4.7.
 """
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,20 @@ from jax import Array, lax
 
 from jaxjd._core.domains import Positive
 from jaxjd._core.pytree import static
-from jaxjd._core.records import Limit, Numeric, Rule, parameter
+from jaxjd._core.records import Limit, Rule, parameter
+from jaxjd._core.types import Numbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import elementwise
 from jaxjd._numerics.laplace import euler_rule, euler_weights
-from jaxjd.contracts.vanilla import Barrier, Contract, European
-from jaxjd.engines.base import Valuation, inside_strip
+from jaxjd.contracts.barrier import Barrier
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.vanilla import pays
+from jaxjd.engines.base import Valuation, inside_strip, terms_of
 from jaxjd.engines.fourier import line as lines
 from jaxjd.engines.fourier.line import Decay, Moments, TransformMethod
 from jaxjd.engines.wiener_hopf import method as wiener_hopf
 from jaxjd.engines.wiener_hopf.extremes import Process
-from jaxjd.market.curve import Market
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 _BARRIER_SLACK = 10  # The double transform decays like a power, and gets ten times the tolerance.
@@ -34,12 +37,22 @@ class Laplace(TransformMethod):
 
     The algorithm needs a positive argument t. Petrella's rescaling gives it: prices are measured
     in the unit X that makes t = |log(X / strike)| large enough for A / 2t to lie in the strip.
+
+    Args:
+        terms: The length of the series.
+        abscissa: A / 2t. By default the model sets it.
+        tol: The error allowed, as a share of discount x max(forward, strike).
+
+    Example:
+        >>> method = jd.Laplace()
+        >>> round(float(jd.price(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100), method)), 2)
+        7.97
     """
 
     remedy: ClassVar[str] = "Use the default method, or more terms"
 
     terms: int = static(2048)
-    abscissa: Numeric = parameter(
+    abscissa: Numbers = parameter(
         Positive, "A / 2t: how far the line is from the poles", default=None
     )
 
@@ -49,20 +62,23 @@ class Laplace(TransformMethod):
         )
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        if isinstance(contract, Barrier):
-            return wiener_hopf.has_formula(model, market)
-        return isinstance(contract, European)
+        return _has_double_transform(contract, model, market) or pays(contract) == "difference"
 
     def limits(self, model: Model, contract: Contract, market: Market) -> Iterator[Limit]:
-        assert isinstance(contract, European | Barrier)
-        if isinstance(contract, Barrier):
+        if _has_double_transform(contract, model, market):
             yield wiener_hopf.needs_diffusion(model)
+            yield Limit(
+                contract.rebate == 0,
+                "rebate = {:g}, but it prices no rebates. Use WienerHopf",
+                (contract.rebate,),
+            )
+            contract = contract.european
         if self.abscissa is not None:
-            line = jnp.where(contract.kind > 0, 1 + self.abscissa, -self.abscissa)
+            line = jnp.where(terms_of(contract).kind > 0, 1 + self.abscissa, -self.abscissa)
             yield inside_strip("abscissa", self.abscissa, line, model, contract)
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        if not isinstance(contract, Barrier):
+        if not _has_double_transform(contract, model, market):
             return super().value(model, contract, market)
         european = super().value(model, contract.european, market)
         direction = contract.direction
@@ -75,13 +91,12 @@ class Laplace(TransformMethod):
             return jax.tree.map(lambda x: x.reshape(arrays[0].shape), results)
 
         k, b = jnp.log(contract.strike / market.spot), wiener_hopf.distance(contract, market)
-        local = (
+        local: tuple[Array, ...] = (
             k,
             b,
             lax.stop_gradient(contract.kind),
             contract.maturity,
-            market.rate,
-            market.dividend,
+            *market.flat_rates,
         )
         knock_in, error = elementwise.call(options, (self, model), local)
         return wiener_hopf.barrier_value(
@@ -125,6 +140,15 @@ class Laplace(TransformMethod):
         """Euler's weights for the first `used` terms."""
         weights = np.pad(euler_weights(used), (0, self.terms - used))
         return np.append(weights[0] / 2, weights[1:])
+
+
+def _has_double_transform(contract: Contract, model: Model, market: Market) -> TypeGuard[Barrier]:
+    return (
+        isinstance(contract, Barrier)
+        and contract.keeps_payoff
+        and contract.dates is None
+        and wiener_hopf.has_formula(model, market)
+    )
 
 
 def _knock_in(

@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxjd._core.alerts import epsilon
 from jaxjd._core.domains import Positive
-from jaxjd._core.records import Numeric, parameter
+from jaxjd._core.records import parameter
+from jaxjd._core.types import Numbers
 from jaxjd._numerics import complex_math as cx
-from jaxjd._numerics.fusion import once
+from jaxjd._numerics.fusion import materialize
 from jaxjd.engines.base import RowMethod
 from jaxjd.models.base import Model
 
@@ -24,7 +25,7 @@ _PERIODS = 2.0 ** np.arange(-1, 9, 0.125)
 class TransformMethod(RowMethod):
     """A method that is `ok` when its error is under `tol` x discount x max(forward, strike)."""
 
-    tol: Numeric = parameter(Positive, "Tolerance", default=1e-8, keyword=True)
+    tol: Numbers = parameter(Positive, "Tolerance", default=1e-8, keyword=True)
 
     def tolerance(self, value: Array, scale: Array) -> Array:
         return self.tol * scale
@@ -45,7 +46,7 @@ class Moments(NamedTuple):
     def of(cls, model: Model, maturity: Array) -> "Moments":
         model, maturity = lax.stop_gradient((model, maturity))
         orders = jnp.asarray((1 + _SIDES) / 2 + _SIDES * _DISTANCES)
-        logs = once(model.log_mgf(orders + 0j, maturity).real)
+        logs = materialize(model.log_mgf(orders + 0j, maturity).real)
         usable = model.has_moment(orders, maturity) & jnp.isfinite(logs)
         return cls(orders, jnp.where(_DISTANCES == 0, 0, jnp.where(usable, logs, jnp.inf)))
 
@@ -92,7 +93,9 @@ class Decay(NamedTuple):
     @classmethod
     def of(cls, model: Model, maturity: Array, line: Array | float, power: int) -> "Decay":
         model, maturity, line = lax.stop_gradient((model, maturity, line))
-        sizes = jnp.exp(once(model.envelope(line + 1j * jnp.asarray(_FREQUENCIES), maturity).real))
+        sizes = jnp.exp(
+            materialize(model.envelope(line + 1j * jnp.asarray(_FREQUENCIES), maturity).real)
+        )
         # Each rung stands for the stretch up to the next. The last one has a long way to go.
         widths = np.append(np.diff(_FREQUENCIES), 100 * _FREQUENCIES[-1])
         return cls(lax.cumsum(sizes * widths / _FREQUENCIES**power / np.pi, reverse=True))
@@ -106,7 +109,7 @@ class Decay(NamedTuple):
 
 def call_transform(log_m: Array, s: Array) -> Array:
     """M(s) / (s(s - 1)), the transform of a call right of 1 and of a put left of 0."""
-    return once(cx.exp(log_m) * cx.reciprocal(s * (s - 1)))
+    return materialize(cx.exp(log_m) * cx.reciprocal(s * (s - 1)))
 
 
 def rounding(terms: Array) -> Array:

@@ -7,13 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.domains import Domain
-from jaxjd._core.records import Numeric, parameter
+from jaxjd._core.promotion import standard_promotion
+from jaxjd._core.records import parameter
+from jaxjd._core.types import Numbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import quadrature
-from jaxjd._numerics.fusion import once
-from jaxjd.contracts.vanilla import Contract, Digital, European
+from jaxjd._numerics.fusion import materialize
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.vanilla import Digital, European
 from jaxjd.engines.fourier.line import Decay, TransformMethod
-from jaxjd.market.curve import Market
+from jaxjd.engines.valuation import checked_valuation, require_support
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 
@@ -22,7 +26,7 @@ class QuadratureMethod(TransformMethod):
 
     remedy: ClassVar[str] = "Use the default method, or raise max_panels"
 
-    max_panels: Numeric = parameter(Domain(1, 1e7, closed=True), "Most panels tried", default=2000)
+    max_panels: Numbers = parameter(Domain(1, 1e7, closed=True), "Most panels tried", default=2000)
 
     def integrate(
         self, integrand: Callable[[Array], Array], model: Model, maturity: Array, decay: Decay
@@ -41,11 +45,20 @@ class Lewis(QuadratureMethod):
     """The characteristic formula (Lewis 2001), on the line Re s = 1/2:
 
     E[min(exp(X), exp(k))] = exp(k/2) / π x ∫ Re[M(1/2 + iu) exp(-iuk)] / (u² + 1/4) du.
+
+    Args:
+        max_panels: The most panels of ten points to try.
+        tol: The error allowed, as a share of discount x max(forward, strike).
+
+    Example:
+        >>> method = jd.Lewis()
+        >>> round(float(jd.price(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100), method)), 2)
+        7.97
     """
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
         def integrand(u: Array) -> Array:
-            log_m = once(model.log_mgf(0.5 + 1j * u, maturity))
+            log_m = materialize(model.log_mgf(0.5 + 1j * u, maturity))
             return cx.exp(log_m - 1j * u * k[:, None]).real / (u**2 + 0.25)
 
         integral, error = self.integrate(
@@ -61,26 +74,34 @@ class GilPelaez(QuadratureMethod):
     """The Black-Scholes-style formula, with two probabilities of exercise (Gil-Pelaez 1951):
 
     P = 1/2 + 1/π x ∫ Im[M(x + iu) exp(-iuk)] / u du, for x = 1 and for x = 0.
+
+    Args:
+        max_panels: The most panels of ten points to try.
+        tol: The error allowed, as a share of discount x max(forward, strike).
+
+    Example:
+        >>> method = jd.GilPelaez()
+        >>> round(float(jd.price(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100), method)), 2)
+        7.97
     """
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        return isinstance(contract, European | Digital)
+        return contract.vanilla() is not None
 
+    @standard_promotion
     def probabilities(
         self, model: Model, contract: European, market: Market
     ) -> tuple[Array, Array]:
         """The chance of exercise with the asset as numeraire, and under the pricing measure."""
-        from jaxjd.pricing import price
-
+        require_support(model, contract, market, self)
+        digitals = (
+            Digital(contract.strike, contract.maturity, contract.kind, what)
+            for what in ("asset", "cash")
+        )
         asset, cash = (
-            price(
-                model,
-                Digital(contract.strike, contract.maturity, contract.kind, pays),
-                market,
-                self,
-            )
+            checked_valuation(model, digital, market, self).price
             / market.discount(contract.maturity)
-            for pays in ("asset", "cash")
+            for digital in digitals
         )
         return asset / market.forward(contract.maturity), cash
 
@@ -100,7 +121,7 @@ class GilPelaez(QuadratureMethod):
         self, model: Model, maturity: Array, k: Array, kind: Array, lines: tuple[float, ...]
     ) -> tuple[Array, Array]:
         def integrand(u: Array) -> Array:
-            log_m = once(model.log_mgf(jnp.array(lines)[:, None] + 1j * u, maturity))
+            log_m = materialize(model.log_mgf(jnp.array(lines)[:, None] + 1j * u, maturity))
             return cx.exp(log_m[:, None] - 1j * u * k[:, None]).imag / u
 
         tails = [Decay.of(model, maturity, line, 1).tails for line in lines]

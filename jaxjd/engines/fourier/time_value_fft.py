@@ -7,16 +7,18 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxjd._core.domains import Positive
-from jaxjd._core.records import Limit, Numeric, parameter
+from jaxjd._core.records import Limit, parameter
+from jaxjd._core.types import OptionalNumbers
 from jaxjd._numerics import complex_math as cx
-from jaxjd.contracts.vanilla import Contract, Digital, European, Gap
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.vanilla import pays
 from jaxjd.engines import gap
 from jaxjd.engines.base import Valuation, inside_strip
 from jaxjd.engines.fourier import line as lines
 from jaxjd.engines.fourier.fft_grid import FFTMethod
 from jaxjd.engines.fourier.line import Decay, Moments
 from jaxjd.market.black import black
-from jaxjd.market.curve import Market
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.models.jump_diffusion import BlackScholes
 
@@ -52,19 +54,27 @@ class RegularizedFFT(FFTMethod):
     """The FFT of the difference from a Black-Scholes price (Cont and Tankov 2004).
 
     It also prices cash digitals, and from those gap options, as Premia's note on them does.
+
+    Args:
+        vol: The volatility of the price subtracted. By default the model sets it.
+        points, spacing: The grid's size, and its step in log strike. By default the model sets the step.
+        tol: The error allowed, as a share of discount x max(forward, strike).
+
+    Example:
+        >>> method = jd.RegularizedFFT()
+        >>> round(float(jd.price(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100), method)), 2)
+        7.97
     """
 
-    vol: Numeric = parameter(Positive, "Volatility of the price subtracted", default=None)
+    vol: OptionalNumbers = parameter(Positive, "Volatility of the price subtracted", default=None)
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        if isinstance(contract, Gap):
-            return gap.has_formula(model, market) and contract.periods is not None
-        return isinstance(contract, European) or (
-            isinstance(contract, Digital) and contract.pays == "cash"
-        )
+        if gap.has_formula(contract, model, market):
+            return contract.periods is not None
+        return pays(contract) in ("difference", "cash")
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        if isinstance(contract, Gap):
+        if gap.has_formula(contract, model, market):
             return gap.value(self, model, contract, market)
         return super().value(model, contract, market)
 
@@ -102,13 +112,25 @@ class CarrMadanTimeValue(FFTMethod):
 
     The payoff's kink leaves the transform a tail like a power. Black-Scholes' time value has the
     same kink, so that tail is taken out of the transform and put back in closed form.
+
+    Args:
+        damping: The paper's alpha. By default the model sets it.
+        points, spacing: The grid's size, and its step in log strike. By default the model sets the step.
+        tol: The error allowed, as a share of discount x max(forward, strike).
+
+    Example:
+        >>> method = jd.CarrMadanTimeValue()
+        >>> round(float(jd.price(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100), method)), 2)
+        7.97
     """
 
-    damping: Numeric = parameter(Positive, "The paper's alpha", default=None)
+    damping: OptionalNumbers = parameter(Positive, "The paper's alpha", default=None)
 
     def limits(self, model: Model, contract: Contract, market: Market) -> Iterator[Limit]:
         yield from super().limits(model, contract, market)
-        for sign in (1, -1) if self.damping is not None else ():
+        if self.damping is None:
+            return
+        for sign in (1, -1):
             yield inside_strip("damping", self.damping, 1 + sign * self.damping, model, contract)
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:

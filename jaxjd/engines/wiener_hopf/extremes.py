@@ -4,15 +4,17 @@ For a time of rate h, each is a mixture of exponentials whose rates are roots of
 the exponent of log(S / spot). The end point is the sum of the two, taken as independent (Wiener-Hopf).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxjd._core.types import Floats
 from jaxjd._numerics import complex_math as cx
-from jaxjd._numerics.fusion import once
+from jaxjd._numerics.fusion import add_up, materialize
+from jaxjd.models.base import Model
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou
 
 FAMILIES = (BlackScholes, Kou, HyperExponential)
@@ -24,9 +26,9 @@ class Extreme(NamedTuple):
     weights: Array
     rates: Array
 
-    def beyond(self, s: Any, level: Any) -> Any:
+    def beyond(self, s: Floats, level: Floats) -> Array:
         """E[exp(sY); Y ≥ level]."""
-        return sum(
+        return add_up(
             weight * rate * cx.reciprocal(rate - s) * cx.exp((s - rate) * level)
             for weight, rate in zip(self.weights, self.rates, strict=True)
         )
@@ -42,7 +44,8 @@ class Process(NamedTuple):
     ups: int
 
     @classmethod
-    def of(cls, model: Any, carry: Array) -> "Process":
+    def of(cls, model: Model, carry: Array) -> "Process":
+        assert isinstance(model, FAMILIES)
         drift = carry + model.martingale_drift()
         if isinstance(model, BlackScholes):
             return cls(drift, model.sigma**2, jnp.zeros(0), jnp.zeros(0), 0)
@@ -56,7 +59,7 @@ class Process(NamedTuple):
 
     def extremes(self, h: Array, direction: int = 1) -> tuple[Extreme, Extreme]:
         """How far it gets in `direction`, and how far the other way. Re h is positive."""
-        roots, downs = once(self._roots(h)), len(self.poles) - self.ups + 1
+        roots, downs = materialize(self._roots(h)), len(self.poles) - self.ups + 1
         fall, rise = (
             _mixture(-roots[:downs], -self.poles[self.ups :]),
             _mixture(roots[downs:], self.poles[: self.ups]),
@@ -107,4 +110,4 @@ def _mixture(rates: Array, jump_rates: Array) -> Extreme:
     for n, eta in enumerate(jump_rates, 1):
         other = jnp.roll(rates, n, 0)
         weights *= (eta - rates) / eta * other * cx.reciprocal(other - rates)
-    return Extreme(once(weights), rates)
+    return Extreme(materialize(weights), rates)

@@ -1,7 +1,7 @@
 """Barriers, lookbacks and first passage: closed forms at an exponential time, inverted in time."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +9,30 @@ from jax import Array, lax
 
 from jaxjd._core.domains import Positive
 from jaxjd._core.pytree import static
-from jaxjd._core.records import Limit, Numeric, Rule, parameter
+from jaxjd._core.records import Limit, Rule, parameter
+from jaxjd._core.types import Numbers
 from jaxjd._numerics import complex_math as cx
-from jaxjd._numerics.fusion import fold, once
+from jaxjd._numerics.fusion import materialize, pairwise_sum
 from jaxjd._numerics.laplace import euler_rule
-from jaxjd.contracts.vanilla import Barrier, Contract, Lookback, Touch
+from jaxjd.contracts.barrier import Barrier, DoubleBarrier, Knocking, Touch
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.lookback import Lookback
 from jaxjd.engines.base import Method, Valuation, within_bounds
 from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.wiener_hopf import double
 from jaxjd.engines.wiener_hopf.extremes import FAMILIES, Extreme, Process
-from jaxjd.market.curve import Market
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 _BLOCK = 16
 
 
 def has_formula(model: Model, market: Market) -> bool:
-    return type(model) in FAMILIES and not market.has_curve
+    return type(model) in FAMILIES and market.is_flat
 
 
-def needs_diffusion(model: Any) -> Limit:
+def needs_diffusion(model: Model) -> Limit:
+    assert isinstance(model, FAMILIES)
     return Limit(
         model.sigma > 0,
         "sigma = {:g}, but this formula needs a diffusion. Use MonteCarlo",
@@ -36,14 +41,23 @@ def needs_diffusion(model: Any) -> Limit:
 
 
 class WienerHopf(Method):
-    """The default for barriers and lookbacks, under Black-Scholes and exponential jumps.
+    """The default for continuous barriers and lookbacks, under Black-Scholes and exponential jumps.
 
     It is `ok` when the error is under `tol` x max(spot, strike).
+
+    Args:
+        tol: The error allowed.
+        terms: The length of the series that inverts the transform in time.
+
+    Example:
+        >>> value = jd.price(jd.BlackScholes(0.2), jd.Lookback(1.0), jd.Market(100), jd.WienerHopf())
+        >>> round(float(value), 4)
+        16.9843
     """
 
     remedy: ClassVar[str] = "Give WienerHopf more terms, or use MonteCarlo"
 
-    tol: Numeric = parameter(Positive, "Tolerance", default=1e-9)
+    tol: Numbers = parameter(Positive, "Tolerance", default=1e-9)
     terms: int = static(64)
 
     def rules(self) -> Iterator[Rule]:
@@ -51,36 +65,87 @@ class WienerHopf(Method):
         yield Rule(["terms"], whole, "a multiple of 8, at least 24")
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        return isinstance(contract, Barrier | Lookback | Touch) and has_formula(model, market)
+        return _formula(contract) is not None and has_formula(model, market)
 
     def limits(self, model: Model, contract: Contract, market: Market) -> Iterator[Limit]:
         yield needs_diffusion(model)
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        process = Process.of(model, market.rate - market.dividend)
-        if isinstance(contract, Lookback):
-            return self._lookback(process, contract, market)
-        if isinstance(contract, Touch):
-            return self._touch(process, contract, market)
-        assert isinstance(contract, Barrier)
+        formula = _formula(contract)
+        assert formula is not None
+        return formula(self, model, contract, market)
+
+    def _barrier(self, model: Model, contract: Barrier, market: Market) -> Valuation:
+        process = Process.of(model, jnp.subtract(*market.flat_rates))
         c, b = contract.direction, distance(contract, market)
         k = c * jnp.log(contract.strike / market.spot)
-        knock_in = self._invert(
-            lambda h: _knock_in(*process.extremes(h, c), c, b, k, contract.kind),
-            contract,
-            market,
-            market.rate,
-        )
-        european = Contour().value(model, contract.european, market)
-        return barrier_value(contract, market, european, *knock_in, self.tol)
 
-    def _lookback(self, process: Process, contract: Lookback, market: Market) -> Valuation:
+        def at_time(h: Array) -> list[Array]:
+            toward, away = process.extremes(h, c)
+            return [
+                _knock_in(toward, away, c, b, k, contract.kind),
+                _refund(toward.beyond(0.0, b), h, contract, market),
+            ]
+
+        knock_in, refund = self._invert(at_time, contract, market, market.flat_rates[0])
+        european = Contour().value(model, contract.european, market)
+        return self._with_rebate(
+            barrier_value(contract, market, european, *knock_in, self.tol), refund, contract, market
+        )
+
+    def _double_barrier(self, model: Model, contract: DoubleBarrier, market: Market) -> Valuation:
+        process, reached = (
+            Process.of(model, jnp.subtract(*market.flat_rates)),
+            contract.is_reached(market.spot),
+        )
+        lower, upper = (
+            jnp.where(reached, safe, jnp.log(x / market.spot))
+            for safe, x in ((-1.0, contract.lower), (1.0, contract.upper))
+        )
+        k = jnp.log(contract.strike / market.spot)
+
+        def at_time(h: Array) -> list[Array]:
+            whole = jnp.broadcast_shapes(
+                h.shape, lower.shape, upper.shape, k.shape, contract.kind.shape
+            )
+            sides = (
+                jax.tree.map(lambda x: jnp.broadcast_to(x, (len(x), *whole)), side)
+                for side in process.extremes(h)
+            )
+            value, exits = double.knock_out(
+                next(sides), next(sides), lower, upper, k, contract.kind
+            )
+            return [value, _refund(exits, h, contract, market)]
+
+        (value, error), refund = self._invert(at_time, contract, market, market.flat_rates[0])
+        european = Contour().value(model, contract.european, market)
+        out, error = (jnp.where(reached, 0, market.spot * x) for x in (value, error))
+        out, error = within_bounds(out, lax.stop_gradient(error), 0.0, european.price)
+        price = european.price - out if contract.knocks_in else out
+        return self._with_rebate(
+            Valuation(price, error + european.error, european.ok), refund, contract, market
+        )
+
+    def _with_rebate(
+        self, option: Valuation, refund: tuple[Array, Array], contract: Knocking, market: Market
+    ) -> Valuation:
+        reached = contract.is_reached(market.spot)
+        price = option.price + contract.rebate * jnp.where(
+            reached, not contract.knocks_in, refund[0]
+        )
+        error = option.error + lax.stop_gradient(contract.rebate) * jnp.where(reached, 0, refund[1])
+        return Valuation(
+            price, error, error <= self.tol * jnp.maximum(market.spot, contract.strike)
+        )
+
+    def _lookback(self, model: Model, contract: Lookback, market: Market) -> Valuation:
+        process = Process.of(model, jnp.subtract(*market.flat_rates))
         c, level = contract.direction, contract.record(market.spot)
         if contract.strike is not None:
             level = jnp.where(c * (contract.strike - level) > 0, contract.strike, level)
         m = c * jnp.log(level / market.spot)
 
-        def new_record(h: Array) -> Array:
+        def new_record(h: Array) -> list[Array]:
             """How far the extreme is expected to pass `level`."""
             rise, fall = (
                 sum(
@@ -91,63 +156,88 @@ class WienerHopf(Method):
                 )
                 for side, extreme in zip((1, -1), process.extremes(h), strict=True)
             )
-            return jnp.where(c > 0, rise, fall)
+            return [jnp.where(c > 0, rise, fall)]
 
         excess, error = within_bounds(
-            *self._invert(new_record, contract, market, market.rate), 0.0, jnp.inf
+            *self._invert(new_record, contract, market, market.flat_rates[0])[0], 0.0, jnp.inf
         )
         against = market.forward(contract.maturity) if contract.strike is None else contract.strike
         price = market.spot * excess + market.discount(contract.maturity) * c * (level - against)
         error *= lax.stop_gradient(market.spot)
         return Valuation(price, error, error <= self.tol * jnp.maximum(market.spot, price))
 
-    def _touch(self, process: Process, contract: Touch, market: Market) -> Valuation:
+    def _touch(self, model: Model, contract: Touch, market: Market) -> Valuation:
+        process = Process.of(model, jnp.subtract(*market.flat_rates))
         b = jnp.log(contract.barrier / market.spot)
 
-        def chance(h: Array) -> Array:
+        def chance(h: Array) -> list[Array]:
             rise, fall = process.extremes(h)
-            return jnp.where(
-                b >= 0,
+            up, down = (
                 rise.beyond(0.0, jnp.where(b >= 0, b, 0)),
                 fall.beyond(0.0, jnp.where(b >= 0, 0, -b)),
             )
+            return [jnp.where(b >= 0, up, down)]
 
         value, error = within_bounds(
-            *self._invert(chance, contract, market, jnp.zeros(())), 0.0, 1.0
+            *self._invert(chance, contract, market, jnp.zeros(()))[0], 0.0, 1.0
         )
         return Valuation(value, error, error <= self.tol)
 
     def _invert(
         self,
-        at_exponential_time: Callable[[Array], Array],
+        at_exponential_time: Callable[[Array], list[Array]],
         contract: Contract,
         market: Market,
         rate: Array,
-    ) -> tuple[Array, Array]:
-        """The value at maturity, discounted at `rate`, from expectations at a time of rate h."""
+    ) -> list[tuple[Array, Array]]:
+        """Values and errors at maturity, discounted at `rate`, from expectations at a time of rate h."""
         fields = [value for record in (contract, market) for _, value, _ in record.numbers()]
         shape, maturity = jnp.broadcast_shapes(*(x.shape for x in fields)), contract.maturity
         # The line must lie right of the fastest growth in maturity, of cash or of the asset.
         shift = lax.stop_gradient(
-            jnp.maximum(jnp.maximum(-rate, market.rate - market.dividend - rate), 0)
+            jnp.maximum(jnp.maximum(-rate, jnp.subtract(*market.flat_rates) - rate), 0)
         )
 
         @jax.checkpoint
-        def add_block(totals: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def sums(block: tuple[Array, ...]) -> list[Array]:
             z, weight, error_weight = (x.reshape(-1, *[1] * len(shape)) for x in block)
             h = rate + shift + z / maturity
-            transform = once(at_exponential_time(h) * cx.reciprocal(h))
-            terms = [
-                (weight * transform).real,
-                (error_weight * transform).real,
-                abs((weight * transform).real),
-            ]
-            return totals + jnp.stack([jnp.broadcast_to(fold(x), shape) for x in terms]), None
+
+            def of(expectation: Array) -> Array:
+                transform = materialize(expectation * cx.reciprocal(h))
+                terms = (
+                    (weight * transform).real,
+                    (error_weight * transform).real,
+                    abs((weight * transform).real),
+                )
+                return jnp.stack([jnp.broadcast_to(pairwise_sum(x), shape) for x in terms])
+
+            return [of(x) for x in at_exponential_time(h)]
 
         blocks = tuple(x.reshape(-1, _BLOCK) for x in euler_rule(self.terms))
-        totals, _ = lax.scan(add_block, jnp.zeros((3, *shape)), blocks)
-        value, change, size = totals * jnp.exp(shift * maturity) / maturity
-        return value, lax.stop_gradient(abs(change) + 4e-15 * size + 1e-12)
+        totals = (x.sum(0) * jnp.exp(shift * maturity) / maturity for x in lax.map(sums, blocks))
+        return [
+            (value, lax.stop_gradient(abs(change) + 4e-15 * size + 1e-12))
+            for value, change, size in totals
+        ]
+
+
+_FORMULAS: dict[type, Callable[..., Valuation]] = {
+    Barrier: WienerHopf._barrier,
+    DoubleBarrier: WienerHopf._double_barrier,
+    Lookback: WienerHopf._lookback,
+    Touch: WienerHopf._touch,
+}
+
+
+def _formula(contract: Contract) -> Callable[..., Valuation] | None:
+    known = (_FORMULAS[cls] for cls in type(contract).__mro__ if cls in _FORMULAS)
+    return next(known, None) if contract.keeps_payoff and not contract.schedule() else None
+
+
+def _refund(exits: Array, h: Array, contract: Knocking, market: Market) -> Array:
+    """What stands for a rebate of 1, given the chance of an exit by an exponential time."""
+    return 1 - exits if contract.knocks_in else exits * h * cx.reciprocal(h - market.flat_rates[0])
 
 
 def distance(contract: Barrier, market: Market) -> Array:

@@ -1,148 +1,186 @@
-"""Finds what each column of an option table means, and lists its options one to a row."""
+"""Finds the table in a grid and the column for each meaning, and lists its options one to a row."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
+from jaxjd._core.alerts import warn
+from jaxjd.calibration.chain import Options
+from jaxjd.io.chains import columns, matrix
+from jaxjd.io.chains.headers import LAST_RESORT, QUOTED, SIDES, Description, Meaning, usual_meaning
 from jaxjd.io.tables import cells, symbols
-from jaxjd.io.tables.sources import Cell, Grid
-from jaxjd.io.tables.table import Table, key, renamed
+from jaxjd.io.tables.rows import Cell, Grid, as_rows
+from jaxjd.io.tables.table import Table, find, key
 
-# The headers for each meaning. When a table has two of them, the earlier in this list wins.
-HEADERS = {
-    "strike": "strike strikeprice strikes exerciseprice k",
-    "kind": "kind optiontype opttype optiontyp putcall callput cpflag cp right type",
-    "symbol": "contractsymbol instrumentname optionsymbol optionroot contractname contract instrument symbol",
-    "maturity": "timetomaturity timetoexpiry timetoexpiration yearstoexpiry years ttm tte tau t tenor",
-    "days": "days dte daystoexpiry daystoexpiration daystomaturity",
-    "expiry": "expiry expiration expirationdate expirydate expirydatetime expiredate expirydt expdate exdate"
-    " exp maturitydate maturity",
-    "date": "quotedate quotedatetime datadate valuationdate asofdate asof date tradedate timestamp",
-    "bid": "bid bidprice bestbid bestbidprice",
-    "ask": "ask askprice bestask bestaskprice offer bestoffer",
-    "price": "price mid midprice mark markprice marketprice optionprice premium settlement settle"
-    " settleprice last lastprice lastsale ltp close",
-    "implied_vol": "impliedvol impliedvolatility implvolatility iv markiv vol volatility sigma",
-    "spot": "spot spotprice indexprice underlyinglast underlyingprice underlyingvalue stockprice s s0",
-    "forward": "forward forwardprice futuresprice futureprice fwd",
-    "rate": "rate riskfreerate interestrate zerorate r",
-    "dividend": "dividend dividendyield divyield q",
-    "discount": "discount discountfactor",
-    "underlying": "underlying underlyingsymbol ticker root",
-    "currency": "currency",
-}  # fmt: skip
-_RANKED = {
-    header: (meaning, rank)
-    for meaning, headers in HEADERS.items()
-    for rank, header in enumerate(headers.split())
-}
-_SIDED = ("bid", "ask", "price", "implied_vol", "symbol")
-_SIDES = {
-    "calls": 1.0,
-    "call": 1.0,
-    "ce": 1.0,
-    "c": 1.0,
-    "puts": -1.0,
-    "put": -1.0,
-    "pe": -1.0,
-    "p": -1.0,
-}
-_TENOR = re.compile(r"(\d{1,4}(?:\.\d+)?) ?(d|w|m|y)(?:ays?|eeks?|ks?|onths?|os?|ears?|rs?)?")
-_YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
-
-Options = dict[str, np.ndarray]
-"""A column for each meaning that the table has, with one option to a row."""
+_KEYS = ("strike", "moneyness", "kind", "expiry", "maturity", "days")
+_QUOTES = (("bid", "ask"), ("price",), ("implied_vol",), ("bid_vol", "ask_vol"))
+Assigned = dict[str, list[tuple[int, float]]]
+"""The columns for each meaning, with their sides."""
 
 
 def read_options(
-    grid: Grid, columns: Mapping[str, str] | None, decimal: str | None, dayfirst: bool | None
+    grid: Grid, given: Description, decimal: str | None, dayfirst: bool | None, spot: float | None
 ) -> tuple[Options, Table]:
     """Reads any of the three layouts: an option a row, calls beside puts, or a volatility matrix."""
-    named = renamed(columns, HEADERS)
+    absent = None
     for index, row in enumerate(grid.rows[:50]):
-        found = {meaning[0] for cell in row.cells if (meaning := _meaning(cell, named))}
-        keyed = found & {"strike", "symbol"} or {"calls", "puts"} <= set(map(key, row.cells))
-        if keyed and found & {"bid", "price", "implied_vol"} and len(found) > 1:
-            table = Table.under(grid, index, decimal, dayfirst)
-            if absent := set(named) - set(map(key, table.header)):
-                raise ValueError(
-                    f"columns names {min(absent)!r}, which is not a header of {grid.name}"
-                )
-            return _listed(table, named), table
-        if _is_matrix_header(row.cells, named):
-            table = Table.under(grid, index, decimal, dayfirst)
-            return _matrix(table, named), table
-    first = ", ".join(
-        str(cell)[:20] for cell in max(grid.rows[:5], key=lambda row: len(row.cells)).cells[:25]
-    )
+        if _is_header(row.cells, given):
+            absent = next((h for h in given.headers.values() if not find(h, row.cells)), None)
+            if absent is None:
+                grid = _without_side_tables(grid, index, given)
+                found = list(_meanings(grid.rows[index].cells, given))
+                keys = [n for n, m in found if m.name in _KEYS or _is_symbol(m, found)]
+                table = Table.under(grid, index, decimal, dayfirst, keys)
+                return _listed(table, given), table
+        elif matrix.is_header(row.cells, given):
+            table = Table.under(grid, index, decimal, dayfirst, [0])
+            plain = Description({}, given.scale, {})
+            return _listed(matrix.unrolled(table, given, spot), plain), table
+    if absent is not None:
+        raise ValueError(f"columns names {absent!r}, which is not a header of {grid.name}")
+    widest = max(grid.rows[:5], key=lambda row: len(row.cells)).cells
+    first = ", ".join(str(cell)[:20] for cell in widest[:25])
     raise ValueError(
         f"{grid.name} has no header with a strike and a price, a bid and ask, or a volatility. It"
         f" begins {first!r}. Name its columns, as in columns={{'strike': 'K', 'price': 'Premium'}}"
+        + (". It is not UTF-8, so it may need encoding='gbk' or the like" * grid.assumed_code_page)
     )
 
 
-def _meaning(header: Cell, named: Mapping[str, str]) -> tuple[str, int, float] | None:
-    """What a header means, its rank among such headers, and its side: 1, -1 or 0 for neither."""
-    text = key(header)
-    if text in named:
-        return named[text], -1, 0.0
-    if re.search(r"(maturity|expiry|expiration|tenor|\bt)\W*\(?days", str(header).lower()):
-        return "days", 0, 0.0
-    if text in _RANKED:
-        return *_RANKED[text], 0.0
-    for word, side in _SIDES.items():
-        if text == word and len(word) > 2:
-            return "price", 99, side  # Or the symbol, which its cells will show.
-        for rest in {text.removeprefix(word), text.removesuffix(word)}:
-            if rest in _RANKED and _RANKED[rest][0] in _SIDED:
-                return *_RANKED[rest], side
-    return None
+def _is_symbol(meaning: Meaning, found: list[tuple[int, Meaning]]) -> bool:
+    """Whether it must be the contract's symbol, as nothing else gives the strike."""
+    return meaning.name == "symbol" and not any(other.name == "strike" for _, other in found)
 
 
-def _assign(table: Table, named: Mapping[str, str]) -> dict[str, list[tuple[int, float]]]:
-    """The best columns for each meaning, with their sides."""
-    ranked: dict[str, dict[int, list[tuple[int, float]]]] = {}
-    for index, header in enumerate(table.header):
-        if not (found := _meaning(header, named)) or all(
-            map(cells.is_missing, table.column(index))
-        ):
+def _meanings(header: list[Cell], given: Description) -> Iterator[tuple[int, Meaning]]:
+    named = [(n, meaning) for meaning, text in given.headers.items() for n in find(text, header)]
+    yield from named
+    taken = {n for n, _ in named}
+    for n, cell in enumerate(header):
+        if n not in taken and (meaning := usual_meaning(cell)):
+            yield n, meaning
+
+
+def _is_header(row: list[Cell], given: Description) -> bool:
+    found = {meaning.name for _, meaning in _meanings(row, given)}
+    keyed = found & {"strike", "moneyness", "symbol"} or {"calls", "puts"} <= set(map(key, row))
+    return bool(keyed and found & {"bid", "price", "implied_vol", "bid_vol"} and len(found) > 1)
+
+
+def _without_side_tables(grid: Grid, index: int, given: Description) -> Grid:
+    """Blanks whatever stands past an empty column and fills other rows than the options do."""
+    header, below = grid.rows[index].cells, grid.rows[index:]
+    blank = [n for n, cell in enumerate([*header, ""]) if cell == ""]
+    gaps = [n for n in blank if not any(n < len(r.cells) and r.cells[n] != "" for r in below)]
+    edges = zip([-1, *gaps], [*gaps, max(len(row.cells) for row in below)], strict=True)
+    blocks = [slice(left + 1, right) for left, right in edges if right > left + 1]
+    if len(blocks) < 2:
+        return grid
+    heights = [sum(any(cell != "" for cell in row.cells[b]) for row in below) for b in blocks]
+    main = [h for b, h in zip(blocks, heights, strict=True) if _is_header(header[b], given)]
+    named = [n for text in given.headers.values() for n in find(text, header)]
+    aside = [
+        block
+        for block, height in zip(blocks, heights, strict=True)
+        if main and not 0.8 * max(main) <= height <= max(main) + 1
+        if not _is_header(header[block], given)
+        and not any(block.start <= n < block.stop for n in named)
+    ]
+    for block in aside:
+        labels = ", ".join(str(cell)[:20] for cell in header[block][:5]) or "with no header"
+        warn(f"{grid.name} has another table beside the options ({labels}), which is left out.")
+    hidden = {n for block in aside for n in range(block.start, block.stop)}
+    lines = ((r.line, ["" if n in hidden else x for n, x in enumerate(r.cells)]) for r in below)
+    return grid._replace(rows=grid.rows[:index] + as_rows(grid.name, lines)) if aside else grid
+
+
+def _assign(table: Table, given: Description) -> Assigned:
+    ranked: dict[tuple[str, float], dict[int, list[int]]] = {}
+    for index, (meaning, rank, side) in _meanings(table.header, given):
+        if not (sample := table.sample(index)):
+            if rank < 0:
+                raise ValueError(
+                    f"columns names {table.header[index]!r}, which is empty in {table.name}"
+                )
             continue
-        meaning, rank, side = found
-        if rank == 99 and not table.is_numeric(index):
+        if rank == LAST_RESORT and not table.is_numeric(index):
             meaning = "symbol"
-        if meaning == "symbol" and not any(map(symbols.parse, table.texts(index)[:20])):
-            meaning, rank, side = "underlying", 99, 0.0
+        if rank < 0:
+            pass
+        elif meaning == "symbol" and not any(symbols.parse(str(cell)[:80]) for cell in sample):
+            # Beside SYMBOL, a column INSTRUMENT holds the type of contract.
+            meaning, rank, side = "underlying", 2 * LAST_RESORT - rank, 0.0
         elif meaning == "underlying" and table.is_numeric(index):
-            meaning, rank = "spot", 99
-        elif (
-            key(header) == "vol"
-            and rank >= 0
-            and not np.any(np.nan_to_num(table.numbers(index)) % 1)
-        ):
+            meaning, rank = "spot", LAST_RESORT
+        elif meaning == "moneyness" and not table.is_numeric(index):
+            continue  # Words such as ITM.
+        elif key(table.header[index]) == "vol" and not np.nansum(table.numbers(index) % 1):
             continue  # Volume.
-        ranked.setdefault(meaning, {}).setdefault(rank, []).append((index, side))
-    return {meaning: options[min(options)] for meaning, options in ranked.items()}
+        ranked.setdefault((meaning, side), {}).setdefault(rank, []).append(index)
+    assigned: Assigned = {}
+    for (meaning, side), found in ranked.items():
+        best = min(rank for (name, _), ranks in ranked.items() if name == meaning for rank in ranks)
+        # The user may name one side's column, and leave the other's to be found.
+        if min(found) == best or (best < 0 and side and -1 not in ranked.get((meaning, 0.0), {})):
+            assigned.setdefault(meaning, []).extend((index, side) for index in found[min(found)])
+    for rivals in (
+        ("strike", "moneyness"),
+        ("maturity", "days", "expiry"),
+        ("rate", "discount"),
+        ("dividend", "forward"),
+    ):
+        if given.names(*rivals):
+            assigned = {m: x for m, x in assigned.items() if m not in rivals or given.names(m)}
+    if "strike" in assigned:
+        assigned.pop("moneyness", None)
+    return {meaning: sorted(found) for meaning, found in assigned.items()}
 
 
-def _listed(table: Table, named: Mapping[str, str]) -> Options:
-    assigned = _assign(table, named)
-    if "bid" in assigned and "ask" in assigned:
-        unused = ["price", "implied_vol"]
-    else:
-        unused = ["bid", "ask", "implied_vol" if "price" in assigned else "price"]
-    assigned = {meaning: found for meaning, found in assigned.items() if meaning not in unused}
-    quoted = [found for meaning, found in assigned.items() if meaning in _SIDED[:4]]
-    if not quoted:
+def _one_kind_of_quote(table: Table, assigned: Assigned, given: Description) -> Assigned:
+    """Keeps the quotes that the user named, or else the best kind that the table has."""
+    choices = [kind for kind in _QUOTES if given.names(*kind)] or _QUOTES
+    chosen = next((kind for kind in choices if set(kind) <= set(assigned)), None)
+    if chosen is None:
         raise ValueError(f"{table.name} has no prices, no bids with asks, and no volatilities")
-    for meaning in ("date", "expiry"):
-        table.learn_date_order(
-            [c for index, _ in assigned.get(meaning, []) for c in table.column(index)]
+    if given.names(*chosen) and len(choices) > 1:
+        raise ValueError(
+            f"columns names both {choices[0][0]} and {choices[1][0]}, but quotes come from one. Keep that one"
         )
+    kept = {m: found for m, found in assigned.items() if m in chosen or m not in QUOTED}
+    if chosen == _QUOTES[0] and not given.names(*chosen) and _bids_are_vols(table, assigned):
+        kept["bid_vol"], kept["ask_vol"] = kept.pop("bid"), kept.pop("ask")
+        warn(
+            f"The bids and asks of {table.name} are far from its prices and hardly vary, so they are read"
+            " as volatilities. If they are prices, name them in columns="
+        )
+    return kept
+
+
+def _bids_are_vols(table: Table, assigned: Assigned) -> bool:
+    """Whether they stay in a narrow band, while the prices beside them range widely outside it."""
+    if "price" not in assigned or len(assigned["bid"]) > 1:
+        return False
+    try:
+        bid, ask, price = (table.numbers(assigned[m][0][0]) for m in ("bid", "ask", "price"))
+    except ValueError:  # The prices are not needed, so they may hold anything.
+        return False
+    both = (bid > 0) & (ask > 0) & (price > 0)
+    bid, ask, price = bid[both], ask[both], price[both]
+    outside = (price < bid / 1.5) | (price > 1.5 * ask)
+    return both.sum() > 2 and outside.mean() > 0.6 and np.log(ask).std() < np.log(price).std() / 2
+
+
+def _listed(table: Table, given: Description) -> Options:
+    assigned = _one_kind_of_quote(table, _assign(table, given), given)
+    quoted = [found for meaning, found in assigned.items() if meaning in QUOTED]
+    for meaning in ("date", "expiry"):
+        table.learn_date_order([c for n, _ in assigned.get(meaning, []) for c in table.column(n)])
 
     if all(len(found) == 1 and not found[0][1] for found in quoted):
-        return _read(table, {meaning: found[0][0] for meaning, found in assigned.items()})
+        return columns.read(
+            table, {meaning: found[0][0] for meaning, found in assigned.items()}, given
+        )
     halves = {}  # Calls come first, whichever side of the file they are on.
     for position, side in enumerate(_side_order(table, quoted[0])):
         chosen = {}
@@ -151,26 +189,24 @@ def _listed(table: Table, named: Mapping[str, str]) -> Options:
             plain = [index for index, marked in found if not marked]
             if own or plain:
                 chosen[meaning] = own[0] if own else plain[min(position, len(plain) - 1)]
-        halves[-side] = {**_read(table, chosen), "kind": np.full(len(table.body), side)}
+        halves[-side] = {
+            **columns.read(table, chosen, given),
+            "kind": np.full(len(table.body), side),
+        }
     return joined([halves[n] for n in sorted(halves)], f"The calls and puts of {table.name}")
 
 
-def _side_order(table: Table, columns: list[tuple[int, float]]) -> list[float]:
+def _side_order(table: Table, found: list[tuple[int, float]]) -> list[float]:
     """Which side's columns come first, from their own names or from the labels above them."""
-    labels = [side for _, side in columns]
+    labels = [side for _, side in found]
     if not all(labels):
         rows = [table.header, *(row.cells for row in table.titles[::-1])]
-        words = [
-            word
-            for row in rows
-            for cell in row
-            for word in re.findall(r"\b(?:call|put)", str(cell).lower())
-        ]
-        labels = [_SIDES[word] for word in words]
-        if len(set(labels)) < 2 or len(columns) != 2:
+        text = " ".join(cells.plain(str(cell)) for row in rows for cell in row)
+        labels = [SIDES[word] for word in re.findall(r"\b(?:call|put)", text)]
+        if len(set(labels)) < 2 or len(found) != 2:
             raise ValueError(
-                f"{table.name} repeats the header {table.header[columns[0][0]]!r}, and nothing says"
-                " which is for calls. Rename the columns, as in call_bid and put_bid"
+                f"{table.name} repeats the header {table.header[found[0][0]]!r}, and nothing says"
+                " which is for calls. Rename the columns, as in call_bid and put_bid, or pass cells="
             )
     return list(dict.fromkeys(labels))
 
@@ -180,109 +216,3 @@ def joined(parts: list[Options], what: str) -> Options:
     if differing := set().union(*parts) - set(parts[0]).intersection(*parts):
         raise ValueError(f"{what} differ: only some have {', '.join(sorted(differing))}")
     return {meaning: np.concatenate([part[meaning] for part in parts]) for meaning in parts[0]}
-
-
-def _read(table: Table, chosen: dict[str, int]) -> Options:
-    options: Options = {"line": np.array([row.line for row in table.body])}
-    if "symbol" in chosen:
-        options |= _from_symbols(table, chosen.pop("symbol"))
-    for meaning, index in chosen.items():
-        if meaning in ("underlying", "currency"):
-            options.setdefault(meaning, np.char.upper(table.texts(index)))
-        elif meaning == "kind":
-            options[meaning] = kinds(table, index)
-        elif meaning == "date":
-            options[meaning] = np.array(table.dates(index), object)
-        elif meaning in ("expiry", "maturity"):
-            try:
-                options |= _term(table, index, meaning)
-            except cells.AmbiguousDate:
-                if "expiry" not in options:  # Else the symbols have settled it.
-                    raise
-        else:
-            options[meaning] = table.numbers(index)
-    return options
-
-
-def _from_symbols(table: Table, index: int) -> Options:
-    blank = ("", None, np.nan, np.nan)
-    read = lambda cell: blank if cells.is_missing(cell) else symbols.parse(str(cell)[:80])  # noqa: E731
-    root, expiry, kind, strike = zip(*table.parsed(index, read, "a contract symbol"), strict=True)
-    owner = symbols.underlyings(set(root) - {""})
-    return {
-        "root": np.array(root),
-        "underlying": np.array([owner.get(name, "") for name in root]),
-        "expiry": np.array(expiry, object),
-        "kind": np.array(kind),
-        "strike": np.array(strike),
-    }
-
-
-def kinds(table: Table, index: int) -> np.ndarray:
-    """A column of calls and puts, as 1 and -1."""
-    return np.array(table.parsed(index, _kind, "call or put"))
-
-
-def _kind(cell: Cell) -> float | None:
-    if (value := cells.number(cell)) is not None:
-        return value if abs(value) == 1 or value != value else None
-    return _SIDES.get(key(cell))
-
-
-def _years(cell: Cell, decimal: str) -> float | None:
-    if tenor := _TENOR.fullmatch(str(cell).lower()):
-        return float(tenor[1]) * _YEARS[tenor[2]]
-    return cells.number(cell, decimal)
-
-
-def _term(table: Table, index: int, meaning: str) -> Options:
-    """A column of expiry dates, of years, or of tenors such as 3M."""
-    first = next(cell for cell in table.column(index) if not cells.is_missing(cell))
-    if (value := _years(first, table.decimal)) is None or value > 10_000:
-        return {"expiry": np.array(table.dates(index), object)}
-    years = np.array(table.parsed(index, lambda cell: _years(cell, table.decimal), "a maturity"))
-    whole = table.is_numeric(index) and not np.any(np.nan_to_num(years) % 1)
-    if np.nanmax(years) > (20 if whole else 100) and "year" not in str(table.header[index]).lower():
-        raise ValueError(
-            f"{table.name} has {np.nanmax(years):g} under {table.header[index]!r}, which is long for"
-            f" years. If it is days, pass columns={{'days': {table.header[index]!r}}}"
-        )
-    return {"maturity": years}
-
-
-def _corner(header: Cell, named: Mapping[str, str]) -> str | None:
-    """What the first column of a matrix holds, from a corner such as "strike / expiry"."""
-    first = re.split(r"[/\\]", str(header))[0]
-    if key(first) in ("", "index", "unnamed0"):
-        return "strike"
-    found = _meaning(first, named)
-    return found[0] if found and found[0] in ("strike", "expiry", "maturity", "days") else None
-
-
-def _is_matrix_header(header: list[Cell], named: Mapping[str, str]) -> bool:
-    def is_label(cell: Cell) -> bool:
-        return any(_years(cell, mark) is not None for mark in ".,") or cells.is_date(cell)
-
-    return len(header) > 1 and bool(_corner(header[0], named)) and all(map(is_label, header[1:]))
-
-
-def _matrix(table: Table, named: Mapping[str, str]) -> Options:
-    """Unrolls the matrix into a listed table of strike, term and volatility."""
-    down = _corner(table.header[0], named)
-    across = (
-        "strike"
-        if down != "strike"
-        else "days"
-        if "days" in str(table.header[0]).lower()
-        else "expiry"
-    )
-    rows = [
-        row._replace(cells=[row.cells[0], label, cell])
-        for row in table.body
-        for label, cell in zip(table.header[1:], row.cells[1:], strict=True)
-        if not cells.is_missing(cell)
-    ]
-    if any("%" in str(row.cells[across == "strike"]) for row in rows):
-        raise ValueError(f"{table.name} gives strikes in percent. Multiply them by the spot")
-    header: list[Any] = [down, across, "implied_vol"]
-    return _listed(Table(table.name, table.titles, header, rows, table.decimal, table.dayfirst), {})

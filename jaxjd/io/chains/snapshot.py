@@ -2,14 +2,16 @@
 
 import datetime as dt
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxjd.calibration.chain import Chain
-from jaxjd.io.chains.layouts import Options
-from jaxjd.io.tables import cells
+from jaxjd.calibration.chain import Chain, Options
+from jaxjd.io.tables import cells, symbols
 from jaxjd.io.tables.table import Table
+
+When = str | dt.date | np.datetime64
 
 _SPOT_LABEL = re.compile(
     r"(?:last|spot|underlying|index)(?: price| value)?\s*(?:[:=]\s*(.*))?", re.IGNORECASE
@@ -36,7 +38,7 @@ def from_titles(table: Table, options: Options) -> Options:
     return {name: np.full(size, value) for name, value in found.items() if value} | options
 
 
-def as_date(value: Any, name: str, dayfirst: bool | None) -> dt.datetime:
+def as_date(value: When, name: str, dayfirst: bool | None) -> dt.datetime:
     """A date that the user passed."""
     order = cells.day_first([str(value)]) if dayfirst is None else dayfirst
     try:
@@ -58,6 +60,13 @@ def choose_underlying(chain: Chain, wanted: str | None) -> None:
         )
     if wanted is not None:
         chain.drop(chain["underlying"] != wanted.upper(), "another underlying")
+    if (
+        "root" in chain
+        and len(roots := set(symbols.underlyings(set(chain["root"]) - {""}).values())) > 1
+    ):
+        chain.assume(
+            f"The symbols have the roots {_some(sorted(roots))}, which may deliver different things."
+        )
 
 
 def choose_date(chain: Chain, wanted: dt.datetime | None) -> None:
@@ -73,6 +82,8 @@ def choose_date(chain: Chain, wanted: dt.datetime | None) -> None:
         if wanted is None or wanted.date() in listed:
             chain.drop(days != (wanted.date() if wanted else listed[0]), "another date")
             _choose_time(chain, wanted)
+            if wanted is not None and wanted.time() != dt.time():
+                chain["date"] = wanted.replace(tzinfo=wanted.tzinfo or chain["date"][0].tzinfo)
             return
     if wanted is not None:
         chain["date"] = wanted
@@ -96,13 +107,8 @@ def set_maturity(chain: Chain, expiry: dt.datetime | None) -> None:
         if {"expiry", "maturity", "days"} & set(chain.columns):
             raise ValueError(f"{chain.name} has its own expiries, so leave out expiry=")
         chain["expiry"] = expiry
-    if "maturity" not in chain and "days" in chain:
-        chain["maturity"] = chain["days"] / 365
-    if "maturity" in chain:
-        if "expiry" in chain:  # A snapshot takes some seconds, and each row has its own clock.
-            series = chain.identities("expiry")
-            for n in np.unique(series):
-                chain["maturity"][series == n] = np.fmin.reduce(chain["maturity"][series == n])
+    if "maturity" in chain or "days" in chain:
+        _from_counts(chain)
         return
     _date_from_name(chain)
     for meaning, what in (("expiry", "expiry or maturity"), ("date", "quote date")):
@@ -110,13 +116,52 @@ def set_maturity(chain: Chain, expiry: dt.datetime | None) -> None:
             raise ValueError(
                 f"{chain.name} has no {what}. Pass {meaning}='YYYY-MM-DD', or name its column in columns="
             )
-    now = max(chain["date"], key=cells.in_utc)
-    years = {end: _years_between(now, end) if end else np.nan for end in set(chain["expiry"])}
-    chain["maturity"] = [years[end] for end in chain["expiry"]]
-    if now.weekday() > 4 and "currency" not in chain:
+    chain["maturity"] = _from_dates(chain)
+    if (now := chain["date"][0]).weekday() > 4 and "currency" not in chain:
         chain.notes.append(
             f"The quote date is a {now:%A}. If these are Friday's prices, pass date=."
         )
+
+
+def _from_dates(chain: Chain) -> np.ndarray:
+    now = max(set(chain["date"]), key=cells.in_utc)
+    years = {end: years_between(now, end) if end else np.nan for end in set(chain["expiry"])}
+    return np.array([years[end] for end in chain["expiry"]])
+
+
+def _from_counts(chain: Chain) -> None:
+    """Takes the column of years or days, once whatever else gives the maturity has agreed with it."""
+    meaning = "maturity" if "maturity" in chain else "days"
+    count, per_year = chain[meaning], 1 if meaning == "maturity" else 365
+    others = {"days": chain["days"] / 365} if meaning == "maturity" and "days" in chain else {}
+    if "expiry" in chain and "date" in chain:
+        others["expiry"] = _from_dates(chain)
+    for other, years in others.items():
+        if not _agree(count / per_year, years) and _agree(count, years):
+            per_year = 1
+            chain.assume(
+                f"The column of days agrees with the {other} only as years, and is read so."
+            )
+        elif not _agree(count / per_year, years):
+            n = np.nanargmax(abs(count / per_year - years))
+            raise ValueError(
+                f"{chain.name}, line {chain['line'][n]}, has a maturity of {count[n] / per_year:.4g} years by"
+                f" its {meaning} column, but {years[n]:.4g} by its {other}. Check date=, or name the one to"
+                f" use, as in columns={{'{other}': 'HEADER'}}"
+            )
+    chain["maturity"] = count / per_year
+    if "expiry" in chain:  # A snapshot takes some seconds, and each row has its own clock.
+        series = chain.identities("expiry")
+        least = np.full(series.max() + 1, np.nan)
+        np.fmin.at(least, series, chain["maturity"])
+        chain["maturity"] = np.where(
+            np.isin(chain["expiry"], np.array([None])), chain["maturity"], least[series]
+        )
+
+
+def _agree(one: np.ndarray, other: np.ndarray) -> bool:
+    """To within a weekend and a difference of day counts."""
+    return not (abs(one - other) > 4 / 365 + 0.04 * abs(other)).any()
 
 
 def _date_from_name(chain: Chain) -> None:
@@ -140,8 +185,10 @@ def _date_from_name(chain: Chain) -> None:
             )
 
 
-def _years_between(now: dt.datetime, expiry: dt.datetime) -> float:
-    if now.time() != dt.time() and expiry.time() != dt.time():
+def years_between(now: dt.datetime, expiry: dt.datetime) -> float:
+    """To the minute if both have a time of day, and else in whole days."""
+    stamped = now.time() != dt.time() or now.tzinfo is not None
+    if stamped and expiry.time() != dt.time():
         return (cells.in_utc(expiry) - cells.in_utc(now)) / dt.timedelta(days=365)
     return (expiry.date() - now.date()).days / 365
 
@@ -149,6 +196,11 @@ def _years_between(now: dt.datetime, expiry: dt.datetime) -> float:
 def find_spot(chain: Chain) -> float:
     """The file's spot. It may drift by 1% while the snapshot is taken."""
     spots = chain["spot"][chain["spot"] > 0] if "spot" in chain else np.array([])
+    if "forward" in chain and spots.size and np.array_equal(chain["spot"], chain["forward"]):
+        spots = spots[chain["maturity"][chain["spot"] > 0] == np.nanmin(chain["maturity"])]
+        chain.assume(
+            "The file has no spot, so the nearest expiry's forward stands for it. Else pass spot=."
+        )
     if not spots.size:
         raise ValueError(f"{chain.name} has no spot price. Pass spot=")
     if spots.max() > 1.01 * spots.min():
@@ -159,6 +211,6 @@ def find_spot(chain: Chain) -> float:
     return float(np.median(spots))
 
 
-def _some(values: list[Any]) -> str:
+def _some(values: Sequence[object]) -> str:
     more = f" and {len(values) - 5} more" if len(values) > 5 else ""
     return ", ".join(map(str, values[:5])) + more

@@ -5,25 +5,13 @@ import math
 import re
 from collections.abc import Iterable
 
-from jaxjd.io.tables.sources import Cell
+from jaxjd.io.tables.rows import Cell
 
-_MISSING = {
-    "",
-    "-",
-    "--",
-    "–",
-    "—",
-    "n/a",
-    "na",
-    "n.a.",
-    "#n/a",
-    "nan",
-    "<na>",
-    "nat",
-    "null",
-    "none",
-    ".",
-}
+_MISSING = re.compile(
+    r"|--?|[–—.]|#?n/?a|n\.a\.|nan|<na>|nat|null|none|#nv|#[^\W\d][\w/]{1,12}[!?]"
+)
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 0x20}
+_PLAIN = re.compile(r"-?\d{1,15}(?:\.\d{1,20})?")
 _DECORATION = re.compile(r"[$€£¥₹]|\b(?:usd|eur|gbp|sek|inr|chf|jpy|kr)\b|^'|^=\"|\"$")
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’\xa0\u202f\u2009](?=\d{3}(?!\d))")
 _NUMBER = {
@@ -33,18 +21,8 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _MONTHS = (
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
 )
 _MONTH = r"(?P<m>(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6})\.?"
 _DAY, _YEAR = r"(?P<d>\d{1,2})(?:st|nd|rd|th)?", r"'?(?P<y>\d{4}|\d{2})"
@@ -61,25 +39,36 @@ _DATES = [
     )
 ]
 _TIME = re.compile(
-    r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:(?:gmt|utc)?([+-])(\d{1,2}):?(\d\d)?)?"
+    r"(\d{1,2})(?::(\d\d)(?::(\d\d(?:\.\d+)?))?|(?=[ -]?[ap]m\b))[ -]?([ap]m)?"
+    r" ?(?:(?:gmt|utc)?([+-])(\d{1,2}):?(\d\d)?|(z|utc|gmt)\b)?"
 )
 
 
+def plain(text: str) -> str:
+    """In lower case, with full-width letters, digits and signs as ordinary ones."""
+    return (text if text.isascii() else text.translate(_NARROW)).lower()
+
+
 def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.lower() in _MISSING
+    """Whether it is empty, a word for no value, or a spreadsheet's error such as #DIV/0!."""
+    return isinstance(cell, str) and _MISSING.fullmatch(plain(cell)) is not None
 
 
 def number(cell: Cell, decimal: str = ".") -> float | None:
     """The cell's value, NaN if it is marked as missing, or None if it is not a number."""
     if isinstance(cell, float):
         return cell if math.isfinite(cell) else None
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     if is_missing(cell):
         return math.nan
-    text = _SPACED_GROUP.sub("", _DECORATION.sub("", cell.lower())).replace("−", "-").strip()
+    text = _SPACED_GROUP.sub("", _DECORATION.sub("", plain(cell))).replace("−", "-").strip()
     scale = 100 if text.endswith("%") else 1
     text = text.removesuffix("%").strip()
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
+    elif text.endswith("-"):  # As ledgers write a short position.
+        text = "-" + text[:-1]
     if len(text) > 40 or not _NUMBER[decimal].fullmatch(text):
         return None
     value = float(text.replace("," if decimal == "." else ".", "").replace(",", ".")) / scale
@@ -106,7 +95,7 @@ class AmbiguousDate(ValueError):
 
 
 def _match(cell: Cell) -> re.Match[str] | None:
-    text = f"{cell:.0f}" if isinstance(cell, float) else " ".join(cell[:200].lower().split())
+    text = f"{cell:.0f}" if isinstance(cell, float) else " ".join(plain(cell[:200]).split())
     return next((found for pattern in _DATES if (found := pattern.search(text))), None)
 
 
@@ -146,10 +135,10 @@ def date(cell: Cell, dayfirst: bool | None = None) -> dt.datetime | None:
 
 
 def serial_date(value: float) -> dt.datetime | None:
-    """A spreadsheet's count of days, or Unix seconds or milliseconds, each in its usual range."""
+    """A spreadsheet's count of days, or Unix time in seconds down to nanoseconds, each in its usual range."""
     if 10_000 < value < 80_000:
         return dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(value * 86400))
-    for per_second in (1, 1000):
+    for per_second in (1, 1e3, 1e6, 1e9):
         if 3e8 < value / per_second < 4e9:
             return dt.datetime.fromtimestamp(value / per_second, dt.UTC)
     return None
@@ -158,11 +147,13 @@ def serial_date(value: float) -> dt.datetime | None:
 def _with_time(day: dt.datetime, found: re.Match[str] | None) -> dt.datetime:
     if not found:
         return day
-    hour, minute, second, half, sign, offset_hours, offset_minutes = found.groups()
+    hour, minute, second, half, sign, offset_hours, offset_minutes, utc = found.groups()
     hour = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
-    moment = day.replace(hour=hour, minute=int(minute)) + dt.timedelta(seconds=float(second or 0))
+    moment = day.replace(hour=hour, minute=int(minute or 0)) + dt.timedelta(
+        seconds=float(second or 0)
+    )
     if not sign:
-        return moment
+        return moment.replace(tzinfo=dt.UTC) if utc else moment
     offset = dt.timedelta(hours=int(offset_hours), minutes=int(offset_minutes or 0))
     return moment.replace(tzinfo=dt.timezone(offset if sign == "+" else -offset))
 

@@ -1,186 +1,93 @@
-"""Turns a file or a DataFrame into rows of cells, whatever its container, encoding or delimiter."""
+"""Opens a file or a DataFrame as a grid, going by its content and not its name."""
 
-import codecs
-import collections
-import csv
-import datetime
 import gzip
 import io
-import numbers
 import os
-import re
 import zipfile
 import zlib
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, TYPE_CHECKING, TypeAlias, cast
 
-MAX_BYTES = 50_000_000  # Before and after decompression. A full SPX chain is under 2 MB.
-MAX_CELLS = 10_000_000
+from jaxjd.io.tables import delimited, frames, workbooks
+from jaxjd.io.tables.rows import MAX_BYTES, Grid, check_limit
 
-Cell = str | float
-"""Text, or a number that was stored as one and so has no locale."""
+if TYPE_CHECKING:
+    import pandas as pd
 
+Source: TypeAlias = "str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame | pd.Series"
 
-class Row(NamedTuple):
-    line: int
-    cells: list[Cell]
-
-
-class Grid(NamedTuple):
-    """The rows that are not empty, without their trailing empty cells."""
-
-    name: str
-    rows: list[Row]
-    delimiter: str = ""
-    assumed_code_page: bool = False
+_GZIP, _ZIP, _XLS, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 
 
-def load(source: Any, *, encoding: str | None = None, sheet: str | None = None) -> Grid:
-    """Reads CSV, TSV, their gzips, xlsx, an open file or a DataFrame."""
+def load(
+    source: Source,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    cells: str | None = None,
+) -> Grid:
+    """Reads delimited text, JSON, Parquet, xlsx or xls, alone or in a gzip or zip; or a DataFrame."""
     if hasattr(source, "itertuples"):
-        return Grid("the DataFrame", _rows("the DataFrame", _frame_cells(source)))
-    if isinstance(source, str | os.PathLike):
-        name = Path(source).name
+        grid = frames.from_frame("the DataFrame", source)
+    elif isinstance(source, str | os.PathLike):
         with open(source, "rb") as file:
-            data = _limited(name, file)
+            grid = _from_file(Path(source).name, file, encoding, sheet)
     elif hasattr(source, "read"):
         name = Path(str(getattr(source, "name", "the input"))).name
-        data = _limited(name, source)
+        grid = _from_file(name, cast(IO[bytes], source), encoding, sheet)
     else:
         raise TypeError(f"source must be a path or a DataFrame, not {type(source).__name__}")
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = _limited(name, gzip.GzipFile(fileobj=io.BytesIO(data)))
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"{name} is a damaged gzip file ({error}). Fetch it again") from None
-    if data.startswith(b"PK\x03\x04"):
-        return Grid(name, _workbook_rows(name, data, sheet))
-    text, assumed = _decode(name, data, encoding)
-    return _delimited(name, text)._replace(assumed_code_page=assumed)
+    return grid if cells is None else grid.within(cells)
 
 
-def _limited(name: str, file: Any) -> bytes:
-    data = file.read(MAX_BYTES + 1)
-    _check_size(name, len(data))
-    return data.encode() if isinstance(data, str) else data
-
-
-def _check_size(name: str, size: int, limit: int | None = None, unit: str = "bytes") -> None:
-    if size > (limit := limit or MAX_BYTES):
-        raise ValueError(f"{name} is too large: the limit is {limit:,} {unit}. Split it by date")
-
-
-def _decode(name: str, data: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page had to be assumed."""
-    assumed = False
-    if encoding is None:
-        if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-            encoding = "utf-32"
-        elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            encoding = "utf-16"
-        elif data[:200].count(0) > len(data[:200]) / 3:
-            encoding = (
-                "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-            )
+def _from_file(name: str, file: IO[bytes], encoding: str | None, sheet: str | None) -> Grid:
+    data = read_limited(name, file)
     try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"encoding = {encoding!r} is not one that Python knows") from None
-    except UnicodeError:
-        if encoding:
-            raise ValueError(f"{name} is not valid {encoding}. Pass another encoding=") from None
-        # Digits and the known headers are the same in every Windows code page.
-        text, assumed = data.decode("cp1252", "replace"), True
-    if "\0" in text.rstrip("\0"):
-        raise ValueError(f"{name} is not a text table or an xlsx workbook. Save it as one of those")
-    return text.lstrip("\ufeff").rstrip("\0\x1a"), assumed
+        if data.startswith(_GZIP):
+            data = read_limited(name, gzip.GzipFile(fileobj=io.BytesIO(data)))
+        if data.startswith(_ZIP) and not workbooks.is_xlsx(archive := _archive(data)):
+            with archive.open(_only_member(name, archive, sheet)) as member:
+                data = read_limited(name, member)
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, UnicodeError) as error:
+        raise ValueError(f"{name} is a damaged archive ({error}). Fetch it again") from None
+    if data.startswith((_ZIP, _XLS)):
+        return workbooks.read(name, data, sheet)
+    if data.startswith(_PARQUET):
+        return frames.from_parquet(name, data)
+    data, assumed = delimited.as_utf8(name, data, encoding)
+    grid = frames.from_json(name, data) if frames.is_json(data) else delimited.read(name, data)
+    return grid._replace(assumed_code_page=assumed)
 
 
-def _delimited(name: str, text: str) -> Grid:
-    def reader(text: str, delimiter: str) -> Any:
-        return csv.reader(
-            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
-        )
+def read_limited(name: str, file: IO[bytes] | gzip.GzipFile) -> bytes:
+    """All of a file, refused as soon as it passes the limit."""
+    whole = io.BytesIO()
+    while piece := file.read(2**22):
+        whole.write(piece.encode() if isinstance(piece, str) else piece)
+        check_limit(name, whole.tell(), MAX_BYTES, "bytes")
+    return whole.getvalue()
 
-    def regularity(delimiter: str) -> int:
-        """How many of the first rows split into the same number of cells."""
-        widths = collections.Counter(len(row) for row in reader(text[:50_000], delimiter))
-        return max((count for width, count in widths.items() if width > 1), default=0)
 
+def _archive(data: bytes) -> zipfile.ZipFile:
+    if data.count(b"PK\x01\x02") > 10_000:  # Each entry of its index costs memory.
+        raise zipfile.BadZipFile("it lists over 10,000 files")
     try:
-        if declared := re.match(r'"?sep=(.)"?\s*?[\r\n]', text, re.IGNORECASE):
-            delimiter, text = declared[1], text[declared.end() - 1 :]
-        else:
-            scores = {delimiter: regularity(delimiter) for delimiter in "\t;|,"}
-            best = max(scores.values()) or regularity(" ") + 1
-            # Decimal commas can be as regular as the delimiter, so the comma comes last.
-            fallback = " " if best > 2 else ","
-            delimiter = next((d for d, score in scores.items() if score >= 0.7 * best), fallback)
-        lines = reader(text, delimiter)
-        return Grid(name, _rows(name, ((lines.line_num, row) for row in lines)), delimiter)
-    except csv.Error as error:
-        raise ValueError(f"{name} is not a table ({error}). Look for an unclosed quote") from None
+        return zipfile.ZipFile(io.BytesIO(data))
+    except ValueError as error:
+        raise zipfile.BadZipFile(error) from None
 
 
-def _rows(name: str, lines: Iterable[tuple[int, Iterable[Any]]]) -> list[Row]:
-    rows, count = [], 0
-    for line, values in lines:
-        cells = [value.strip() if type(value) is str else _cell(value) for value in values]
-        count += len(cells) + 5  # A row costs about as much as five cells.
-        _check_size(name, count, MAX_CELLS, "cells")
-        while cells and cells[-1] == "":
-            cells.pop()
-        if cells:
-            rows.append(Row(line, cells))
-    if not rows:
-        raise ValueError(f"{name} is empty")
-    return rows
-
-
-def _cell(value: Any) -> Cell:
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return "" if value != value else float(value)
-    if isinstance(value, datetime.date):
-        return "" if value != value else value.isoformat()
-    return "" if value is None else str(value).strip()
-
-
-def _frame_cells(frame: Any) -> Iterable[tuple[int, Iterable[Any]]]:
-    labelled = any(frame.index.names) or frame.index.dtype.kind != "i"
-    if labelled and not set(frame.index.names) & set(frame.columns):
-        unnamed = "date" if frame.index.dtype.kind == "M" else "index"
-        frame = frame.reset_index(names=[name or unnamed for name in frame.index.names])
-    yield (
-        0,
-        [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns],
-    )
-    yield from enumerate(frame.itertuples(index=False, name=None), 1)
-
-
-def _workbook_rows(name: str, data: bytes, sheet: str | None) -> list[Row]:
-    import openpyxl
-
-    def filled(page: Any) -> bool:
-        page.reset_dimensions()  # A file may claim any size.
-        return any(
-            any(cell is not None for cell in row)
-            for row in page.iter_rows(max_row=200, values_only=True)
-        )
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            _check_size(name, sum(member.file_size for member in archive.infolist()))
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        pages = [page for page in book.worksheets if filled(page)]
-        chosen = [page for page in pages if sheet in (None, page.title)]
-        if len(chosen) != 1:
-            titles = ", ".join(repr(page.title) for page in pages) or "none"
-            raise ValueError(f"{name} has these sheets with data: {titles}. Choose one with sheet=")
-        return _rows(name, enumerate(chosen[0].iter_rows(values_only=True), 1))
-    except Exception as error:  # A damaged workbook fails in openpyxl, zipfile or the XML parser.
-        if str(error).startswith(name):
-            raise
-        raise ValueError(
-            f"{name} is not a readable xlsx workbook ({error}). Save it as CSV"
-        ) from None
+def _only_member(name: str, archive: zipfile.ZipFile, wanted: str | None) -> zipfile.ZipInfo:
+    members = [
+        member
+        for member in archive.infolist()
+        if not member.is_dir() and not Path(member.filename).name.startswith(".")
+    ]
+    chosen = members if len(members) == 1 else [m for m in members if m.filename == wanted]
+    if not chosen:
+        listed = ", ".join(repr(member.filename) for member in members[:10]) or "none"
+        raise ValueError(f"{name} holds these files: {listed}. Choose one with sheet=")
+    if chosen[0].header_offset < 0:
+        raise zipfile.BadZipFile("its index is wrong")
+    check_limit(name, chosen[0].file_size, MAX_BYTES, "bytes")
+    return chosen[0]

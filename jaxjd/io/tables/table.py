@@ -1,30 +1,31 @@
 """A grid's header and body, read column by column, with errors that name the line."""
 
 import datetime as dt
+import itertools
 import re
 import reprlib
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from jaxjd._core.records import one_of
-from jaxjd.io.tables import cells
-from jaxjd.io.tables.sources import Cell, Grid, Row
+from jaxjd.io.tables import cells, remarks
+from jaxjd.io.tables.rows import Cell, Grid, Percent, Row
 
-_FOOTER = re.compile(r"(#|(grand |sub)?totals?\b|sum\b|average\b|notes?\b|source\b)", re.IGNORECASE)
+_BASIS_POINTS = re.compile(r"[(\[_ ]bps?[)\]]?$")
 
 
 def key(header: Cell) -> str:
     """A header without case, punctuation, a unit in brackets, or the `.1` that pandas adds."""
-    text = re.sub(r"(?<=[a-z])\.\d$", "", str(header).lower())
+    text = re.sub(r"(?<=[a-z])\.\d$", "", cells.plain(str(header)[:200]))
     return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*[)\]]\W*$", "", text))
 
 
-def renamed(columns: Mapping[str, str] | None, meanings: Collection[str]) -> dict[str, str]:
-    """The meaning of each header that the user named. Either may come first in a pair."""
-    names = {}
+def named_headers(columns: Mapping[str, str] | None, meanings: Collection[str]) -> dict[str, str]:
+    """The header that the user named for each meaning. Either may come first in a pair."""
+    names: dict[str, str] = {}
     for first, second in (columns or {}).items():
         if first not in meanings and second not in meanings:
             raise ValueError(
@@ -32,13 +33,20 @@ def renamed(columns: Mapping[str, str] | None, meanings: Collection[str]) -> dic
                 f" {', '.join(meanings)}"
             )
         meaning, header = (first, second) if first in meanings else (second, first)
-        names[key(header)] = meaning
+        if names.setdefault(meaning, header) != header:
+            raise ValueError(f"columns names two headers for {meaning!r}. Keep one")
     return names
+
+
+def find(header: str, row: list[Cell]) -> list[int]:
+    """The columns with that header: as it is written if there are any, or else by `key`."""
+    exact = [n for n, cell in enumerate(row) if cell == header]
+    return exact or [n for n, cell in enumerate(row) if key(cell) == key(header) != ""]
 
 
 @dataclass
 class Table:
-    """The rows under a header, less footers and repeats of the header."""
+    """The rows under a header, less footers, a row of units and repeats of the header."""
 
     name: str
     titles: list[Row]
@@ -46,6 +54,8 @@ class Table:
     body: list[Row]
     decimal: str
     dayfirst: bool | None
+    skipped: list[Row] = field(default_factory=list)
+    """The rows that were taken for footers or comments."""
 
     @classmethod
     def under(
@@ -54,26 +64,28 @@ class Table:
         index: int,
         decimal: str | None,
         dayfirst: bool | None,
-        label: int | None = None,
+        keys: Collection[int],
     ) -> "Table":
-        """The table whose header is the grid's row `index`. A `label` column may hold any text."""
-        header = grid.rows[index].cells
-        body = [
-            row
-            for row in grid.rows[index + 1 :]
-            if row.cells != header and not _is_remark(row, label)
-        ]
+        """The table whose header is the grid's row `index`. Each row of data fills the columns `keys`."""
+        header, rows = grid.rows[index].cells, grid.rows[index + 1 :]
+        rows = [row for row in rows if row.cells != header]
+        if len(rows) > 1 and remarks.is_units(rows[0], rows[1], len(header)):
+            units = rows.pop(0).cells
+            labelled = [f"{a} ({b})" if a and b else a for a, b in zip(header, units, strict=False)]
+            header = labelled + header[len(units) :]
+        body, skipped = remarks.split(rows, keys)
         if not body:
             raise ValueError(f"{grid.name} has a header but no rows under it")
         for row in body:
-            if len(row.cells) > len(header):
+            if len(row.cells) > len(header) and row.cells[len(header)] != "":
                 raise ValueError(
-                    f"{grid.name}, line {row.line}, has {len(row.cells)} cells under"
-                    f" {len(header)} headers. Name every column, and quote cells that hold the delimiter"
+                    f"{grid.name}, line {row.line}, has {len(row.cells)} cells under {len(header)}"
+                    " headers. Name every column, quote cells that hold the delimiter, or pass cells="
                 )
             row.cells.extend([""] * (len(header) - len(row.cells)))
         if decimal is None:
-            decimal, doubtful = cells.decimal_mark(cell for row in body for cell in row.cells)
+            distinct = dict.fromkeys(cell for row in body[:20_000] for cell in row.cells)
+            decimal, doubtful = cells.decimal_mark(distinct)
             if (
                 decimal is None
                 and doubtful
@@ -83,31 +95,38 @@ class Table:
                     f"{grid.name} has {doubtful!r}, which reads two ways. Pass decimal='.' or decimal=','"
                 )
         one_of("decimal", decimal or ".", (".", ","))
-        return cls(grid.name, grid.rows[:index], header, body, decimal or ".", dayfirst)
+        return cls(grid.name, grid.rows[:index], header, body, decimal or ".", dayfirst, skipped)
+
+    def sample(self, index: int) -> list[Cell]:
+        """The column's first cells that are not missing."""
+        filled = (row.cells[index] for row in self.body if not cells.is_missing(row.cells[index]))
+        return list(itertools.islice(filled, 20))
 
     def column(self, index: int) -> list[Cell]:
         return [row.cells[index] for row in self.body]
 
     def texts(self, index: int) -> np.ndarray:
-        """The column as strings, empty where a cell is missing."""
-        return np.array(["" if cells.is_missing(c) else str(c)[:80] for c in self.column(index)])
+        """The column in capitals, empty where a cell is missing."""
+        read = lambda cell: "" if cells.is_missing(cell) else cells.plain(str(cell)[:80]).upper()  # noqa: E731
+        return np.array(self.parsed(index, read, "text"), object)
 
     def is_numeric(self, index: int) -> bool:
         """Whether most of the column's first cells are numbers."""
-        sample = [cell for cell in self.column(index) if not cells.is_missing(cell)][:20]
-        return 2 * sum(cells.number(cell, self.decimal) is not None for cell in sample) > len(
-            sample
-        )
+        values = [cells.number(cell, self.decimal) for cell in self.sample(index)]
+        return 2 * values.count(None) < len(values)
 
-    def numbers(self, index: int) -> np.ndarray:
-        """The column as floats, NaN where a cell is missing. A % in the header or cell is applied."""
-        percent = "%" in str(self.header[index])
+    def numbers(self, index: int, units: bool = True) -> np.ndarray:
+        """The column as floats, NaN where a cell is missing.
 
-        def read(cell: Cell) -> float | None:
-            value = cells.number(cell, self.decimal)
-            return value / 100 if value and percent and "%" not in str(cell) else value
-
-        return np.array(self.parsed(index, read, "a number"), float)
+        A header's % or bp applies to the cells that are not percentages already.
+        """
+        read = lambda cell: cells.number(cell, self.decimal)  # noqa: E731
+        values = np.array(self.parsed(index, read, "a number"), float)
+        header = cells.plain(str(self.header[index]))
+        if units and ("%" in header or _BASIS_POINTS.search(header)):
+            own = [isinstance(x, Percent) or "%" in cells.plain(str(x)) for x in self.column(index)]
+            return np.where(own, values, values / (100 if "%" in header else 10_000))
+        return values
 
     def dates(self, index: int) -> list[dt.datetime | None]:
         """The column as dates, None where a cell is missing."""
@@ -145,20 +164,3 @@ class Table:
                     " Correct it or empty it"
                 )
         return [values[cell] for cell in column]
-
-
-def _is_remark(row: Row, label: int | None) -> bool:
-    """A footer or a comment: it opens with a word for one, or is a line of prose."""
-    filled = [cell for cell in row.cells if cell != ""]
-    if label is not None and len(filled) > 1:
-        return key(filled[0]) in ("total", "sum")
-    if isinstance(filled[0], str) and _FOOTER.match(filled[0]):
-        return True
-    prose = isinstance(filled[0], str) and re.search(r"[^\W\d]{4}|^\W+$", filled[0]) is not None
-    return prose and (
-        len(filled) == 1 or (len(filled) <= 3 and not any(_is_value(cell) for cell in filled[1:]))
-    )
-
-
-def _is_value(cell: Cell) -> bool:
-    return any(cells.number(cell, mark) is not None for mark in ".,")

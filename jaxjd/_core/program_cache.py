@@ -1,0 +1,175 @@
+"""A folder of compiled programs, which `enable_cache` and the command line turn on.
+
+JAX's own cache finds a program by its lowered text, so a hit still pays for tracing and lowering,
+which take longer than importing JAX. This one finds it by the types of the arguments.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxjd._core.atomic import write_atomically
+from jaxjd._core.pytree import is_built_in
+
+_MOST_PROGRAMS = 200
+_SUFFIX = ".jaxjd-program"  # The folder may hold other people's files.
+_folder: Path | None = None
+_loaded: dict[str, Any] = {}
+
+
+_started: dict[str, Future[Any]] = {}
+
+
+class Job(NamedTuple):
+    """`jitted()(*inputs)`, which computes `function(*args)`."""
+
+    function: Callable[..., object]
+    args: tuple[object, ...]
+    jitted: Callable[[], Any]
+    inputs: tuple[object, ...]
+
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keeps compiled programs between runs of a script, as the command line does.
+
+    It serves calls made outside `jit`, `vmap` and `grad`. Programs for your own models, contracts
+    and methods are never kept, since jaxjd cannot see when their code changes. The folder holds
+    executable code, so do not share it with other users.
+
+    Args:
+        folder: By default `JAXJD_CACHE`, or else `jaxjd/programs` in the user's cache folder.
+
+    Returns:
+        The folder.
+
+    Example:
+        >>> jd.enable_cache("programs").name
+        'programs'
+    """
+    chosen = Path(folder).expanduser().resolve() if folder else usual_folder()
+    if chosen.exists() and not chosen.is_dir():
+        raise ValueError(f"{chosen} is a file, but the cache needs a folder. Name another")
+    keep_programs_in(chosen)
+    return chosen
+
+
+def usual_folder() -> Path:
+    if own := os.environ.get("JAXJD_CACHE"):
+        return Path(own).resolve() / "programs"
+    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+    root = (
+        os.environ.get("XDG_CACHE_HOME")
+        or os.environ.get("LOCALAPPDATA")
+        or os.path.expanduser(usual)
+    )
+    return Path(root) / "jaxjd" / "programs"
+
+
+def keep_programs_in(folder: Path | None) -> None:
+    """Turns the cache on, or off."""
+    global _folder
+    if folder != _folder:
+        _loaded.clear()
+    _folder = folder
+
+
+def run(job: Job) -> Any:
+    """The job's result, by a program that was stored or started if there is one."""
+    if (_folder is None and not _started) or not is_built_in(jax.tree.structure(job.args)):
+        return job.jitted()(*job.inputs)
+    key = fingerprint(job.function, job.args)
+    if key not in _loaded and key not in _started and _folder is None:
+        return job.jitted()(*job.inputs)
+    if key not in _loaded and key not in _started and _folder:
+        # Whatever is wrong with a stored program, compiling mends it. Some faults show only in a run.
+        with contextlib.suppress(Exception):
+            program = _decode((_folder / (key + _SUFFIX)).read_bytes())
+            result = jax.block_until_ready(program(*job.inputs))
+            _loaded[key] = program
+            return result
+    if key not in _loaded:
+        started = _started.pop(key, None)
+        _loaded[key] = started.result() if started else job.jitted().lower(*job.inputs).compile()
+        if _folder:
+            _store(_folder / (key + _SUFFIX), _loaded[key])
+    return _loaded[key](*job.inputs)
+
+
+def start(job: Job) -> None:
+    """Traces here, since two threads must not trace at once, and compiles on another thread."""
+    key = fingerprint(job.function, job.args)
+    known = key in _loaded or key in _started or (_folder and (_folder / (key + _SUFFIX)).exists())
+    if not known and is_built_in(jax.tree.structure(job.args)):
+        worker = ThreadPoolExecutor(1)
+        _started[key] = worker.submit(job.jitted().lower(*job.inputs).compile)
+        worker.shutdown(wait=False)
+
+
+def fingerprint(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
+    """A digest of everything that the compiled program depends on."""
+    leaves, structure = jax.tree.flatten(args)
+    types = [(np.shape(leaf), str(getattr(leaf, "dtype", type(leaf)))) for leaf in leaves]
+    # Modules of JAX declare more settings as they load. Those can differ only by the environment.
+    settings = [(name, value) for name, value in jax.config.values.items() if name in _SETTINGS]
+    name = function.__module__, function.__qualname__
+    key = name, structure, types, settings, _build()
+    return hashlib.sha256(repr(key).encode()).hexdigest()
+
+
+_SETTINGS = frozenset(name for name in jax.config.values if "cache" not in name)
+
+
+@functools.cache
+def _build() -> tuple[object, ...]:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    versions = jax.__version__, jax.lib.__version__, np.__version__, platform.python_version()
+    environment = sorted(
+        (name, value)
+        for name, value in os.environ.items()
+        if name.startswith(("JAX", "XLA_")) and "CACHE" not in name
+    )
+    return digest, versions, environment, jax.devices(), _processor()
+
+
+def _processor() -> str:
+    """The CPU's instruction sets. A program built for others would crash."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        for line in lines:
+            if line.startswith(("flags", "Features")):
+                return line
+    features = (np.show_config(mode="dicts") or {}).get("SIMD Extensions")
+    return f"{platform.node()} {platform.machine()} {platform.processor()} {features}"
+
+
+def _decode(data: bytes) -> Any:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    if hashlib.sha256(data[32:]).digest() != data[:32]:
+        raise ValueError("The stored program is damaged")
+    program, inputs, outputs = pickle.loads(data[32:])
+    return deserialize_and_load(program, inputs, outputs, execution_devices=jax.devices()[:1])
+
+
+def _store(path: Path, program: Any) -> None:
+    with contextlib.suppress(Exception):  # A program that cannot be stored only costs time.
+        from jax.experimental.serialize_executable import serialize
+
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        data = pickle.dumps(serialize(program))
+        write_atomically(path, hashlib.sha256(data).digest() + data)
+        for stale in sorted(path.parent.glob("*" + _SUFFIX), key=os.path.getmtime)[
+            :-_MOST_PROGRAMS
+        ]:
+            stale.unlink()

@@ -1,0 +1,44 @@
+"""Hides a kernel's insides from `checkify`, and lets it choose how it is batched."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.custom_batching import custom_vmap
+
+from jaxjd._core.promotion import standard_promotion
+
+Function = Callable[..., Any]
+Together = Callable[[Sequence[bool], int], Function | None]
+"""Given which arguments have a batch axis and its size, a better way than `vmap`, if it knows one."""
+
+
+def opaque(function: Function, together: Together | None = None) -> Function:
+    """`function` of arrays as one operation, which closes over no tracer.
+
+    `checkify` refuses a loop whose length differs across a batch, and would report the infinities
+    and NaNs that probes meet on purpose. It does not look inside a `custom_vmap`.
+    """
+    hidden = custom_vmap(standard_promotion(function))
+
+    @hidden.def_vmap
+    def _(size: int, batched: Sequence[bool], *args: jax.Array) -> tuple[object, object]:
+        axes = tuple(0 if flag else None for flag in batched)
+        better = together and together(batched, size)
+        mapped = better or jax.vmap(function, axes, axis_size=size)
+        results = opaque(mapped, in_turn(mapped) if better else None)(*args)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return hidden
+
+
+def in_turn(function: Function) -> Together:
+    """Takes a batch one element at a time, so that each has its own branches and loop counts."""
+
+    def together(batched: Sequence[bool], size: int) -> Function:
+        def one(args: Sequence[jax.Array], n: jax.Array) -> object:
+            return function(*(x[n] if flag else x for x, flag in zip(args, batched, strict=True)))
+
+        return lambda *args: jax.lax.map(lambda n: one(args, n), jax.numpy.arange(size))
+
+    return together

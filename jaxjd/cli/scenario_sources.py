@@ -1,0 +1,89 @@
+"""The scenarios of `jaxjd scenarios`: from a table, a grid or a history."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxjd.contracts.book import Book, Underlying
+from jaxjd.io.prices import read_prices
+from jaxjd.io.shocks import read_shocks
+from jaxjd.market.market import Market
+from jaxjd.models.base import Model
+from jaxjd.risk.batch import as_batch
+from jaxjd.risk.shocks import overlapping_returns, shock_vol
+
+SPOT_SHOCKS = tuple(np.arange(-20, 21, 5) / 100)
+VOL_SHOCKS = tuple(np.arange(-2, 5) / 40)
+
+
+class Scenarios(NamedTuple):
+    names: list[str]
+    model: Model
+    market: Market
+    varying: tuple[str, ...]
+
+    def take(self, index: np.ndarray) -> "Scenarios":
+        batch = as_batch(self.model, self.market, Underlying(), self.varying).take(index)
+        return Scenarios([self.names[n] for n in index], *batch.joined(), self.varying)
+
+
+def from_table(path: Path, model: Model, market: Market, maturity: float) -> Scenarios:
+    names, models, markets = read_shocks(path, model, market, maturity)
+    return _described(names, models, markets, model, market)
+
+
+def from_grid(
+    spots: list[float], vols: list[float], model: Model, market: Market, maturity: float
+) -> Scenarios:
+    if min(spots) <= -1 or max(spots) > 5 or max(map(abs, vols)) > 2:
+        raise ValueError(
+            "Shocks are decimals: --spot-shocks -0.2 is a fall of 20%, and --vol-shocks 0.05 five points"
+        )
+    spot, vol = (x.ravel() for x in np.meshgrid(spots, vols, indexing="ij"))
+    names = [f"spot {100 * s:+g}%, vol {100 * v:+g}" for s, v in zip(spot, vol, strict=True)]
+    markets = market.replace(spot=market.spot * (1 + spot))
+    return _described(names, shock_vol(model, vol, market, maturity), markets, model, market)
+
+
+def from_history(path: Path, window: int, model: Model, market: Market) -> Scenarios:
+    prices = read_prices(path)
+    markets = market.replace(spot=market.spot * (1 + overlapping_returns(prices, window)))
+    return _described(
+        [str(end).removesuffix(" 00:00:00") for end in prices.index[window:]],
+        model,
+        markets,
+        model,
+        market,
+    )
+
+
+def _described(
+    names: list[str], models: Model, markets: Market, model: Model, market: Market
+) -> Scenarios:
+    """Names the fields that have gained an axis."""
+    moved = tuple(
+        name
+        for record in (models, markets)
+        for name, value in vars(record).items()
+        if any(
+            np.ndim(x) > np.ndim(y)
+            for x, y in zip(
+                jax.tree.leaves(value),
+                jax.tree.leaves(getattr(model if record is models else market, name, 0.0)),
+                strict=False,
+            )
+        )
+    )
+    return Scenarios(names, models, markets, moved)
+
+
+def typical_maturity(book: Book) -> float:
+    """The median of the options' maturities by their size, or a quarter of a year if there are none."""
+    years = np.concatenate([[], *(group.contract.maturity for group in book.groups())])
+    sizes = np.concatenate([[], *(abs(group.quantity) for group in book.groups())]) * (years > 0)
+    if not sizes.any():
+        return 0.25
+    order = np.argsort(years)
+    return float(years[order][np.searchsorted(np.cumsum(sizes[order]), sizes.sum() / 2)])

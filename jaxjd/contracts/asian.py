@@ -1,0 +1,173 @@
+"""Options on an average, and options whose strike is set later."""
+
+from collections.abc import Iterator
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjd._core.domains import NonNegative, Positive
+from jaxjd._core.pytree import static
+from jaxjd._core.records import Rule, one_of, parameter
+from jaxjd._core.types import Floats, Kinds, Numbers
+from jaxjd.contracts.base import (
+    Contract,
+    Memory,
+    Step,
+    intrinsic,
+    is_sign,
+    kind_field,
+    maturity_field,
+    strike_field,
+)
+from jaxjd.contracts.dated import Dated, dates_field, elapsed_field
+from jaxjd.contracts.schedule import Schedule
+from jaxjd.contracts.terms import Arithmetic, LogLinear
+
+
+class Asian(Dated):
+    """A call or a put on the mean of the `past` fixings and those at the dates, paid at maturity.
+
+    Args:
+        strike, maturity, kind: As for `European`.
+        dates: A number of equal periods up to the maturity, or a rising list of times.
+        average: "arithmetic" or "geometric".
+        past: The prices already fixed. Today's spot counts only if it is among them.
+        elapsed: Years since the time from which `dates` is counted. A date within them is taken
+            to have fixed at the spot.
+
+    Example:
+        >>> call = jd.Asian(100, maturity=1.0, dates=12, past=[100])
+        >>> round(float(jd.price(jd.BlackScholes(0.17801), call, jd.Market(100, 0.0367))), 5)
+        4.88196
+    """
+
+    continuous_in: ClassVar[tuple[str, ...]] = ("path", "strike", "past")
+
+    strike: Numbers = strike_field()
+    maturity: Numbers = maturity_field()
+    dates: Numbers = dates_field()
+    kind: Kinds = kind_field()
+    average: str = static("arithmetic")
+    past: Numbers = parameter(Positive, "Fixings so far", vector=True, default=())
+    elapsed: Numbers = elapsed_field()
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        if self.past.ndim != 1:
+            raise ValueError(
+                f"Asian.past has shape {self.past.shape}, but it must be a list of prices"
+            )
+
+    def rules(self) -> Iterator[Rule]:
+        one_of("Asian.average", self.average, ("arithmetic", "geometric"))
+        yield is_sign(self.kind)
+        yield from super().rules()
+
+    def schedule(self) -> Schedule:
+        return Schedule(self.dates, self.maturity, self.elapsed)
+
+    def payoff(self, spot: Array) -> Array:
+        return self.settle((self._summed(spot, self.schedule().total),), spot, jnp.ones(()))
+
+    def first_memory(self, spot: Array) -> Memory:
+        return (self._summed(spot, self.schedule().passed),)
+
+    def remember(self, memory: Memory, step: Step) -> Memory:
+        return (memory[0] + step.on_date * self._term(step.price),)
+
+    def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
+        mean = memory[0] / self._fixings
+        return discount * intrinsic(
+            self.kind, jnp.exp(mean) if self.average == "geometric" else mean, self.strike
+        )
+
+    def offers(self, description: str) -> bool:
+        other = "log_linear" if self.average == "arithmetic" else "arithmetic"
+        return description != other and super().offers(description)
+
+    def arithmetic(self, spot: Array) -> Arithmetic | None:
+        if self.average != "arithmetic":
+            return None
+        return Arithmetic(self.strike, self.kind, self.first_memory(spot)[0], self._fixings)
+
+    def log_linear(self, spot: Array) -> LogLinear | None:
+        if self.average != "geometric":
+            return None
+        schedule = self.schedule()
+
+        def period(n: Array) -> tuple[Array, Floats, Floats]:
+            return schedule.time(n), (schedule.count - n) / self._fixings, 0.0
+
+        level = self._summed(spot, schedule.total) / self._fixings
+        return LogLinear(self.strike, self.kind, 1.0, level, schedule.count, period)
+
+    @property
+    def _fixings(self) -> Array:
+        return len(self.past) + self.schedule().total
+
+    def _term(self, price: Array) -> Array:
+        return jnp.log(price) if self.average == "geometric" else price
+
+    def _summed(self, spot: Array, repeats: Array) -> Array:
+        return self._term(self.past).sum() + repeats * self._term(spot)
+
+
+class ForwardStart(Contract):
+    """A call pays (S at maturity - moneyness x S at start)+, and a put the reverse.
+
+    Args:
+        moneyness: The strike, as a share of the price at `start`.
+        start: Years until the strike is set.
+        maturity, kind: As for `European`.
+
+    Example:
+        >>> call = jd.ForwardStart(moneyness=1.0, start=0.5, maturity=1.5)
+        >>> round(float(jd.price(jd.BlackScholes(0.2), call, jd.Market(100))), 4)
+        7.9656
+    """
+
+    continuous_in: ClassVar[tuple[str, ...]] = ("path", "moneyness")
+    timing: ClassVar[tuple[str, ...]] = ("maturity", "start")
+
+    moneyness: Numbers = parameter(Positive, "Strike over the price at the start")
+    start: Numbers = parameter(NonNegative, "Years until the strike is set")
+    maturity: Numbers = maturity_field()
+    kind: Kinds = kind_field()
+
+    def rules(self) -> Iterator[Rule]:
+        yield is_sign(self.kind)
+        yield Rule(
+            ["start", "maturity"],
+            self.start <= self.maturity,
+            "the start must not be past the maturity",
+        )
+
+    def schedule(self) -> Schedule:
+        return Schedule(jnp.reshape(self.start, -1), self.maturity)
+
+    def payoff(self, spot: Array) -> Array:
+        return intrinsic(self.kind, spot, self.moneyness * spot)
+
+    def first_memory(self, spot: Array) -> Memory:
+        return (spot,)
+
+    def remember(self, memory: Memory, step: Step) -> Memory:
+        return (jnp.where(step.on_date, step.price, memory[0]),)
+
+    def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
+        return discount * intrinsic(self.kind, final, self.moneyness * memory[0])
+
+    def aged(self, years: Floats) -> Self:
+        return self.unchecked_replace(
+            maturity=self.maturity - years, start=jnp.where(self.start > 0, self.start - years, 0)
+        )
+
+    def later(self, years: Floats) -> Self:
+        return super().later(years).unchecked_replace(start=(self.start - years).clip(0))
+
+    def log_linear(self, spot: Array) -> LogLinear:
+        def period(n: Array) -> tuple[Array, Floats, Floats]:
+            return jnp.where(n == 0, self.start, self.maturity), 1.0 * n, 1.0 - n
+
+        return LogLinear(self.moneyness, self.kind, spot, 0.0, 2, period)

@@ -1,0 +1,214 @@
+"""Options that start or end when the price reaches a level."""
+
+import abc
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjd._core.domains import NonNegative, Positive
+from jaxjd._core.pytree import static
+from jaxjd._core.records import Rule, one_of, parameter
+from jaxjd._core.types import Floats, Kinds, Numbers, OptionalNumbers
+from jaxjd.contracts.base import (
+    Contract,
+    Memory,
+    Step,
+    is_sign,
+    kind_field,
+    maturity_field,
+    strike_field,
+)
+from jaxjd.contracts.dated import Dated, dates_field, elapsed_field
+from jaxjd.contracts.terms import Barriers
+from jaxjd.contracts.vanilla import European
+
+KNOCKS = ("up-and-in", "up-and-out", "down-and-in", "down-and-out")
+
+
+class Knocking(Dated):
+    """A call or a put that starts or ends when the price leaves an interval."""
+
+    continuous_in: ClassVar[tuple[str, ...]] = ("strike", "rebate")
+
+    if TYPE_CHECKING:
+
+        @property
+        def strike(self) -> Array: ...
+        @property
+        def kind(self) -> Array: ...
+        @property
+        def rebate(self) -> Array: ...
+        @property
+        def knock(self) -> str: ...
+
+    @abc.abstractmethod
+    def is_reached(self, level: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def extreme(self, step: Step) -> Array:
+        """A price within the step that is outside the interval, if any is."""
+
+    @property
+    def knocks_in(self) -> bool:
+        return self.knock.endswith("in")
+
+    @property
+    def european(self) -> European:
+        return European(self.strike, self.maturity, self.kind)
+
+    @property
+    def pays_early(self) -> Array | bool:
+        return not self.knocks_in and self.rebate > 0
+
+    def path_payoff(self, final: Array, extreme: Array) -> Array:
+        return (self.is_reached(extreme) == self.knocks_in) * self.european.payoff(final)
+
+    def payoff(self, spot: Array) -> Array:
+        return self.settle(self.first_memory(spot), spot, jnp.ones(()))
+
+    def first_memory(self, spot: Array) -> Memory:
+        """The price that decides whether it has been reached, and the discount at that time."""
+        return spot, jnp.ones(())
+
+    def remember(self, memory: Memory, step: Step) -> Memory:
+        if self.dates is None:
+            seen = self.extreme(step), step.midway_discount
+        else:
+            seen = jnp.where(step.on_date, step.price, memory[0]), step.discount
+        return tuple(
+            jnp.where(self.is_reached(memory[0]), old, new)
+            for old, new in zip(memory, seen, strict=True)
+        )
+
+    def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
+        refunded = self.is_reached(memory[0]) != self.knocks_in
+        rebate = refunded * self.rebate * (discount if self.knocks_in else memory[1])
+        return discount * self.path_payoff(final, memory[0]) + rebate
+
+
+def _rebate() -> Any:
+    return parameter(NonNegative, "Cash paid in place of the option", default=0.0)
+
+
+class Barrier(Knocking):
+    """A European option that starts or ends when the price reaches `barrier`.
+
+    A spot at or past the barrier has reached it already.
+
+    Args:
+        strike, maturity, kind: As for `European`.
+        barrier: The level, in the spot's currency.
+        knock: "up-and-in", "up-and-out", "down-and-in" or "down-and-out".
+        dates: When it is watched: a number of equal periods, a list of times, or None for always.
+        rebate: Cash that a knock-out pays at the hit, and a knock-in at maturity if it never came in.
+        elapsed: Years since the time from which `dates` is counted.
+
+    Example:
+        >>> float(jd.Barrier(100, 120, maturity=1, knock="up-and-out", rebate=2).payoff(125.0))
+        2.0
+    """
+
+    strike: Numbers = strike_field()
+    barrier: Numbers = parameter(Positive, "Barrier level")
+    maturity: Numbers = maturity_field()
+    kind: Kinds = kind_field()
+    knock: str = static("up-and-in")
+    dates: OptionalNumbers = dates_field(None)
+    rebate: Numbers = _rebate()
+    elapsed: Numbers = elapsed_field()
+
+    def rules(self) -> Iterator[Rule]:
+        one_of("Barrier.knock", self.knock, KNOCKS)
+        yield is_sign(self.kind)
+        yield from super().rules()
+
+    @property
+    def direction(self) -> int:
+        """1 for a barrier above, and -1 for one below."""
+        return 1 if self.knock.startswith("up") else -1
+
+    @property
+    def between_dates(self) -> Literal["nothing", "extreme", "path"]:
+        return "extreme" if self.dates is None else "nothing"
+
+    def side(self, spot: Array) -> Floats:
+        return self.direction
+
+    def is_reached(self, level: Array) -> Array:
+        return self.direction * (level - self.barrier) >= 0
+
+    def extreme(self, step: Step) -> Array:
+        return step.farthest(self.direction)
+
+    def barriers(self) -> Barriers:
+        lower, upper = (None, self.barrier) if self.direction > 0 else (self.barrier, None)
+        return Barriers(self.strike, self.kind, lower, upper, self.knocks_in, self.rebate)
+
+
+class DoubleBarrier(Knocking):
+    """A European option that ends, or starts, when the price reaches `lower` or `upper`.
+
+    Args:
+        strike, maturity, kind, dates, rebate, elapsed: As for `Barrier`.
+        lower, upper: The two levels, in the spot's currency.
+        knock: "out" or "in".
+
+    Example:
+        >>> call = jd.DoubleBarrier(100, lower=60, upper=140, maturity=0.5)
+        >>> round(float(jd.price(jd.BlackScholes(0.25), call, jd.Market(100, 0.1))), 4)
+        6.3383
+    """
+
+    strike: Numbers = strike_field()
+    lower: Numbers = parameter(Positive, "Lower barrier", typical=0.5)
+    upper: Numbers = parameter(Positive, "Upper barrier", typical=1e9)
+    maturity: Numbers = maturity_field()
+    kind: Kinds = kind_field()
+    knock: str = static("out")
+    dates: OptionalNumbers = dates_field(None)
+    rebate: Numbers = _rebate()
+    elapsed: Numbers = elapsed_field()
+
+    def rules(self) -> Iterator[Rule]:
+        one_of("DoubleBarrier.knock", self.knock, ("out", "in"))
+        yield is_sign(self.kind)
+        yield Rule(
+            ["lower", "upper"], self.lower < self.upper, "the lower barrier must be below the upper"
+        )
+        yield from super().rules()
+
+    def is_reached(self, level: Array) -> Array:
+        return (level <= self.lower) | (level >= self.upper)
+
+    def extreme(self, step: Step) -> Array:
+        highest = step.farthest(1)
+        return jnp.where(highest >= self.upper, highest, step.farthest(-1))
+
+    def barriers(self) -> Barriers:
+        return Barriers(self.strike, self.kind, self.lower, self.upper, self.knocks_in, self.rebate)
+
+
+class Touch(Contract):
+    """The event that `first_passage` measures. Its "price" is a probability, not discounted."""
+
+    barrier: Numbers = parameter(Positive, "Level to touch")
+    maturity: Numbers = maturity_field()
+
+    @property
+    def between_dates(self) -> Literal["nothing", "extreme", "path"]:
+        return "extreme"
+
+    def payoff(self, spot: Array) -> Array:
+        return (spot == self.barrier) * 1.0
+
+    def first_memory(self, spot: Array) -> Memory:
+        return (jnp.asarray(False),)
+
+    def remember(self, memory: Memory, step: Step) -> Memory:
+        side = jnp.where(self.barrier >= step.spot, 1.0, -1.0)
+        return (memory[0] | (side * (step.farthest(side) - self.barrier) >= 0),)
+
+    def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
+        return memory[0] * 1.0

@@ -1,0 +1,122 @@
+"""Options on the highest or lowest price."""
+
+from collections.abc import Iterator
+from typing import ClassVar, Literal, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjd._core.domains import Positive
+from jaxjd._core.records import Limit, Rule, parameter
+from jaxjd._core.types import Floats, Kinds, Numbers, OptionalNumbers
+from jaxjd.contracts.base import (
+    Memory,
+    Step,
+    intrinsic,
+    is_sign,
+    kind_field,
+    maturity_field,
+)
+from jaxjd.contracts.dated import Dated, dates_field, elapsed_field
+from jaxjd.contracts.terms import Extremum
+
+
+class Lookback(Dated):
+    """Pays on the highest or lowest price up to maturity.
+
+    With no strike, a put pays maximum - S and a call S - minimum. With one, a call pays
+    (maximum - strike)+ and a put (strike - minimum)+.
+
+    Args:
+        maturity, kind: As for `European`.
+        extreme: That maximum or minimum so far. By default it is the spot.
+        strike: None for a floating strike.
+        dates: When it looks: a number of equal periods, a list of times, or None for always.
+        elapsed: Years since the time from which `dates` is counted.
+
+    Example:
+        >>> float(jd.Lookback(maturity=1, extreme=105).payoff(100.0))
+        5.0
+    """
+
+    continuous_in: ClassVar[tuple[str, ...]] = ("path", "strike", "extreme")
+
+    maturity: Numbers = maturity_field()
+    kind: Kinds = kind_field("put")
+    extreme: OptionalNumbers = parameter(
+        Positive, "Running extreme; the spot by default", default=None
+    )
+    strike: OptionalNumbers = parameter(Positive, "Strike price; floating by default", default=None)
+    dates: OptionalNumbers = dates_field(None)
+    elapsed: Numbers = elapsed_field()
+
+    def rules(self) -> Iterator[Rule]:
+        yield is_sign(self.kind)
+        yield from super().rules()
+
+    def limits(self, spot: Array) -> Iterator[Limit]:
+        if self.extreme is not None:
+            yield Limit(
+                self.direction * (self.extreme - spot) >= 0,
+                "extreme = {:g} is on the wrong side of spot = {:g}. It is a maximum for a floating"
+                " put or a fixed call, and else a minimum",
+                (self.extreme, spot),
+            )
+
+    @property
+    def direction(self) -> Array:
+        """1 where it pays on the maximum, and -1 on the minimum."""
+        return -self.kind if self.strike is None else self.kind
+
+    @property
+    def between_dates(self) -> Literal["nothing", "extreme", "path"]:
+        return "extreme" if self.dates is None else "nothing"
+
+    def side(self, spot: Array) -> Floats:
+        return self.direction
+
+    def at_spot(self, spot: Array) -> Self:
+        return self.unchecked_replace(extreme=self.record(spot))
+
+    @property
+    def starts_from_spot(self) -> bool:
+        return self.extreme is None
+
+    def record(self, level: Array) -> Array:
+        """The running extreme, once the price has been at `level`."""
+        return level if self.extreme is None else further(self.direction, self.extreme, level)
+
+    def path_payoff(self, final: Array, extreme: Array) -> Array:
+        if self.strike is None:
+            return self.direction * (self.record(extreme) - final)
+        return intrinsic(self.direction, self.record(extreme), self.strike)
+
+    def payoff(self, spot: Array) -> Array:
+        return self.path_payoff(spot, spot)
+
+    def extremum(self, spot: Array) -> Extremum:
+        level = self.record(spot)
+        return Extremum(
+            self.direction,
+            level if self.strike is None else further(self.direction, level, self.strike),
+            self.strike,
+        )
+
+    def first_memory(self, spot: Array) -> Memory:
+        return (spot,)
+
+    def remember(self, memory: Memory, step: Step) -> Memory:
+        seen = (
+            step.farthest(self.direction)
+            if self.dates is None
+            else jnp.where(step.on_date, step.price, memory[0])
+        )
+        return (further(self.direction, memory[0], seen),)
+
+    def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
+        return discount * self.path_payoff(final, memory[0])
+
+
+def further(direction: Floats, old: Array, new: Array) -> Array:
+    """The higher of two prices for a direction of 1, and the lower for -1."""
+    return jnp.where(direction * (new - old) > 0, new, old)

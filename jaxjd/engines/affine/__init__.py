@@ -1,0 +1,1 @@
+"""Contracts that take one transform each, from the model's transition."""

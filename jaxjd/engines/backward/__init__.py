@@ -1,0 +1,1 @@
+"""Induction through time, for early exercise and for contracts with dates."""

@@ -1,0 +1,85 @@
+"""Exercise on dates, under a Lévy model.
+
+A call is a put with the share as numeraire. So with y = log(S / strike) for a put and minus that for
+a call, exercise pays a - b exp(y), and one induction serves every strike.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd._core.types import Floats
+from jaxjd._numerics.fusion import materialize
+from jaxjd._numerics.interpolation import crossing
+from jaxjd.contracts.base import Contract
+from jaxjd.engines.backward.reach import drift_range, reach
+from jaxjd.engines.backward.series import Circle, each, period, refined
+from jaxjd.market.curve import accrued
+from jaxjd.market.market import Market
+from jaxjd.models.base import Model
+
+
+def value(model: Model, contract: Contract, market: Market, tol: Floats) -> tuple[Array, Array]:
+    """Prices and errors, for a row of one kind. With cash dividends it is of one strike too."""
+    terms, schedule, maturity = contract.exercise(), contract.schedule(), contract.maturity
+    assert terms is not None and schedule is not None
+    kind, spot = lax.stop_gradient(terms.kind), market.spot - market.escrow(0.0, maturity)
+    tilt, y = (1 + kind) / 2, kind * jnp.log(terms.strike / spot)
+    unit = jnp.where(kind > 0, spot, terms.strike)
+    tol = tol * lax.stop_gradient(market.spot / unit).min()
+    (fall, rise), (least, most) = (
+        reach(model, maturity, tilt, tol / 50),
+        drift_range(market, maturity),
+    )
+    down, up = jnp.where(
+        kind > 0, jnp.array([rise + most, fall - least]), jnp.array([fall - least, rise + most])
+    )
+
+    def payoff(circle: Circle, time: Array, lower: Floats, upper: Floats) -> Array:
+        a, b = weights(time)
+        return a * circle.exponential(0.0, lower, upper) - b * circle.exponential(1.0, lower, upper)
+
+    def weights(time: Array) -> tuple[Array, Array]:
+        owed = 1 - jnp.ravel(market.escrow(time, maturity, ex=True) / terms.strike)[0]
+        return jnp.where(kind > 0, 1, owed), jnp.where(kind > 0, owed, 1)
+
+    def induction(circle: Circle) -> Array:
+        transform = period(model, market, tilt - 1j * kind * circle.u)
+        nodes = materialize(jnp.exp(jnp.minimum(circle.at_place(jnp.arange(circle.points)), 50)))
+        places = jnp.arange(circle.points)
+
+        def discounted(series: Array, start: Array, end: Array) -> Array:
+            return materialize(
+                series
+                * transform(start, end)
+                * (circle.kept * market.discount(end) / market.discount(start))
+            )
+
+        def step_back(n: Array, series: Array) -> Array:
+            time, later = schedule.time(last - 1 - n), schedule.time(last - n)
+            held = discounted(series, time, later)
+            (a, b), waiting = weights(time), circle.values(held)
+            gain = materialize(a - b * nodes - waiting)
+            exercised = (gain > 0) & (b * nodes < a)
+            top = jnp.where(exercised, places, -1).max()
+            bottom = jnp.where(~exercised & (places < top), places, -1).max()
+            # The gain is concave in the price. It is negative far down only if what is given up grows.
+            rate, dividend = (
+                accrued(x, later) - accrued(x, time) for x in (market.rate, market.dividend)
+            )
+            grows = (jnp.where(kind > 0, rate, dividend) < 0) & (bottom >= 0)
+            lower = jnp.where(grows, circle.at_place(crossing(gain, bottom)), circle.start)
+            upper = jnp.where(top < 0, circle.start, circle.at_place(crossing(gain, top)))
+            upper = jnp.where(top == circle.points - 1, circle.end, upper)
+            lower, upper = materialize((lower, upper))
+            lost = circle.coefficients(waiting * circle.window(lower, upper))
+            return held - lost + payoff(circle, time, lower, upper)
+
+        last = schedule.count - 1 + schedule.ends_early
+        series = lax.fori_loop(0, last, step_back, payoff(circle, maturity, circle.start, 0.0))
+        today = discounted(series, jnp.zeros(()), schedule.time(0))
+        return each(lambda y: circle.inner(today, circle.spike(y)), y)
+
+    found, error = refined(
+        induction, (y.min() - down, y.max() + up), model, schedule, tilt, 0.9 * tol
+    )
+    return unit * found, unit * (error + tol / 25)

@@ -1,0 +1,82 @@
+"""Chooses the grids for a row of options with early exercise, and refines them."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjd._core.types import Floats
+from jaxjd.engines.backward import lattice, stepping, variance_grid
+from jaxjd.engines.backward.lattice import Lattice
+from jaxjd.engines.backward.reach import reach
+from jaxjd.engines.backward.stepping import Grid, Problem
+from jaxjd.engines.backward.variance_grid import ExerciseGrid
+from jaxjd.market.curve import accrued
+from jaxjd.models.base import Model, deviation
+from jaxjd.models.stochastic_volatility import SquareRootVariance
+
+_LATTICES = (512, 2048, 8192, 32768)
+# The error in time goes as its step to the power 1.5, so steps are refined faster than nodes.
+_LATTICE_STEPS, _VARIANCE_STEPS = 48, 16
+_NEIGHBOURS = np.array([[0.0], [-0.25], [0.25]])  # In standard deviations.
+
+
+def grids(
+    model: Model, problem: Problem, log_z: Array, chance: Floats
+) -> list[tuple[Callable[[], Grid], int, int]]:
+    """Ever finer grids for these forwards, each with its steps and how many times finer those are."""
+    kind, maturity = lax.stop_gradient(problem.terms.kind), problem.maturity
+    if model.is_levy:
+        ends = lattice.extent(model, kind, maturity, log_z, chance)
+        return [
+            (
+                functools.partial(Lattice.of, model, kind, maturity, ends, points),
+                _LATTICE_STEPS,
+                4**n,
+            )
+            for n, points in enumerate(_LATTICES)
+        ]
+    assert isinstance(model, SquareRootVariance)
+    # The ends only have to be where the option is a straight line.
+    fall, rise = reach(model, maturity, 0.5, 1e-4)
+    ends = log_z.min() - jnp.minimum(fall, 12), log_z.max() + jnp.minimum(rise, 12)
+    return [
+        (
+            functools.partial(ExerciseGrid.of, model, kind, maturity, ends, sizes),
+            _VARIANCE_STEPS,
+            3**n,
+        )
+        for n, sizes in enumerate(variance_grid.LEVELS)
+    ]
+
+
+def premiums(model: Model, problem: Problem, tol: Floats) -> tuple[Array, Array]:
+    """What early exercise adds to the European prices, and its error. Exercise at once gives -1."""
+    market = problem.market
+    log_z = problem.log_z + deviation(model, problem.maturity) * _NEIGHBOURS
+    unit = problem.terms.strike * market.discount(problem.maturity)
+
+    def level(grid: Callable[[], Grid], steps: int, finer: int) -> tuple[Array, Array]:
+        premium, at_once = stepping.premium(grid(), problem, steps, finer, log_z)
+        return unit * premium, at_once
+
+    levels = [
+        functools.partial(level, *one)
+        for one in grids(model, problem, lax.stop_gradient(log_z), tol / 20)
+    ]
+    gain, safety = (8.0, 0.2) if model.is_levy else (4.5, 0.35)
+    premium, error, at_once = stepping.converged(levels, 0.9 * tol * market.spot, gain, safety)
+    return jnp.where(at_once, -1, premium), error + tol / 20 * market.spot
+
+
+def is_never_early(problem: Problem) -> Array:
+    """Whether waiting always pays: what is given up never shrinks, and what is received never grows."""
+    market, kind = problem.market, problem.terms.kind
+    times = jnp.minimum(jnp.append(market.knots, 0.0), problem.maturity)
+    rate, dividend = (
+        accrued(x, problem.maturity) - accrued(x, times) for x in (market.rate, market.dividend)
+    )
+    unpaid = (market.escrow(0.0, problem.maturity) == 0).all()
+    return (kind * rate >= 0).all() & (kind * dividend <= 0).all() & unpaid

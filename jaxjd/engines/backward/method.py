@@ -1,0 +1,160 @@
+"""The default method for early exercise, and for barriers, lookbacks and averages on dates."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd._core.domains import Positive
+from jaxjd._core.records import parameter
+from jaxjd._core.types import Floats, OptionalNumbers
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.vanilla import European
+from jaxjd.engines.backward import bermudan, boundary_integral, exercise, path_rows
+from jaxjd.engines.backward.stepping import Problem
+from jaxjd.engines.base import Method, Valuation
+from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.rows import by_row
+from jaxjd.market.market import Market
+from jaxjd.models.base import Model
+from jaxjd.models.jump_diffusion import BlackScholes
+
+_RATES = ("rate", "dividend")
+
+
+class Backward(Method):
+    """Induction through time, on grids that it refines until they meet the tolerance.
+
+    It prices early exercise and barriers under every Lévy model, and under Heston's and Bates's.
+    Under a Lévy model it also prices lookbacks and arithmetic averages on dates.
+
+    Args:
+        tol: The error allowed, as a share of the spot. The default depends on the model and the
+            contract, from 1e-8 to 1e-5: the docs of each contract give it.
+
+    Example:
+        >>> put, quick = jd.Bermudan(110, 1.0, dates=10, kind="put"), jd.Backward(tol=1e-5)
+        >>> round(float(jd.price(jd.BlackScholes(0.2), put, jd.Market(100, 0.1), quick)), 3)
+        10.48
+    """
+
+    remedy: ClassVar[str] = "Raise Backward's tol, or use MonteCarlo"
+
+    tol: OptionalNumbers = parameter(Positive, "Tolerance", default=None)
+
+    def supports(self, model: Model, contract: Contract, market: Market) -> bool:
+        if not (model.is_levy or model.has_variance_grid):
+            return False
+        on_dates = contract.schedule() and (
+            contract.offers("extremum") or contract.offers("arithmetic")
+        )
+        watches = contract.barriers() or (model.is_levy and on_dates)
+        return bool(contract.exercise() or (watches and market.cash_dividends is None))
+
+    def serves_every_spot(self, contract: Contract) -> bool:
+        return not contract.barriers()
+
+    def allowed(self, usual: float) -> Floats:
+        return usual if self.tol is None else lax.stop_gradient(self.tol)
+
+    def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
+        if contract.exercise():
+            price, error, tol = self._exercise(model, contract, market)
+        elif contract.barriers():
+            tol = self.allowed(1e-8 if model.is_levy and contract.schedule() else 1e-5)
+            price, error = path_rows.barrier(model, contract, market, tol)
+        else:
+            is_average = contract.offers("arithmetic")
+            tol = self.allowed(1e-7 if is_average else 1e-8)
+            row = path_rows.average if is_average else path_rows.lookback
+            price, error = by_row(
+                row,
+                (model, tol),
+                contract,
+                market,
+                (*contract.timing, *_RATES, *["kind"] * (not is_average)),
+                True,
+            )
+        return Valuation(price, error, error <= tol * market.spot)
+
+    def _exercise(
+        self, model: Model, contract: Contract, market: Market
+    ) -> tuple[Array, Array, Floats]:
+        terms = contract.exercise()
+        assert terms is not None
+        european = Contour().value(
+            model, European(terms.strike, contract.maturity, terms.kind), market
+        )
+        any_time, has_cash = contract.schedule() is None, market.cash_dividends is not None
+        common = ("kind", *_RATES, *contract.timing, *["strike"] * has_cash)
+        floor = european.price
+        if any_time:
+            floor = jnp.where(
+                floor > contract.payoff(market.spot), floor, contract.payoff(market.spot)
+            )
+        if model.is_levy and not any_time:
+            tol = self.allowed(1e-8)
+            price, error = by_row(
+                lambda x, row, scene: bermudan.value(x[0], row, scene, x[1]),
+                (model, tol),
+                contract,
+                market,
+                common,
+                True,
+            )
+        elif model.is_brownian and market.is_flat:
+            price, error, tol = self._black_scholes(model, contract, market, european.price)
+        else:
+            tol = self.allowed(5e-6 if model.is_levy else 1e-5)
+            aim = self.allowed(1e-7) if model.is_brownian and not has_cash else tol
+            premium, error = by_row(_premiums, (model, aim), contract, market, common, True)
+            price = european.price + premium
+        return jnp.where(price > floor, price, floor), error + european.error, tol
+
+    def _black_scholes(
+        self, model: Model, contract: Contract, market: Market, european: Array
+    ) -> tuple[Array, Array, Floats]:
+        """By the boundary's equation, and where that has no single boundary, by steps."""
+        tol, loose = self.allowed(1e-7), self.allowed(5e-6)
+
+        def integrals(model: Model, row: Contract, scene: Market) -> tuple[Array, Array]:
+            terms = row.exercise()
+            assert terms is not None and isinstance(model, BlackScholes)
+            return boundary_integral.value(model.sigma, terms, row.maturity, scene)
+
+        def others(
+            shared: tuple[Model, Floats], row: Contract, scene: Market
+        ) -> tuple[Array, Array]:
+            terms = row.exercise()
+            assert terms is not None and isinstance(shared[0], BlackScholes)
+            return _premiums(
+                shared, row, scene, boundary_integral.applies(shared[0].sigma, terms.kind, scene)
+            )
+
+        price, error = by_row(integrals, model, contract, market, ("kind", *_RATES), True)
+        premium, rough = by_row(
+            others, (model, loose), contract, market, ("kind", "maturity", *_RATES), True
+        )
+        applies = jnp.isfinite(error)
+        return (
+            jnp.where(applies, price, european + premium),
+            jnp.where(applies, error, rough),
+            jnp.where(applies, tol, loose),
+        )
+
+
+def _premiums(
+    shared: tuple[Model, Floats], row: Contract, market: Market, known: Array | bool = False
+) -> tuple[Array, Array]:
+    (model, tol), terms = shared, row.exercise()
+    assert terms is not None
+    problem, zeros = (
+        Problem(terms, row.maturity, row.schedule(), market),
+        jnp.zeros_like(market.spot),
+    )
+    skipped = known | exercise.is_never_early(problem)
+    return lax.cond(
+        skipped,
+        lambda: (zeros, jnp.where(known, jnp.inf, zeros)),
+        lambda: exercise.premiums(model, problem, tol),
+    )

@@ -1,0 +1,172 @@
+"""Early exercise by small steps of time, on any grid that can take one.
+
+The grid is in z = forward / strike, and values are carried to maturity. So rates, curves and
+dividends enter only through what exercise pays. The constraint is met by Ikonen and Toivanen's (2004)
+splitting. The European option runs beside it on the same grid, and only their difference is used.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd._core.types import Floats
+from jaxjd._numerics.fusion import materialize
+from jaxjd.contracts.schedule import Schedule
+from jaxjd.contracts.terms import Vanilla
+from jaxjd.market.market import Market, log_growth
+
+_CROWDING = 1.7  # Step j after a stop ends at a time that goes as this power of j.
+RECORDED = 4096  # Steps at which the boundary can be noted.
+
+
+class Grid(Protocol):
+    """Values at nodes. The first of a tuple of them is the option, and the rest is the grid's own."""
+
+    def exercised(self, cash: Array, asset: Array, time: Array) -> Array:
+        """What exercise pays at each node, when that is kind (asset z - cash)."""
+
+    def start_values(self, payoff: Array) -> tuple[Array, ...]: ...
+
+    def advance(
+        self, values: tuple[Array, ...], flow: Array, dt: Array, last_dt: Array
+    ) -> tuple[tuple[Array, ...], Array]:
+        """One step back with an added `flow`, and the time for which that flow counts.
+
+        `last_dt` is 0 where the solution has just changed abruptly.
+        """
+
+    def read(self, values: tuple[Array, ...], stopped: Array, log_z: Array) -> tuple[Array, Array]:
+        """Today's premium over the European for a strike of 1, and whether to exercise at once."""
+
+    def frontier(self, stopped: Array, time: Array) -> Array:
+        """The log z nearest the strike at which the option is exercised, or NaN."""
+
+
+class Problem(NamedTuple):
+    """A row of one kind and maturity. With cash dividends it is of one strike too."""
+
+    terms: Vanilla
+    maturity: Array
+    schedule: Schedule | None
+    market: Market
+
+    @property
+    def log_z(self) -> Array:
+        return jnp.log(self.market.forward(self.maturity) / self.terms.strike)
+
+    def weights(self, time: Array, ex: bool) -> tuple[Array, Array]:
+        """Cash and asset in the exercise value, after a dividend at that time or just before it."""
+        market = self.market
+        carried = market.discount(time) / market.discount(self.maturity)
+        owed = 1 - jnp.ravel(market.escrow(time, self.maturity, ex) / self.terms.strike)[0]
+        return owed * carried, carried * jnp.exp(
+            log_growth(market, time) - log_growth(market, self.maturity)
+        )
+
+    def stops(self) -> tuple[Array, Callable[[Array], Array]]:
+        """The number of smooth stretches, and the time at which each ends. Before the first is today."""
+        if self.schedule is not None:
+            return self.schedule.count + self.schedule.ends_early, self.schedule.time
+        events = self.market.events
+        inside = (events > 0) & (events < self.maturity)
+        times = jnp.sort(jnp.append(jnp.where(inside, events, self.maturity), self.maturity))
+        return inside.sum() + 1, lambda n: jnp.where(n < 0, 0.0, times[jnp.maximum(n, 0)])
+
+
+class Solution(NamedTuple):
+    values: tuple[Array, ...]
+    flow: Array
+    """What keeps the option from falling under its exercise value."""
+    last_flow: Array
+    notes: Array
+    """Times, and the boundary at each."""
+    noted: Array
+
+
+def solve(grid: Grid, problem: Problem, steps: int, finer: int, notes: int = 0) -> Solution:
+    """From maturity to today, in about `steps` x `finer` steps, which are shortest after each stop."""
+    count, stop = problem.stops()
+    any_time = problem.schedule is None
+
+    def payoff(time: Array, ex: bool = True) -> Array:
+        return grid.exercised(*problem.weights(time, ex), time)
+
+    def noting(found: Solution, stopped: Array, time: Array) -> Solution:
+        if not notes:
+            return found
+        row = jnp.stack([time, grid.frontier(stopped, time)])
+        return found._replace(notes=found.notes.at[found.noted].set(row), noted=found.noted + 1)
+
+    def stretch(n: Array, found: Solution) -> Solution:
+        start, end = stop(count - 2 - n), stop(count - 1 - n)
+        share = lax.stop_gradient((end - start) / problem.maturity)
+        taken = finer * jnp.ceil(steps * jnp.sqrt(share) - 1e-9).astype(int)
+        at_stop = payoff(end, ex=not any_time)
+        stopped = (at_stop > found.values[0]) | (found.flow > 0) | ((n == 0) & (at_stop > 0))
+        found = noting(found, stopped & (at_stop > 0), end)
+        values = (jnp.maximum(found.values[0], at_stop), *found.values[1:])
+
+        def step(j: Array, found: Solution) -> Solution:
+            before, now, after = (
+                (end - start) * (jnp.maximum(j + k, 0) / taken) ** _CROWDING for k in (-1, 0, 1)
+            )
+            time, dt, last_dt = jnp.maximum(end - after, start), after - now, now - before
+            # Left as it was, the flow would lag the boundary, and cost half an order.
+            guess = jnp.maximum(found.flow + (j > 1) * (found.flow - found.last_flow), 0)
+            (held, *rest), counted = grid.advance(found.values, guess, dt, last_dt)
+            if not any_time:
+                return found._replace(values=(held, *rest))
+            floor, free = materialize((payoff(time), held - counted * guess))
+            flow = jnp.where(floor > 0, jnp.maximum(floor - free, 0), 0) / counted
+            moved = found._replace(
+                values=(free + counted * flow, *rest), flow=flow, last_flow=found.flow
+            )
+            return noting(moved, flow > 0, time)
+
+        return lax.fori_loop(0, taken, step, found._replace(values=values))
+
+    final = jnp.maximum(payoff(problem.maturity), 0)
+    first = Solution(
+        grid.start_values(final),
+        jnp.zeros_like(final),
+        jnp.zeros_like(final),
+        jnp.full((notes, 2), jnp.nan),
+        jnp.zeros((), int),
+    )
+    return lax.fori_loop(0, count, stretch, first)
+
+
+def premium(
+    grid: Grid, problem: Problem, steps: int, finer: int, log_z: Array
+) -> tuple[Array, Array]:
+    found = solve(grid, problem, steps, finer)
+    return grid.read(found.values, found.flow > 0, log_z)
+
+
+def converged(
+    levels: Sequence[Callable[[], tuple[Array, Array]]], allowed: Floats, gain: float, safety: float
+) -> tuple[Array, Array, Array]:
+    """Runs ever finer levels until two agree. Gives the extrapolated value, its error, and a flag.
+
+    A level gives values for each option and, in further rows, for its neighbours: at one point two
+    levels can agree by chance. It also flags the values that are known without it. Each level's
+    error is about `gain` times less than the last's.
+    """
+    kernels = [jax.jit(level) for level in levels]
+    empty = jax.tree.map(jnp.zeros_like, kernels[0].eval_shape())
+
+    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        level, coarse, were_known, *_ = state
+        fine, known = lax.switch(level, kernels)
+        change = jnp.where(known & were_known, 0, lax.stop_gradient(abs(fine - coarse)))
+        error = jnp.where(level == 0, jnp.inf, safety * change.max(0))
+        return level + 1, fine, known, fine[0] + (fine - coarse)[0] / (gain - 1), error
+
+    first = jnp.zeros((), int), *empty, empty[0][0], empty[0][0] + jnp.inf
+    *_, known, value, error = lax.while_loop(
+        lambda state: (state[0] < len(levels)) & (state[4] > allowed).any(), attempt, first
+    )
+    return value, error, known[0]

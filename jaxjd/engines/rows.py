@@ -1,0 +1,63 @@
+"""Splits a batch of options into rows that can share one costly computation."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd._numerics import elementwise, grouping
+from jaxjd.contracts.base import Contract
+from jaxjd.market.market import Market
+
+Shared = TypeVar("Shared")
+Fields = dict[str, Array]
+
+
+def by_row(
+    function: Callable[[Shared, Contract, Market], tuple[Array, Array]],
+    shared: Shared,
+    contract: Contract,
+    market: Market,
+    common: Collection[str],
+    in_turn: bool = False,
+) -> tuple[Array, Array]:
+    """Prices and errors from `function`, called for each set of options that agree in `common`.
+
+    It sees those fields as single numbers, and the others as vectors. It may use loops of unknown
+    length: derivatives of both modes are built from forward passes. With `in_turn`, `vmap` takes
+    one element at a time, which suits a function that picks among costly branches.
+    """
+    local = tuple(
+        {name: x for name, x, spec in record.numbers() if not spec.vector}
+        for record in (contract, market)
+    )
+    terms = contract.unchecked_replace(**dict.fromkeys(local[0]))
+    scene = market.unchecked_replace(**dict.fromkeys(local[1]))
+
+    def row(
+        others: tuple[Shared, Contract, Market], fields: tuple[Fields, ...]
+    ) -> tuple[Array, Array]:
+        terms, scene = ({n: x[0] if n in common else x for n, x in part.items()} for part in fields)
+        price, error = function(
+            others[0], others[1].unchecked_replace(**terms), others[2].unchecked_replace(**scene)
+        )
+        for x in _picked(fields, common):  # Two sets can share a key only by a freak of rounding.
+            error = jnp.where(abs(x - x[0]) > 1e-12 * (1 + abs(x)), jnp.inf, error)
+        size = len(fields[0]["maturity"])
+        return jnp.broadcast_to(price, size), lax.stop_gradient(jnp.broadcast_to(error, size))
+
+    def rows(
+        others: tuple[Shared, Contract, Market], fields: tuple[Fields, ...]
+    ) -> tuple[Array, Array]:
+        key = sum(math.log(2 * n + 3) * x for n, x in enumerate(_picked(fields, common)))
+        return grouping.by_key(
+            lambda _, x: row(others, x), jnp.asarray(key), fields, 128, merge=in_turn
+        )
+
+    return elementwise.call(rows, (shared, terms, scene), local, in_turn=in_turn)
+
+
+def _picked(fields: tuple[Fields, ...], names: Collection[str]) -> list[Array]:
+    return [x for part in fields for name, x in part.items() if name in names]

@@ -1,0 +1,25 @@
+"""The engine for the underlying itself."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxjd.contracts.base import Contract
+from jaxjd.engines.base import Method, Valuation
+from jaxjd.market.market import Market
+from jaxjd.models.base import Model
+
+
+class Spot(Method):
+    """A share is worth its payoff now, as any contract is at maturity 0."""
+
+    needs_transform: ClassVar[bool] = False
+
+    def supports(self, model: Model, contract: Contract, market: Market) -> bool:
+        return contract.is_share
+
+    def check_precision(self) -> None:
+        """Any will do."""
+
+    def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
+        return Valuation(market.spot, jnp.zeros(()), jnp.asarray(True))

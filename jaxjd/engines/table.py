@@ -1,0 +1,59 @@
+"""Every engine, best first, and the choice among them."""
+
+import numpy as np
+
+from jaxjd.contracts.base import Contract
+from jaxjd.engines.affine.method import Affine
+from jaxjd.engines.backward.method import Backward
+from jaxjd.engines.base import Method
+from jaxjd.engines.closed_form import ClosedForm
+from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.fourier.cos import COS
+from jaxjd.engines.fourier.damped_fft import CarrMadan, GeneralizedFFT
+from jaxjd.engines.fourier.laplace import Laplace
+from jaxjd.engines.fourier.quadrature import GilPelaez, Lewis
+from jaxjd.engines.fourier.time_value_fft import CarrMadanTimeValue, RegularizedFFT
+from jaxjd.engines.monte_carlo.method import MonteCarlo
+from jaxjd.engines.share import Spot
+from jaxjd.engines.valuation import require_types
+from jaxjd.engines.wiener_hopf.method import WienerHopf
+from jaxjd.market.market import Market
+from jaxjd.models.base import Model
+
+DEFAULTS: tuple[Method, ...] = (Spot(), Contour(), WienerHopf(), Affine(), Backward(), ClosedForm())
+"""With no method given, the first of these that supports the input prices it."""
+
+METHODS = (
+    *DEFAULTS[1:],
+    *(CarrMadan(), CarrMadanTimeValue(), GeneralizedFFT(), RegularizedFFT()),
+    *(Lewis(), GilPelaez(), Laplace(), COS(), MonteCarlo(np.zeros(2, np.uint32))),
+)
+
+
+def choose_method(
+    model: Model, contract: Contract, market: Market, method: Method | None
+) -> Method:
+    """`method`, or the best one for the contract. Raises `TypeError` if it cannot price this."""
+    require_types(model, contract, market, method)
+    for candidate in DEFAULTS if method is None else (method,):
+        if candidate.can_price(model, contract, market):
+            candidate.check_precision()
+            return candidate
+    able = [type(m).__name__ for m in METHODS if m.can_price(model, contract, market)]
+    subject = "No default method can" if method is None else f"{type(method).__name__} cannot"
+    curves = (
+        " with cash dividends"
+        if market.cash_dividends
+        else " with a Curve"
+        if market.has_curve
+        else ""
+    )
+    if able:
+        remedy = f"Use {', '.join(able)}"
+    elif contract.has_paths:
+        remedy = "MonteCarlo has no sampler for this model either"
+    else:
+        remedy = "For MonteCarlo, a new payoff of a path needs its own settle method"
+    raise TypeError(
+        f"{subject} price {type(contract).__name__} under {type(model).__name__}{curves}. {remedy}"
+    )

@@ -1,0 +1,114 @@
+"""Reads the chosen columns of an option table as numbers, dates and kinds."""
+
+import datetime as dt
+import re
+
+import numpy as np
+
+from jaxjd._core.alerts import warn
+from jaxjd.calibration.chain import Options
+from jaxjd.io.chains.headers import Description
+from jaxjd.io.tables import cells, symbols
+from jaxjd.io.tables.rows import Cell
+from jaxjd.io.tables.table import Table, key
+
+_TENOR = re.compile(r"(\d{1,4}(?:\.\d+)?) ?(d|w|m|y)(?:ays?|eeks?|ks?|onths?|os?|ears?|rs?)?")
+_YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
+
+
+def read(table: Table, chosen: dict[str, int], given: Description) -> Options:
+    """The columns at the indices `chosen`. They win over what the symbols say, but not in silence."""
+    spelled = from_symbols(table, chosen.pop("symbol")) if "symbol" in chosen else {}
+    options: Options = {"line": np.array([row.line for row in table.body])}
+    for meaning, index in chosen.items():
+        factor = given.factor(meaning)
+        if meaning in ("underlying", "currency"):
+            if meaning not in spelled or given.names(meaning):
+                options[meaning] = table.texts(index)
+        elif meaning == "kind":
+            options[meaning] = given.kinds(table, index)
+        elif meaning == "date":
+            options[meaning] = np.array(table.dates(index), object)
+        elif meaning in ("expiry", "maturity"):
+            try:
+                options |= term(table, index, given)
+            except cells.AmbiguousDate:
+                if "expiry" not in spelled or given.names("expiry"):
+                    raise
+        else:
+            options[meaning] = table.numbers(index, units=factor is None) * (factor or 1)
+    if given.names("maturity", "days"):
+        spelled.pop("expiry", None)
+    on_coin_venue = any(
+        end and end.timetz() == symbols.COIN_EXPIRY for end in spelled.get("expiry", ())[:20]
+    )
+    if on_coin_venue and "forward" not in options and not given.names("dividend"):
+        # There the underlying of an option is the future of its expiry.
+        for index, header in enumerate(table.header):
+            if key(header) == "underlyingprice":
+                options["forward"] = table.numbers(index)
+    for meaning in ("strike", "kind", "expiry"):
+        if meaning in spelled and meaning in options:
+            options[meaning] = _reconciled(
+                table, meaning, options[meaning], spelled[meaning], given
+            )
+    return spelled | options
+
+
+def _reconciled(
+    table: Table, meaning: str, own: np.ndarray, spelled: np.ndarray, given: Description
+) -> np.ndarray:
+    if meaning == "expiry":
+        pairs = list(zip(own, spelled, strict=True))
+        # Old symbols give the Saturday after the last day of trading.
+        apart = np.array([bool(a and b) and abs((a.date() - b.date()).days) > 3 for a, b in pairs])
+        timed = [
+            b if a and b and a.time() == dt.time() and a.date() == b.date() else a for a, b in pairs
+        ]
+        own = np.array(timed, object)
+    else:
+        apart = abs(own - spelled) > 1e-3 * abs(spelled) + 0.5 * (meaning == "strike")
+    if apart.any() and not given.names(meaning):
+        n = int(apart.argmax())
+        warn(
+            f"{table.name}, line {table.body[n].line}, has the {meaning} {own[n]}, but its symbol says"
+            f" {spelled[n]}. {apart.sum()} rows differ so. The column is used: confirm it in columns="
+        )
+    return own
+
+
+def from_symbols(table: Table, index: int) -> Options:
+    blank = ("", None, np.nan, np.nan)
+    parse = lambda cell: blank if cells.is_missing(cell) else symbols.parse(str(cell)[:80])  # noqa: E731
+    root, expiry, kind, strike = zip(*table.parsed(index, parse, "a contract symbol"), strict=True)
+    owner = symbols.underlyings(set(root) - {""})
+    return {
+        "root": np.array(root, object),
+        "underlying": np.array([owner.get(name, "") for name in root], object),
+        "expiry": np.array(expiry, object),
+        "kind": np.array(kind),
+        "strike": np.array(strike),
+    }
+
+
+def years(cell: Cell, decimal: str) -> float | None:
+    """A number, or a tenor such as 3M."""
+    if tenor := _TENOR.fullmatch(cells.plain(str(cell))):
+        return float(tenor[1]) * _YEARS[tenor[2]]
+    return cells.number(cell, decimal)
+
+
+def term(table: Table, index: int, given: Description) -> Options:
+    """A column of expiry dates, of years, or of tenors."""
+    if (value := years(table.sample(index)[0], table.decimal)) is None or value > 10_000:
+        return {"expiry": np.array(table.dates(index), object)}
+    found = np.array(table.parsed(index, lambda cell: years(cell, table.decimal), "a maturity"))
+    if factor := given.factor("maturity"):
+        return {"maturity": found * factor}
+    whole = table.is_numeric(index) and not np.nansum(found % 1) and not given.names("maturity")
+    if np.nanmax(found) > (20 if whole else 100) and "year" not in str(table.header[index]).lower():
+        raise ValueError(
+            f"{table.name} has {np.nanmax(found):g} under {table.header[index]!r}, which is long for"
+            f" years. If it is days, pass columns={{'days': {table.header[index]!r}}}"
+        )
+    return {"maturity": found}

@@ -1,0 +1,50 @@
+"""What can be found numerically about a model's moments."""
+
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjd._core.types import Floats
+
+
+class Law(Protocol):
+    """What these functions ask of a model."""
+
+    def log_mgf(self, s: Array, maturity: Array) -> Array: ...
+    def strip(self, maturity: Array) -> tuple[Floats, Floats]: ...
+    def has_moment(self, s: Array, maturity: Array) -> Array: ...
+
+
+@jax.jit
+def bisect_strip(model: Law, maturity: Array) -> tuple[Array, Array]:
+    model, maturity = lax.stop_gradient((model, maturity))
+    side = jnp.array([-1.0, 1.0]).reshape(2, *[1] * maturity.ndim)
+    farthest = 18.0  # A moment of order e^18 counts as every moment.
+
+    def order(log_distance: Array) -> Array:
+        return (1 + side) / 2 + side * jnp.exp(log_distance)
+
+    def narrow(n: Array, inside: Array) -> Array:
+        trial = inside + 64 * 0.5 ** (n + 1)
+        return jnp.where(model.has_moment(order(trial), maturity), trial, inside)
+
+    inside = lax.fori_loop(0, 56, narrow, jnp.full((2, *maturity.shape), farthest - 63.9))
+    lower, upper = jnp.where(inside > farthest, side * jnp.inf, order(inside))
+    return lower, upper
+
+
+@jax.jit
+def cumulants(model: Law, maturity: Array) -> Array:
+    """The derivatives of `log_mgf` at 0, by Cauchy's formula on a circle inside the strip.
+
+    Four nested forward passes take ten times as long to compile, and lose digits as kappa nears 0.
+    """
+    lower, upper = lax.stop_gradient(model.strip(maturity))
+    radius = jnp.broadcast_to(jnp.minimum(jnp.minimum(-lower, upper) / 3, 2.0), maturity.shape)
+    roots, orders = np.exp(1j * np.pi * (np.arange(20) + 0.5) / 20), np.arange(1, 5)
+    values = model.log_mgf(radius[..., None] * roots, maturity[..., None])
+    means = (values @ roots[:, None] ** -orders).real / len(roots)
+    return jnp.moveaxis(means * np.cumprod(orders) / radius[..., None] ** orders, -1, 0)

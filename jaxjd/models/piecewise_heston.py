@@ -1,0 +1,136 @@
+"""Heston's model with parameters that change at set times."""
+
+from collections.abc import Iterator
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjd._core.domains import Between, NonNegative, Positive
+from jaxjd._core.records import Rule, parameter
+from jaxjd._core.types import Floats, Numbers
+from jaxjd.models.base import ExplodingModel, SmileSummary, compiled
+from jaxjd.models.steps import Move, State, Tick
+from jaxjd.models.stochastic_volatility import Heston
+
+_MOST_PIECES = 5
+
+
+class PiecewiseHeston(ExplodingModel):
+    """Heston's model on each of n pieces of time (Mikhailov and Nögel 2003).
+
+    Its transition is the pieces' own, taken from last to first.
+
+    Args:
+        v0: The variance today, per year.
+        kappa, theta, xi, rho: Lists of n values, as for `Heston`.
+        times: The n - 1 years at which they switch. A fit leaves these alone.
+
+    Example:
+        >>> model = jd.PiecewiseHeston(0.04, [2, 1], [0.04, 0.06], [0.8, 0.4], [-0.7, -0.5], times=[0.5])
+        >>> round(float(jd.price(model, jd.European(100, 1.0), jd.Market(100))), 3)
+        6.823
+    """
+
+    variance_powers: ClassVar[dict[str, float]] = {"v0": 1, "theta": 1}
+    regular: ClassVar[bool] = True
+
+    v0: Numbers = parameter(NonNegative, "Variance today", typical=0.04)
+    kappa: Numbers = parameter(NonNegative, "Speeds of mean reversion", typical=2.0, vector=True)
+    theta: Numbers = parameter(NonNegative, "Long-run variances", typical=0.04, vector=True)
+    xi: Numbers = parameter(NonNegative, "Volatilities of variance", typical=0.5, vector=True)
+    rho: Numbers = parameter(Between(-1, 1), "Correlations", typical=-0.6, vector=True)
+    times: Numbers = parameter(Positive, "Years at which the lists switch", vector=True)
+
+    never_fitted: ClassVar[tuple[str, ...]] = ("times",)
+
+    def check_shapes(self) -> None:
+        lengths = {
+            name: x.shape[-1] if x.ndim else -1 for name, x, spec in self.numbers() if spec.vector
+        }
+        if (
+            set(lengths.values()) != {lengths["times"], lengths["times"] + 1}
+            or list(lengths.values()).count(lengths["times"]) > 1
+            or lengths["times"] < 0
+        ):
+            raise ValueError(
+                f"PiecewiseHeston has lists of lengths {lengths}, but times must be one shorter than"
+                " each of the others"
+            )
+
+    def rules(self) -> Iterator[Rule]:
+        yield Rule(
+            ["times"], (self.times[..., 1:] >= self.times[..., :-1]).all(-1), "in increasing order"
+        )
+
+    @property
+    def switch_times(self) -> Array:
+        return jnp.asarray(self.times)
+
+    def _pieces(self) -> tuple[Heston, Array, Array]:
+        """A Heston model for each, along a first axis, and when each opens and closes."""
+        fields = jnp.zeros_like(self.kappa), self.kappa, self.theta, self.xi, self.rho
+        pieces = jax.tree.unflatten(jax.tree.structure(Heston(0, 0, 0, 0, 0)), fields)
+        return pieces, jnp.append(0, self.times), jnp.append(self.times, jnp.inf)
+
+    def _backward(self, s: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array, Array]:
+        def earlier(
+            found: tuple[Array, Array, Array], item: tuple[Heston, Array, Array]
+        ) -> tuple[tuple[Array, Array, Array], None]:
+            (total, w, finite), (piece, opens, closes) = found, item
+            first, last = (
+                jnp.where(start >= opens, start, opens),
+                jnp.where(end <= closes, end, closes),
+            )
+            # At a switch, the maturity's slope is the earlier piece's, which passing time meets.
+            last = jnp.where((end > opens) & (start < closes), last, first)
+            finite &= piece.transition_is_finite(s.real, (w.real,), first, last)
+            constant, (w,) = piece.transition(s, (w,), first, last)
+            return (total + constant, w, finite), None
+
+        zero = jnp.zeros(jnp.broadcast_shapes(s.shape, w.shape, jnp.shape(end - start)), complex)
+        return lax.scan(earlier, (zero, zero + w, zero == 0), self._pieces(), reverse=True)[0]
+
+    def initial_state(self) -> State:
+        return (self.v0,)
+
+    def transition(self, s: Array, w: State, start: Array, end: Array) -> tuple[Array, State]:
+        constant, loading, _ = self._backward(s, w[0], start, end)
+        return constant, (loading,)
+
+    def transition_is_finite(self, s: Array, w: State, start: Array, end: Array) -> Array:
+        return self._backward(s + 0j, w[0] + 0j, start, end)[2]
+
+    @compiled
+    def log_mgf(self, s: Array, maturity: Array) -> Array:
+        constant, loading, _ = self._backward(s, 0 * s, 0 * maturity, maturity)
+        return constant + self.v0 * loading
+
+    def has_moment(self, s: Array, maturity: Array) -> Array:
+        return self.transition_is_finite(s, (0 * s,), 0 * maturity, maturity)
+
+    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
+        now = jnp.sum(self.times < tick.now + tick.dt / 2)
+        return jax.tree.map(lambda x: jnp.asarray(x)[now], self._pieces()[0]).step(state, key, tick)
+
+    def aged(self, years: Floats) -> Self:
+        return self.unchecked_replace(times=jnp.maximum(self.times - years, 1e-12))
+
+    @classmethod
+    def starts(cls, level: SmileSummary) -> list[Self]:
+        """It switches at the quotes' expiries, with as even a number of them in each piece as can be."""
+        (flat,) = Heston.starts(level)
+        groups = np.array_split(level.expiries, min(len(level.expiries), _MOST_PIECES))
+        lists = ([x] * len(groups) for x in (flat.kappa, flat.theta, flat.xi, flat.rho))
+        return [
+            cls(
+                flat.v0,
+                next(lists),
+                next(lists),
+                next(lists),
+                next(lists),
+                [group[-1] for group in groups[:-1]],
+            )
+        ]

@@ -1,0 +1,41 @@
+"""The vocabulary in which a model draws one step of many paths."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, random
+
+from jaxjd._core.types import Floats
+
+State = tuple[Array, ...]
+"""What a model remembers besides the price: its variances and clock rates."""
+
+
+class Tick(NamedTuple):
+    """One step of time, for `size` paths that run to `horizon`."""
+
+    now: Array
+    dt: Array
+    """On a random clock, one for each path."""
+    size: int
+    horizon: Array
+    jumps_first: Array
+    """Taking jumps first and last by turns cancels the bias of either order."""
+    forward: Array
+    """The forward to the middle of the step, for a model whose law depends on the price."""
+
+
+class Move(NamedTuple):
+    """One step of X: a continuous part, that part's variance, and the sum of the jumps."""
+
+    continuous: Floats
+    variance: Floats
+    jump: Floats
+
+    def plus(self, other: "Move") -> "Move":
+        return Move(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+def with_diffusion(key: Array, tick: Tick, drift: Array, sigma: Array, jump: Floats) -> Move:
+    noise = random.normal(random.fold_in(key, 0), (tick.size,))
+    return Move(drift * tick.dt + sigma * jnp.sqrt(tick.dt) * noise, sigma**2 * tick.dt, jump)

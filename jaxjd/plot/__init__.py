@@ -1,0 +1,20 @@
+"""Pictures of fits, prices, returns and risk. Each function returns a matplotlib figure."""
+
+from jaxjd.plot.history import autocorrelations, estimates, return_density, returns
+from jaxjd.plot.options import density, exercise_boundary, greeks, local_vol, residuals, smiles
+from jaxjd.plot.risk import profits, scenario_grid
+
+__all__ = [
+    "autocorrelations",
+    "density",
+    "estimates",
+    "exercise_boundary",
+    "greeks",
+    "local_vol",
+    "profits",
+    "residuals",
+    "return_density",
+    "returns",
+    "scenario_grid",
+    "smiles",
+]

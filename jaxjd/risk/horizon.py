@@ -1,0 +1,59 @@
+"""Time passing. The price is taken to move at once to the scenario's spot, and to stay there."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxjd._core.domains import NonNegative
+from jaxjd._core.pytree import is_traced, namespace
+from jaxjd._core.records import Record, parameter, refuse_batch
+from jaxjd._core.types import Numbers, Numeric
+from jaxjd.market.curve import Curve, accrued
+from jaxjd.market.market import Market
+from jaxjd.models.base import Model
+
+_DISTANT = 1000.0  # Years past a curve's end, out to which its last forward rate is kept.
+
+
+class _Horizon(Record):
+    horizon: Numbers = parameter(NonNegative, "Years")
+
+
+def as_horizon(horizon: Numeric) -> Array | None:
+    """None if no time passes."""
+    refuse_batch(given := _Horizon(horizon))
+    return given.horizon if is_traced(given) or given.horizon else None
+
+
+def later_market(market: Market, years: Array) -> Market:
+    """Curves roll along their forward rates, and dividends up to then are paid."""
+    changes: dict[str, object] = {
+        name: _rolled(x, years) for name, x in vars(market).items() if isinstance(x, Curve)
+    }
+    if (cash := market.cash_dividends) is not None:
+        left = cash.times - years
+        changes["cash_dividends"] = cash.unchecked_replace(
+            times=left.clip(0), amounts=cash.amounts * (left > 0)
+        )
+    return market.unchecked_replace(**changes)
+
+
+def _rolled(curve: Curve, years: Array) -> Curve:
+    if curve.times.ndim > 1:
+        raise ValueError("A horizon needs a curve whose times are the same in every scenario")
+    xp, count = namespace((curve.times, years)), len(curve.times)
+    soon = 1e-9 * np.arange(1, count + 2)  # The times that have passed stay, as the shape must.
+    times = xp.maximum(xp.append(curve.times, curve.times[-1] + years + _DISTANT) - years, 0) + soon
+    # The integral is linear in the rates, which may have a scenario axis.
+    each = (curve.unchecked_replace(rates=unit) for unit in np.eye(count))
+    weights = xp.stack(
+        [(one.integral(years + times) - one.integral(years)) / times for one in each]
+    )
+    return curve.unchecked_replace(times=times, rates=curve.rates @ weights)
+
+
+def income(model: Model, market: Market, years: Array) -> Array:
+    """The dividends of one share over the horizon, with no interest on them."""
+    paid = market.spot * jax.numpy.expm1(accrued(market.dividend, years))
+    cash = market.cash_dividends
+    return paid if cash is None else paid + (cash.amounts * (cash.times <= years)).sum(-1)

@@ -1,0 +1,217 @@
+"""Contracts with dates: reference prices, their relations, Greeks and Monte Carlo."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxjd as jd
+from tests.support import (
+    BATES,
+    HESTON,
+    KOU,
+    MARKET,
+    NIG,
+    STRIKES,
+    TYPICAL,
+    bumped,
+    by_parameter,
+    close,
+    problem,
+    rows,
+    slope,
+)
+
+slow = pytest.mark.slow
+BS = jd.BlackScholes(0.25)
+CURVED = jd.Market(100, jd.Curve([0.3, 1.0], [0.06, 0.02]), 0.01)
+OUT = jd.Barrier(STRIKES, 85, 0.75, "call", "down-and-out", dates=12)
+DOUBLE = jd.DoubleBarrier(STRIKES, 80, 130, 0.75, "put", rebate=2.0)
+DATES = [0.1, 0.25, 0.6]
+
+
+def case(row):
+    kinds = row["model"]["type"], row["contract"]["type"]
+    quick = kinds[0] == "Kou" or kinds in (
+        ("Heston", "VixOption"),
+        ("BlackScholes", "DoubleBarrier"),
+    )
+    return pytest.param(row, id="-".join(kinds), marks=[] if quick else [slow])
+
+
+@pytest.mark.parametrize("row", [case(row) for row in rows("paths")])
+def test_reference_prices(row):
+    found = jd.evaluate(*problem(row))
+    assert found.ok.all()
+    close(found.price, row["price"], row["tolerance"])
+
+
+@slow
+def test_in_and_out_make_the_european_and_more_dates_near_the_limit():
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        out = OUT.replace(barrier=rng.uniform(75, 92), maturity=rng.uniform(0.2, 2))
+        both = jd.price(KOU, out, MARKET) + jd.price(KOU, out.replace(knock="down-and-in"), MARKET)
+        close(both, jd.price(KOU, out.european, MARKET), 1e-6)
+        limit = jd.price(KOU, out.replace(dates=None), MARKET)
+        coarse, fine = (jd.price(KOU, out.replace(dates=n), MARKET) - limit for n in (100, 400))
+        close(coarse / fine, 2, 0.15)  # The gap goes as the root of the period.
+
+
+@slow
+@pytest.mark.parametrize(
+    "contract", [OUT.replace(dates=None, rebate=3.0), DOUBLE], ids=["single", "double"]
+)
+def test_the_limit_of_dates_meets_the_closed_form(contract):
+    found = jd.evaluate(KOU, contract, MARKET, jd.Backward())
+    assert found.ok.all()
+    close(found.price, jd.price(KOU, contract, MARKET), found.error)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("contract", [OUT.replace(rebate=3.0), DOUBLE], ids=["dates", "always"])
+def test_the_variance_grid_meets_merton_when_the_variance_stands_still(contract):
+    still, twin = BATES.replace(theta=0.04, xi=0.0), jd.Merton(0.2, 0.3, -0.1, 0.15)
+    close(jd.price(still, contract, CURVED), jd.price(twin, contract, CURVED), 1.2e-3)
+
+
+@slow
+def test_the_geometric_call_is_at_most_the_arithmetic():
+    rng = np.random.default_rng(1)
+    for _ in range(4):
+        call = jd.Asian(
+            STRIKES, rng.uniform(0.1, 3), int(rng.integers(1, 60)), past=rng.uniform(90, 110, 2)
+        )
+        assert (
+            jd.price(KOU, call.replace(average="geometric"), MARKET)
+            <= jd.price(KOU, call, MARKET) + 1e-7
+        ).all()
+
+
+SAMPLED = {
+    "barrier": OUT.replace(dates=DATES, rebate=2.0),
+    "knock-in": jd.Barrier(STRIKES, 115, 0.75, "put", "up-and-in", rebate=1.0),
+    "double": DOUBLE.replace(dates=6),
+    "lookback": jd.Lookback(0.75, ["put", "call"], dates=DATES),
+    "arithmetic": jd.Asian(STRIKES, 0.75, DATES, "put", past=[104]),
+    "geometric": jd.Asian(STRIKES, 0.75, 6, average="geometric", past=[104]),
+    "forward start": jd.ForwardStart(STRIKES / 100, 0.25, 0.75),
+    "variance": jd.VarianceSwap(0.03, 0.75, 6),
+    "quadratic variation": jd.VarianceSwap(0.03, 0.75),
+    "vix future": jd.VixFuture(0.4),
+    "vix option": jd.VixOption([15, 22, 30], 0.4, ["put", "call", "call"]),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", SAMPLED)
+@pytest.mark.parametrize(
+    "model", [KOU, pytest.param(BATES, marks=pytest.mark.exhaustive)], ids=["Kou", "Bates"]
+)
+def test_monte_carlo_agrees(model, name):
+    contract = SAMPLED[name]
+    if model is BATES and name in (
+        "lookback",
+        "arithmetic",
+    ):  # These have no other method, but a twin has.
+        exact = jd.price(jd.Merton(0.2, 0.3, -0.1, 0.15), contract, CURVED)
+        model = BATES.replace(theta=0.04, xi=0.0)
+    else:
+        model = TYPICAL["SVSJ"] if model is BATES and name.startswith("vix") else model
+        exact = jd.price(model, contract, CURVED)
+    found = jd.evaluate(model, contract, CURVED, jd.MonteCarlo(jax.random.key(0), 60_000))
+    close(found.price, exact, 4 * found.error + 1e-9)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("model", "contract"),
+    [
+        (KOU, OUT),
+        (KOU, jd.Asian(STRIKES, 0.75, 6)),
+        (HESTON, SAMPLED["forward start"]),
+        pytest.param(HESTON, jd.VixOption(STRIKES / 5, 0.4), marks=pytest.mark.exhaustive),
+    ],
+    ids=["barrier", "asian", "forward start", "vix"],
+)
+def test_greeks_match_differences(model, contract):
+    found = jd.greeks(model, contract, MARKET)
+    at_spot = lambda h: jd.price(model, contract, MARKET.replace(spot=100 + h))  # noqa: E731
+    close(found.delta, slope(at_spot, 0.05), 1e-6)
+    close(found.gamma, slope(lambda h: slope(lambda g: at_spot(g + h), 0.1), 0.1), 1e-6)
+    close(
+        found.theta,
+        slope(lambda h: jd.price(model, contract.aged(h), MARKET), 2e-4, one_sided=True),
+        1e-3,
+    )
+    close(found.rho, slope(lambda h: jd.price(model, contract, MARKET.shifted(h, 0)), 1e-3), 1e-4)
+    for n, derivative in enumerate(by_parameter(found.model)):
+        close(
+            derivative,
+            slope(lambda h, n=n: jd.price(bumped(model, n, h), contract, MARKET), 5e-4),
+            1e-3,
+            1e-5,
+        )
+
+
+@slow
+def test_daily_variance_gamma_is_right_or_flagged():
+    model, out = TYPICAL["VarianceGamma"], OUT.replace(dates=189)
+    found = jax.jit(jd.evaluate)(model, out, MARKET)
+    sampled = jd.evaluate(model, out, MARKET, jd.MonteCarlo(jax.random.key(0), 40_000))
+    close(found.price, sampled.price, 4 * sampled.error)
+    assert (found.ok == (found.error <= 1e-6)).all() and found.error.max() < 1e-2
+
+
+@slow
+def test_limits():
+    beyond = MARKET.replace(spot=80)
+    close(jd.price(KOU, OUT.replace(rebate=2.0), beyond), 2.0)
+    close(
+        jd.price(KOU, OUT.replace(knock="down-and-in"), beyond),
+        jd.price(KOU, OUT.european, beyond),
+        1e-9,
+    )
+    close(
+        jd.price(KOU, jd.ForwardStart(STRIKES / 100, 0.0, 0.75), MARKET),
+        jd.price(KOU, OUT.european, MARKET),
+        1e-7,
+    )
+    settled = jd.Asian(STRIKES / 4, 0.75, 2, past=[100, 100])
+    mean = (200 + MARKET.forward([0.375, 0.75]).sum()) / 4
+    close(jd.price(KOU, settled, MARKET), MARKET.discount(0.75) * (mean - settled.strike), 1e-10)
+    close(
+        jd.price(HESTON, jd.VixFuture(0.0), MARKET),
+        100 * (0.05 - 0.01 * -np.expm1(-1.5 * 30 / 365) / (1.5 * 30 / 365)) ** 0.5,
+        1e-10,
+    )
+    assert jd.price(NIG, jd.Asian([], 1.0, 4), MARKET).shape == (0,)
+
+
+def test_bad_terms_are_named():
+    with pytest.raises(ValueError, match="lower barrier must be below"):
+        jd.DoubleBarrier(100, 120, 80, 1.0)
+    with pytest.raises(ValueError, match="increasing"):
+        jd.Asian(100, 1.0, [0.5, 0.2])
+    with pytest.raises(ValueError, match="start must not be past"):
+        jd.ForwardStart(1.0, 2.0, 1.0)
+
+
+@slow
+def test_the_new_engines_batch_differentiate_and_lower_for_cuda():
+    contracts = (
+        OUT,
+        jd.American(STRIKES, 0.75, "put"),
+        jd.Asian(STRIKES, 0.75, 6),
+        SAMPLED["variance"],
+    )
+    for model in (KOU, HESTON):
+        for contract in contracts if model is KOU else contracts[1::2]:
+            traced = jax.jit(lambda m, c=contract: jd.price(m, c, MARKET)).trace(model)
+            assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+    def total(sigma):
+        return jd.price(BS.replace(sigma=sigma), jd.Bermudan(STRIKES, 0.75, 6, "put"), MARKET).sum()
+
+    found = jax.jit(jax.vmap(jax.grad(total)))(np.array([0.2, -1.0]))
+    close(found[0], slope(lambda h: total(0.2 + h), 1e-3), 1e-5)
+    assert np.isnan(found[1])

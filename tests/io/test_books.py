@@ -1,0 +1,119 @@
+"""No row or column of a book or of shocks is dropped without a word."""
+
+import io
+
+import openpyxl
+import pytest
+
+import jaxjd as jd
+from jaxjd.io.books import read_book
+from jaxjd.io.shocks import read_shocks
+from tests.support import HESTON, MARKET, close
+
+pytestmark = pytest.mark.filterwarnings("error")
+HEADER = "strike,maturity,kind,quantity"
+
+
+def book(text, **options):
+    return read_book(io.StringIO(text), **options)
+
+
+def quantities(text):
+    return [float(quantity) for _, quantity in book(text)]
+
+
+def shocks(text):
+    return read_shocks(io.StringIO(text) if isinstance(text, str) else text, HESTON, MARKET)
+
+
+@pytest.mark.parametrize("name", ["Note 2027", "Total return", "Total", "Sum", "Source A", "#4"])
+def test_a_label_like_a_footer_keeps_its_row(name):
+    assert quantities(f"id,{HEADER}\na,90,1,put,5\n{name},100,1,call,7") == [5, 7]
+    assert shocks(f"name,spot\na,0.1\nb,0.05\n{name},-0.3")[0] == ["a", "b", name]
+
+
+def test_a_real_footer_is_named():
+    with pytest.warns(match="line 3.*Total"):
+        assert quantities(f"{HEADER}\n90,1,put,5\nTotal,,,5") == [5]
+    with pytest.warns(match="line 4.*Total"):
+        assert shocks("name,spot\na,0.1\nb,-0.3\nTotal,-0.2")[0] == ["a", "b"]
+
+
+def test_sides_and_multipliers_apply():
+    rows = "90,1,put,5,Sell,100\n90,1,call,2,buy,10"
+    for text in (rows, rows.replace(",5,", ",-5,")):
+        assert quantities(f"{HEADER},side,multiplier\n{text}") == [-500, 20]
+
+
+@pytest.mark.parametrize(
+    ("column", "cells", "words"),
+    [
+        ("barrier", ("", "120"), "line 3.*no knock"),
+        ("exercise", ("European", "Russian"), "line 3.*russian"),
+        ("ticker", ("A", "B"), "second underlying"),
+        ("side", ("buy", "buy"), "line 3.*contradicts"),
+    ],
+)
+def test_a_column_that_changes_the_position_is_refused(column, cells, words):
+    with pytest.raises(ValueError, match=words):
+        book(f"{HEADER},{column}\n90,1,put,5,{cells[0]}\n95,1,put,-5,{cells[1]}")
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "words"),
+    [
+        (book, f"{HEADER}\n90,91,put,5", "maturity of 91"),
+        (book, f"{HEADER},weight\n90,1,put,5,2", "'weight'.*not used"),
+        (shocks, "spot\n2", "spot shock of 2"),
+        (shocks, "rate\n25", "rate shock of 25"),
+        (shocks, "v0\n5", "v0 shock of 5"),
+    ],
+)
+def test_a_likely_mistake_is_warned_of(read, text, words):
+    with pytest.warns(match=words):
+        read(text)
+
+
+def test_a_percentage_counts_once():
+    workbook, file = openpyxl.Workbook(), io.BytesIO()
+    for row in (["spot (%)", "rate (bp)"], [-0.2, 25], [-20, 0]):
+        workbook.active.append(row)
+    workbook.active["A2"].number_format = "0%"
+    workbook.save(file)
+    file.seek(0)
+    _, _, markets = shocks(file)
+    close(markets.spot.ravel(), [80, 80], 1e-12)
+    close(markets.rate.ravel(), [0.0325, 0.03], 1e-15)
+
+
+def test_the_forms_that_ledgers_export():
+    assert quantities(f"{HEADER}\n-,-,,-\n90,1,put,5-\n100,1,call,7") == [-5, 7]
+    assert shocks("name,spot,Remarks\na,0.1,seen in 2008")[0] == ["a"]
+
+
+def test_a_brokers_export():
+    text = """Account U123
+Symbol,Position,Mult,Style,Mark Price,Barrier,Knock,Dates
+XYZ   260619P00095000,-2,100,American,3.1,,,
+XYZ,150,,,101.2,,,
+XYZ   261218C00110000,1,10,,4.4,90,Down and Out,12"""
+    found = book(text, date="2026-03-20")
+    barrier = jd.Barrier(110, 90, 273 / 365, "call", "down-and-out", dates=12)
+    expected = [(jd.American(95, 91 / 365, "put"), -200), (jd.Underlying(), 150), (barrier, 10)]
+    assert list(found) == expected and found.names[1] == "XYZ"
+    with pytest.raises(ValueError, match=r"line 3.*date="):
+        book(text)
+    with pytest.raises(ValueError, match=r"line 3.*expired"):
+        book(text, date="2026-07-01")
+
+
+def test_expiry_dates_and_other_contracts():
+    text = "Expiry;Strike;Type;Qty;Product;Dates;Past\n19.06.2026;100,5;C;3;Asian;0,1 0,2;99 101"
+    assert list(book(text, date="2026-03-20")) == [
+        (jd.Asian(100.5, 91 / 365, [0.1, 0.2], past=[99, 101]), 3)
+    ]
+
+
+def test_listed_options_with_no_multiplier_are_warned_of():
+    with pytest.warns(match="no multiplier"):
+        book("symbol,qty\nXYZ260619P00095000,1", date="2026-03-20", exercise="american")
