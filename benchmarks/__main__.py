@@ -8,10 +8,24 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import accuracy, exotics, fits, methods, processes, surface, volatility
+from benchmarks import (
+    accuracy,
+    books,
+    exercise,
+    exotics,
+    fits,
+    headline,
+    methods,
+    paths,
+    processes,
+    rough,
+    surface,
+    volatility,
+)
 from benchmarks.standard import MODELS
 
 SECTIONS = {
+    "headline": headline.run,
     "surface": surface.prices,
     "scenarios": surface.scenarios,
     "greeks": surface.greeks,
@@ -19,9 +33,15 @@ SECTIONS = {
     "dax": fits.dax,
     "spx": fits.spx,
     "likelihood": fits.likelihood,
+    "exercise": exercise.run,
+    "paths": paths.run,
+    "rough": rough.surface,
+    "rough-fits": rough.fits,
+    "books": books.run,
     "exotics": exotics.run,
     "methods": methods.run,
     "scale": processes.scale,
+    "compiling": processes.compiling,
     "cold": processes.cold,
     "accuracy": accuracy.run,
 }
@@ -36,6 +56,7 @@ def main() -> None:
     parser.add_argument(
         "--models", nargs="+", choices=MODELS, default=MODELS, help="On the surface"
     )
+    parser.add_argument("--runs", type=int, default=5, help="Processes for `headline`")
     parser.add_argument("--sync", action="store_true", help="Turn off JAX's asynchronous dispatch")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
@@ -51,4 +72,5 @@ def main() -> None:
             print(f"\nSkipped {name}: there is no {error.filename}. Name its folder with --data.")
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from benchmarks.timing import duration, race, ratio, table, timed
 DAX, SPX = "dax_2002-07-05.csv", "cboe_spx_2020-03-22_quotedata.dat"
 SP500 = "sp500_1999-2018.csv.gz"
 _BATES_START = (*HESTON_START, 0.5, -0.1, 0.2)
+_SAME_OPTIMUM = 5e-5  # The relative excess of squared misses that still counts.
 _HEADER = ["Model", "First call", "jaxjd", "Error", "QuantLib", "Time", "Error", "Ratio"]
 
 
@@ -26,17 +28,38 @@ def _engines(name: str, orders: tuple[int, ...]) -> Iterator[tuple[str, Callable
         yield "exponential fitting", ql.ExponentialFittingHestonEngine
 
 
-def _contest(
-    start: Any, quotes: jd.Quotes, orders: tuple[int, ...], score: Callable[[Any], str], rounds: int
-) -> list[Any]:
-    """Both fit from one start. QuantLib uses its fastest engine that prices its fit to tolerance."""
-    name, contract, market = type(start).__name__, quotes.contract, quotes.market
+def _rows(quotes: jd.Quotes) -> list[Any]:
+    contract, market = quotes.contract, quotes.market
     maturity, spot = contract.maturity, np.broadcast_to(market.spot, len(quotes))
     rate = -np.log(market.discount(maturity)) / maturity
     dividend = rate - np.log(market.forward(maturity) / spot) / maturity
     days = np.rint(365 * maturity).astype(int)
     columns = (days, contract.strike, quotes.implied_vol, spot, rate, dividend)
-    rows = list(zip(*(np.asarray(x).tolist() for x in columns), strict=True))
+    return list(zip(*(np.asarray(x).tolist() for x in columns), strict=True))
+
+
+def dax_ratio(data: Path, nodes: int) -> float:
+    """QuantLib's time for the Heston fit with Laguerre's rule, over ours."""
+    quotes, start = jd.read_quotes(data / DAX), jd.Heston(*HESTON_START)
+    theirs = fitter(
+        HESTON_START, _rows(quotes), lambda model: ql.AnalyticHestonEngine(model, nodes)
+    )
+    if not np.allclose(theirs(), list(vars(jd.calibrate(start, quotes).model).values()), rtol=0.01):
+        raise RuntimeError("The two fits end at different optima")
+    times = race({"ours": lambda _: jd.calibrate(start, quotes), "peer": lambda _: theirs()})
+    return times["peer"] / times["ours"]
+
+
+def _contest(
+    start: Any, quotes: jd.Quotes, orders: tuple[int, ...], score: Callable[[Any], str], rounds: int
+) -> list[Any]:
+    """Both fit from one start. QuantLib uses its fastest engine that prices its fit to tolerance."""
+    name, contract, market, rows = (
+        type(start).__name__,
+        quotes.contract,
+        quotes.market,
+        _rows(quotes),
+    )
 
     def misses(parameters: list[float]) -> np.ndarray:
         prices = jd.price(type(start)(*parameters), contract, market)
@@ -52,13 +75,14 @@ def _contest(
             continue
         residuals = misses(parameters)
         excess = np.nan_to_num(np.mean(residuals**2) / ours.rmse**2 - 1, nan=np.inf)
-        trials.append((max(excess, 5e-5), seconds, label, fit, residuals))
-    _, seconds, label, fit, residuals = min(trials, key=lambda trial: trial[:2])
+        trials.append((max(excess, _SAME_OPTIMUM), seconds, label, fit, residuals))
+    excess, _, label, fit, residuals = min(trials, key=lambda trial: trial[:2])
     entries = {"ours": lambda _: jd.calibrate(start, quotes), "peer": lambda _: fit()}
     times = race(entries, rounds)
     return [
         *(name, duration(first), duration(times["ours"]), score(ours.residuals)),
-        *(label, duration(times["peer"]), score(residuals), ratio(times["peer"], times["ours"])),
+        *(label, duration(times["peer"]), score(residuals)),
+        ratio(times["peer"], times["ours"]) if excess <= _SAME_OPTIMUM else "No optimum",
     ]
 
 

@@ -39,6 +39,7 @@ def scale(options: Namespace) -> None:
         "1,000,000 scenarios, a book of 200": ("scenarios", 1_000_000, 20, 1),
         "100,000 scenarios, a book of 10,000": ("scenarios", 100_000, 1000, 1),
         "1,000,000 scenarios, all 200 prices of each": ("scenarios", 1_000_000, 20, 0),
+        "The gradient through 100,000 scenarios of a book of 200": ("gradient", 100_000),
         "NIG by maximum likelihood, 100,000 returns": ("likelihood", 100_000),
     }
     if (options.data / SPX).exists():
@@ -49,6 +50,30 @@ def scale(options: Namespace) -> None:
         seconds, peak = map(float, _python("-m", "benchmarks.workloads", *job).split())
         rows.append([label, duration(seconds), f"{peak:,.0f} MB"])
     table("Large jobs", ["Job", "Time", "Peak memory of the process"], rows)
+
+
+def compiling(options: Namespace) -> None:
+    def first_calls(*arguments: str) -> list[float]:
+        return [float(x) for x in _python("-m", "benchmarks.first_calls", *arguments).split()]
+
+    unit = race({"import": lambda _: _python("-c", "import jax")}, 5)["import"]
+    first, shapes = first_calls()
+    with tempfile.TemporaryDirectory() as cache:
+        command, _ = timed(
+            lambda _: _python("-m", "jaxjd", "calibrate", "--example", JAXJD_CACHE=cache)
+        )
+        cached = [first_calls(cache)[0] for _ in range(2)][1]
+    seconds = {
+        "The first Heston price in a process": first,
+        "Then 40 calls of random shapes, up to 20 maturities by 120 strikes, in all": shapes,
+        "`jaxjd calibrate --example`, empty cache, whole process": command,
+        "A script's first price after `enable_cache()`, on its second run": cached,
+    }
+    table(
+        f"Compiling, in units of a process that only imports jax ({duration(unit)})",
+        ["Work", "Time", "Units"],
+        [[name, duration(x), f"{x / unit:.2f}"] for name, x in seconds.items()],
+    )
 
 
 def cold(options: Namespace) -> None:

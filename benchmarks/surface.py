@@ -72,6 +72,10 @@ def _finalists(name: str) -> list[Trial]:
     return sorted({trial.label.split()[0]: trial for trial in ranked}.values(), key=rank)
 
 
+def _ratio(peer: Trial, theirs: float, ours: float) -> str:
+    return ratio(theirs, ours) if peer.error < TOLERANCE else "Misses 1e-8"
+
+
 def _work(name: str, price: Pricer) -> Work:
     return lambda repeat: price(Scene(MODELS[name] * nudge(repeat)))
 
@@ -90,7 +94,7 @@ def prices(options: Namespace) -> None:
         error = _error(name, result, MODELS[name])
         rows.append([name, f"jaxjd (first call {duration(first)})", duration(ours), error, ""])
         rows += [
-            ["", t.label, duration(times[t.label]), t.error, ratio(times[t.label], ours)]
+            ["", t.label, duration(times[t.label]), t.error, _ratio(t, times[t.label], ours)]
             for t in _finalists(name)
         ]
     table("The standard surface", ["Model", "Pricer", "Time", "Error", "Ratio"], rows)
@@ -144,7 +148,7 @@ def _scenario_row(name: str) -> list[Any]:
             peer.label,
             duration(theirs),
             worst(map(peer.price, scenes)),
-            ratio(theirs, times["ours"]),
+            _ratio(peer, theirs, times["ours"]),
         ),
     ]
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxjd as jd
-from benchmarks.standard import MATURITIES, draw_scenarios
+from benchmarks.standard import CALLS, MATURITIES, draw_scenarios
 from benchmarks.timing import Work, timed
 
 
@@ -18,6 +18,17 @@ def scenarios(count: int, strikes: int, collapse: bool) -> Work:
     book = jd.European(100 * np.exp(np.linspace(-0.5, 0.4, strikes) * MATURITIES**0.5), MATURITIES)
     quantity = np.random.default_rng(0).normal(size=book.strike.shape) if collapse else None
     return lambda _: jd.scenarios(model, book, market, quantity=quantity).block_until_ready().shape
+
+
+def gradient(count: int) -> Work:
+    parameters, spots = draw_scenarios("Heston", count)
+    quantity = np.random.default_rng(0).normal(size=CALLS.strike.shape)
+    slopes = jax.jit(
+        jax.grad(
+            lambda m, spot: jd.scenarios(m, CALLS, jd.Market(spot), quantity=quantity).sum(), (0, 1)
+        )
+    )
+    return lambda _: slopes(jd.Heston(*parameters.T), spots)
 
 
 def calibration(path: Path, copies: int) -> Work:
@@ -42,7 +53,9 @@ def peak_megabytes() -> float:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     arguments = [int(word) if word.isdigit() else Path(word) for word in sys.argv[2:]]
-    work = {f.__name__: f for f in (scenarios, calibration, likelihood)}[sys.argv[1]](*arguments)
+    work = {f.__name__: f for f in (scenarios, gradient, calibration, likelihood)}[sys.argv[1]](
+        *arguments
+    )
     first = timed(work)[0]
-    seconds = min(timed(work)[0] for _ in range(1 if first > 30 else 3))
+    seconds = min(timed(work)[0] for _ in range(1 if first > 10 else 3))
     print(seconds, peak_megabytes())
