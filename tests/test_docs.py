@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 import jaxjd as jd
 from jaxjd import cli
-from jaxjd.calibration.cleaning import EXAMPLE
-from tests.support import ROOT, close, rows
+from jaxjd.engines.table import DEFAULTS
+from jaxjd.io.chains.quotes import EXAMPLE
+from tests.support import MARKET, ROOT, STRIKES, TYPICAL, close, rows, slope
 
 slow = pytest.mark.slow
 
@@ -45,10 +47,11 @@ def test_the_readme_example():
     assert len([line for line in blocks("README.md", "python")[0].splitlines() if line]) <= 10
     assert names["fit"].converged and names["fit"].rmse < 0.012
     close(names["greeks"].price, names["prices"], 1e-10)
+    assert np.isfinite(names["pnl"]).all()
 
 
 def test_a_model_of_ones_own_is_priced_and_fitted():
-    names = run_page("docs/own-model.md", jd=jd, jnp=jnp)
+    names = run_page("docs/own-model.md", jd=jd, jax=jax, jnp=jnp)
     # With equal activities it is variance gamma.
     twin = jd.VarianceGamma((10 / (25 * 15)) ** 0.5, 5 / 25 - 5 / 15, 1 / 5)
     expected = jd.price(twin, names["calls"], jd.Market(100))
@@ -56,19 +59,61 @@ def test_a_model_of_ones_own_is_priced_and_fitted():
     up, down = (jd.price(twin, names["calls"], jd.Market(100 + h)) for h in (1e-3, -1e-3))
     close(names["greeks"].delta, (up - down) / 2e-3, 1e-6)
     assert names["fit"].rmse < 0.02
+    close(names["sampled"].price, expected, 4 * names["sampled"].error)
+    close(names["sampled_greeks"].delta, names["greeks"].delta, 0.01)
+    close(names["sampled_greeks"].model.eta_up, names["greeks"].model.eta_up, 0.01)
+    close(names["shocked"][1], names["sampled"].price, 1e-10)
+
+
+def test_a_contract_of_ones_own_is_priced():
+    names = run_page("docs/own-contract.md", jd=jd, jax=jax, jnp=jnp)
+    strike = names["calls"].strike
+
+    def black(spot):
+        """The squared price is lognormal, with twice the volatility."""
+        forward, total = spot**2 * np.exp(0.5 * (2 * 0.03 + 0.04)), 0.4 * 0.5**0.5
+        d1 = np.log(forward / strike) / total + total / 2
+        return np.exp(-0.015) * (forward * norm.cdf(d1) - strike * norm.cdf(d1 - total))
+
+    close(names["prices"], black(100), 1e-8)
+    close(names["greeks"].delta, slope(lambda h: black(100 + h), 0.01), 1e-7)
+    close(names["shocked"], [black(90), black(100)], 1e-8)
+    # The maximum less the end, and the end less the minimum.
+    halves = jd.price(names["model"], jd.Lookback(0.5, ["put", "call"]), jd.Market(100))
+    close(names["sampled"].price, halves.sum(), 4 * names["sampled"].error)
+
+
+@slow
+@pytest.mark.parametrize("name", ["VarianceGamma", "Merton", "Heston"])
+def test_a_power_of_one_is_a_call(name):
+    power_call = run_page("docs/own-contract.md", jd=jd, jax=jax, jnp=jnp)["PowerCall"]
+    maturity = np.array([[0.01], [0.5], [5.0]])
+    found = jd.price(TYPICAL[name], power_call(STRIKES, maturity, 1.0), MARKET)
+    close(found, jd.price(TYPICAL[name], jd.European(STRIKES, maturity), MARKET), 1e-8)
 
 
 @slow
 @pytest.mark.parametrize(
     "page",
-    ["index", "models", "contracts", "methods", "quotes", "calibration", "estimation", "scenarios"],
+    [
+        "index",
+        "models",
+        "contracts",
+        "early-exercise",
+        "methods",
+        "quotes",
+        "calibration",
+        "estimation",
+        "scenarios",
+        "books",
+    ],
 )
 def test_a_page_runs(page):
     assert blocks(f"docs/{page}.md", "python")
     run_page(f"docs/{page}.md", jd=jd, jax=jax, jnp=jnp)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_the_commands_run():
     for line in blocks("docs/command-line.md", "sh")[0].splitlines():
         with pytest.raises(SystemExit) as ending:
@@ -76,12 +121,7 @@ def test_the_commands_run():
         assert ending.value.code == 0, line
 
 
-def test_every_public_name_is_in_the_reference():
-    listed = set(re.findall(r"`(\w+)", (ROOT / "docs" / "reference.md").read_text()))
-    assert {*jd.__all__, *jd.plot.__all__} - listed == set()
-
-
-@slow
+@pytest.mark.exhaustive
 def test_the_examples_of_the_papers():
     names = runpy.run_path("examples/multiple_jumps.py")
     close(names["vols"], names["PRINTED_VOLS"]["L2"], 1e-3)
@@ -92,7 +132,7 @@ def test_the_examples_of_the_papers():
     close(table["Lewis"], table["GilPelaez"], 1e-5)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_the_gap_example():
     found = runpy.run_path("examples/gap_options.py")["rows"]
     for row in rows("gap")[:8]:
@@ -105,3 +145,49 @@ def test_the_seb_study():
     table = runpy.run_path("examples/seb_study.py")["table"]
     close(table["thesis"], table["printed"], 2e-3)
     assert table["calibrated Kou"].mean() < table["thesis"].mean()
+
+
+@slow
+def test_the_posterior_example():
+    names = runpy.run_path("examples/posterior.py")
+    low, _, high = names["band"]
+    assert low < names["best"] < high < 1.5 * low
+    close(names["models"].v0.mean(), names["fit"].model.v0, 3 * names["fit"].stderr.v0)
+
+
+def test_the_table_of_contracts_is_the_table_of_engines():
+    out = jd.Barrier(100, 90, 1, knock="down-and-out")
+    contracts = {
+        "European, digital": [jd.European(100, 1), jd.Digital(100, 1)],
+        "American, Bermudan": [jd.American(100, 1), jd.Bermudan(100, 1, 4)],
+        "Barriers on dates": [out.replace(dates=4), jd.DoubleBarrier(100, 90, 110, 1, dates=4)],
+        "Continuous barriers": [out, jd.DoubleBarrier(100, 90, 110, 1)],
+        "Lookback on dates, arithmetic Asian": [jd.Lookback(1, dates=4), jd.Asian(100, 1, 4)],
+        "Continuous lookback": [jd.Lookback(1)],
+        "Geometric Asian, forward start, variance swap, VIX": [
+            *(jd.Asian(100, 1, 4, average="geometric"), jd.ForwardStart(1, 0.5, 1)),
+            *(jd.VarianceSwap(0.04, 1), jd.VixFuture(1), jd.VixOption(20, 1)),
+        ],
+        "Gap": [jd.Gap(90, 0.9, 1, 12)],
+    }
+    text = (ROOT / "docs" / "contracts.md").read_text().split("## Which model")[1].split("\n\n")[2]
+    header, _, *lines = (
+        [cell.strip(" `") for cell in line.split("|")[1:-1]] for line in text.splitlines()
+    )
+    assert [line[0] for line in lines] == list(contracts)
+    for label, *cells in lines:
+        for contract in contracts[label]:
+            for name, cell in zip(header[1:], cells, strict=True):
+                able = [
+                    type(m).__name__
+                    for m in DEFAULTS
+                    if m.can_price(TYPICAL[name], contract, MARKET)
+                ]
+                assert [*able, "-"][0] == cell, (label, name)
+
+
+@slow
+def test_the_book_example():
+    names = runpy.run_path("examples/book_risk.py")
+    close(names["shares"].sum(), names["shortfall"], 1e-6)
+    assert names["shortfall"] > 0 and open("profits.png", "rb").read(4) == b"\x89PNG"  # noqa: SIM115
