@@ -1,9 +1,15 @@
 import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
-# Compiling takes most of the time here, and the programs run only briefly.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compiling takes most of the time here, and the programs run only briefly. XLA's older code
+# generator is quicker too, but later versions drop its flag and abort on seeing it.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + (" --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""),
+)
 os.environ["JAXJD_CACHE"] = ""
 
 import jax

@@ -103,7 +103,7 @@ def test_checkify(name):
     [
         SURFACE,
         pytest.param(jd.Digital(STRIKES, 1), marks=pytest.mark.slow),
-        pytest.param(jd.Barrier(STRIKES, 120, 1), marks=pytest.mark.exhaustive),
+        pytest.param(jd.Barrier(STRIKES, 120, 1), marks=pytest.mark.slow),
         pytest.param(jd.Gap(90, 0.9, 1, 12), marks=pytest.mark.slow),
     ],
 )
