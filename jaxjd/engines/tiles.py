@@ -24,6 +24,7 @@ from jaxjd.models.base import Model
 
 _ROWS, _WIDTH = 32, 20  # A call works through as many of its rows as are in use.
 _FEWEST_KNOTS = 32
+_MOST_REMEMBERED = 2**16  # Options. Larger layouts are not worth their memory.
 
 Kernel = Callable[[Model, Contract, Market, Method], Tree]
 
@@ -35,13 +36,13 @@ class Tile(Pytree):
     market: Market
     """Both without the fields that `fields` holds."""
     fields: Array
-    """Of shape (rows, fields, width)."""
+    """Of shape (fields, rows, width)."""
     rows: Array
     """How many are in use."""
     names: tuple[tuple[str, ...], tuple[str, ...]] = static()
 
     def row(self, n: Array | int) -> tuple[Contract, Market]:
-        values = iter(self.fields[n])
+        values = iter(self.fields[:, n])
         terms, scene = ({name: next(values) for name in names} for names in self.names)
         terms["maturity"] = terms["maturity"][0]
         return self.contract.unchecked_replace(**terms), self.market.unchecked_replace(**scene)
@@ -96,7 +97,9 @@ def _remembered(contract: Contract, market: Market) -> Tiling | None:
             return known[2]
     tiling = _tiling(contract, market)
     arrays = [x for x in jax.tree.leaves((contract, market)) if isinstance(x, np.ndarray)]
-    if not any(x.flags.writeable or x.base is not None or x.size > 2**16 for x in arrays):
+    if not any(
+        x.flags.writeable or x.base is not None or x.size > _MOST_REMEMBERED for x in arrays
+    ):
         _latest[:] = [(contract, market, tiling), *_latest[:3]]
     return tiling
 
@@ -112,7 +115,9 @@ def _tiling(contract: Contract, market: Market) -> Tiling | None:
     for n, values in enumerate((*own[0].values(), *own[1].values())):
         fields[n] = values
     fields = fields.reshape(len(fields), -1)
-    options, slots, rows = _rows(fields[list(own[0]).index("maturity")])
+    maturity = fields[list(own[0]).index("maturity")]
+    layout = _known_rows if maturity.size <= _MOST_REMEMBERED else _rows
+    options, slots, rows = layout(maturity.tobytes())
     curves = {name: _padded(x) for name, x in vars(market).items() if isinstance(x, Curve)}
     rest = (
         contract.unchecked_replace(**dict.fromkeys(own[0])),
@@ -121,7 +126,7 @@ def _tiling(contract: Contract, market: Market) -> Tiling | None:
     tiles = [
         Tile(
             *rest,
-            cast(Array, fields[:, index].swapaxes(0, 1).copy()),
+            cast(Array, fields.take(index, 1)),
             as_real(min(rows - n * _ROWS, _ROWS), "rows"),
             (tuple(own[0]), tuple(own[1])),
         )
@@ -137,13 +142,14 @@ def _padded(curve: Curve) -> Curve:
         return curve
     extra = max(_FEWEST_KNOTS, 1 << (len(times) - 1).bit_length()) - len(times)
     return curve.unchecked_replace(
-        times=np.append(times, times[-1] + 100.0 * np.arange(1, extra + 1)),
-        rates=np.append(rates, np.full(extra, rates[-1])),
+        times=np.concatenate([times, times[-1] + 100.0 * np.arange(1, extra + 1)]),
+        rates=rates.take(np.arange(len(rates) + extra), mode="clip"),
     )
 
 
-def _rows(maturity: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+def _rows(maturities: bytes) -> tuple[np.ndarray, np.ndarray, int]:
     """The option in each slot of each tile, the slot of each option, and the number of rows."""
+    maturity = np.frombuffer(maturities)
     order, place = np.argsort(maturity, kind="stable"), np.arange(maturity.size)
     is_first = np.append(True, maturity[order][1:] != maturity[order][:-1])
     column = (place - np.maximum.accumulate(place * is_first)) % _WIDTH
@@ -154,6 +160,9 @@ def _rows(maturity: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     slots[order] = row * _WIDTH + column
     options = order[np.maximum.accumulate(taken)].reshape(-1, _ROWS, _WIDTH)
     return options, slots, int(row[-1]) + 1
+
+
+_known_rows = functools.lru_cache(maxsize=8)(_rows)  # A new market or new strikes keep their rows.
 
 
 @functools.cache

@@ -1,7 +1,6 @@
 """`implied_vol`."""
 
 import math
-import operator
 from typing import cast
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import note_precision, require_float64, warn
-from jaxjd._core.compiling import at_top_level, cached_jit
+from jaxjd._core.compiling import at_top_level, cached_jit, on_device
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import as_real, broadcast_shape
@@ -100,12 +99,18 @@ def _in_blocks(price: Array, contract: European, market: Market) -> tuple[Array,
         market = market.flattened(
             np.where(np.asarray(contract.maturity) > 0, contract.maturity, 1.0)
         )
-    block = 2**10 if size <= 2**13 else 2**14
-    index = np.minimum(np.arange(-(-size // block) * block), size - 1).reshape(-1, block)
-    flat = jax.tree.map(lambda x: np.broadcast_to(x, shape).ravel(), (price, contract, market))
-    parts = [_implied_vol(*jax.tree.map(operator.itemgetter(row), flat))[0] for row in index]
+    block = 2**8 if size <= 2**12 else 2**12
+    leaves, structure = jax.tree.flatten((price, contract, market))
+    fields = np.empty((len(leaves), *shape))
+    for n, values in enumerate(leaves):
+        fields[n] = values
+    fields = fields.reshape(len(leaves), size)
+    parts = [
+        _implied_vol(*jax.tree.unflatten(structure, fields.take(index, 1, mode="clip")))[0]
+        for index in np.arange(size + -size % block).reshape(-1, block)
+    ]
     vol = np.concatenate(parts)[:size].reshape(shape)
-    return jax.device_put(vol), not np.isnan(vol).any()
+    return on_device(cast(Array, vol)), not np.isnan(vol).any()
 
 
 @cached_jit

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
 from jax import Array
 
 from jaxjd._core.domains import NonNegative, Real
@@ -52,7 +53,9 @@ class Curve(Record):
         """
         xp = namespace((self, maturity))
         times, rates = xp.asarray(self.times), xp.asarray(self.rates)
-        accrued, after = times * rates, xp.searchsorted(times, maturity)
+        # A search is a loop, which is slower than comparing with a few times.
+        search = {"method": "compare_all"} if xp is not np and len(times) <= 64 else {}
+        accrued, after = times * rates, xp.searchsorted(times, maturity, **search)
         forwards = xp.concatenate([rates[:1], xp.diff(accrued) / xp.diff(times), rates[-1:]])
         end, inside = xp.minimum(after, len(times) - 1), (after > 0) & (after < len(times))
         return xp.where(
