@@ -100,6 +100,15 @@ def test_curves_have_flat_forwards_between_their_times():
     close(market.forward(2.0), 100 * np.exp(0.02), 1e-12)
 
 
+@pytest.mark.parametrize("count", [5, 200])
+def test_short_and_long_curves_interpolate_under_jit(count):
+    rng = np.random.default_rng(0)
+    times, rates = np.sort(rng.uniform(0.1, 10, count)), rng.uniform(-0.01, 0.06, count)
+    years = np.append(times, rng.uniform(times[0], times[-1], 50))
+    found = jax.jit(jd.Market.discount)(jd.Market(100, jd.Curve(times, rates)), years)
+    close(found, np.exp(-np.interp(years, times, times * rates)), 1e-14)
+
+
 def test_maturity_zero_is_the_payoff():
     found = jd.greeks(BS, jd.European(STRIKES, 0.0), MARKET)
     close(found.price, np.maximum(100 - STRIKES, 0))
@@ -193,8 +202,9 @@ def test_implied_vol_undoes_the_formula_to_second_order():
     close(second, 0, 1e-10)
 
 
-def test_implied_vol_of_many_prices_keeps_their_order_and_shape():
-    vol = np.random.default_rng(0).uniform(0.05, 1, (7, 20_001))
+@pytest.mark.parametrize("shape", [(3, 101), (7, 1001), (7, 20_001)])
+def test_implied_vol_of_many_prices_keeps_their_order_and_shape(shape):
+    vol = np.random.default_rng(0).uniform(0.05, 1, shape)
     at_the_money = 100 * (2 * stats.norm.cdf(vol / 2) - 1)
     close(jd.implied_vol(at_the_money, jd.European(100, 1.0), jd.Market(100)), vol, rtol=1e-12)
 

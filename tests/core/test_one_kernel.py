@@ -60,3 +60,8 @@ def test_each_element_gets_its_own_key_in_any_order(keys, items):
     key, x = rng.integers(1, 4, keys).astype(float), rng.normal(size=items)
     found = cached_jit(lambda key, x: grouping.by_key(jnp.multiply, key, x))(key, x)
     close(found, key * x, 1e-15)
+
+
+def test_a_curve_does_not_cost_a_program_its_mark():
+    curve = jd.Curve(np.arange(1, 33), np.full(32, 0.03))
+    assert not any(one_kernel.obstacles(jax.make_jaxpr(curve.integral)(np.ones(5))))

@@ -52,6 +52,13 @@ def test_rows_come_back_in_their_places():
     close(jd.price(model, calls, market), jd.price(model, calls, market, jd.ClosedForm()), 1e-9)
 
 
+def test_known_maturities_take_new_strikes_markets_and_shapes():
+    model, maturities = jd.BlackScholes(0.3), np.array([1, 0.5, 1, 2, 0.5, 1])
+    for shape, strike, spot in (((6,), 90, 100), ((6,), 105, 100), ((2, 3), 105, 110)):
+        calls, market = jd.European(strike, maturities.reshape(shape)), jd.Market(spot)
+        close(jd.price(model, calls, market), jd.price(model, calls, market, jd.ClosedForm()), 1e-9)
+
+
 OWN = """
 import sys, jax, jax.numpy as jnp, jaxjd as jd
 jax.config.update("jax_enable_x64", True)
