@@ -1,5 +1,6 @@
 """Prices options of any shape with one compiled program, by laying them out in rows on the host.
 
+Thousands of options with few maturities get a second, with wider rows.
 This is for calls outside transformations. Inside one, the caller compiles for each shape anyway.
 """
 
@@ -22,7 +23,9 @@ from jaxjd.market.curve import Curve
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
-_ROWS, _WIDTH = 32, 20  # A call works through as many of its rows as are in use.
+# Rows and their width. A call works through as many of its rows as are in use.
+_NARROW, _WIDE = (32, 20), (64, 64)
+_FEW_OPTIONS = 4096  # For these, wide rows do not repay a second program.
 _FEWEST_KNOTS = 32
 _MOST_REMEMBERED = 2**16  # Options. Larger layouts are not worth their memory.
 
@@ -116,7 +119,7 @@ def _tiling(contract: Contract, market: Market) -> Tiling | None:
         fields[n] = values
     fields = fields.reshape(len(fields), -1)
     maturity = fields[list(own[0]).index("maturity")]
-    layout = _known_rows if maturity.size <= _MOST_REMEMBERED else _rows
+    layout = _known_layout if maturity.size <= _MOST_REMEMBERED else _layout
     options, slots, rows = layout(maturity.tobytes())
     curves = {name: _padded(x) for name, x in vars(market).items() if isinstance(x, Curve)}
     rest = (
@@ -127,7 +130,7 @@ def _tiling(contract: Contract, market: Market) -> Tiling | None:
         Tile(
             *rest,
             cast(Array, fields.take(index, 1)),
-            as_real(min(rows - n * _ROWS, _ROWS), "rows"),
+            as_real(min(rows - n * len(index), len(index)), "rows"),
             (tuple(own[0]), tuple(own[1])),
         )
         for n, index in enumerate(options)
@@ -147,39 +150,45 @@ def _padded(curve: Curve) -> Curve:
     )
 
 
-def _rows(maturities: bytes) -> tuple[np.ndarray, np.ndarray, int]:
+def _layout(maturities: bytes) -> tuple[np.ndarray, np.ndarray, int]:
     """The option in each slot of each tile, the slot of each option, and the number of rows."""
     maturity = np.frombuffer(maturities)
     order, place = np.argsort(maturity, kind="stable"), np.arange(maturity.size)
     is_first = np.append(True, maturity[order][1:] != maturity[order][:-1])
-    column = (place - np.maximum.accumulate(place * is_first)) % _WIDTH
+    rank = place - np.maximum.accumulate(place * is_first)  # Among those of its maturity.
+    narrow, wide = (np.count_nonzero(rank % width == 0) for _, width in (_NARROW, _WIDE))
+    # A wide row costs about as much as two narrow ones.
+    height, width = _WIDE if maturity.size > _FEW_OPTIONS and 2 * wide < narrow else _NARROW
+    column = rank % width
     row = np.cumsum(column == 0) - 1
-    taken = np.zeros(-(-(row[-1] + 1) // _ROWS) * _ROWS * _WIDTH, int)
-    taken[row * _WIDTH + column] = place
+    taken = np.zeros(-(-(row[-1] + 1) // height) * height * width, int)
+    taken[row * width + column] = place
     slots = np.empty_like(order)
-    slots[order] = row * _WIDTH + column
-    options = order[np.maximum.accumulate(taken)].reshape(-1, _ROWS, _WIDTH)
+    slots[order] = row * width + column
+    options = order[np.maximum.accumulate(taken)].reshape(-1, height, width)
     return options, slots, int(row[-1]) + 1
 
 
-_known_rows = functools.lru_cache(maxsize=8)(_rows)  # A new market or new strikes keep their rows.
+_known_layout = functools.lru_cache(maxsize=8)(_layout)  # New strikes or spots keep their rows.
 
 
 @functools.cache
 def _program(kernel: Kernel[Tree]) -> Callable[[Model, Tile, Method], Tree]:
     def over_rows(model: Model, tile: Tile, method: Method) -> Tree:
+        _, height, width = tile.fields.shape
+
         def row(n: Array | int) -> Tree:
             return kernel(model, *tile.row(n), method)
 
         def store(n: Array, results: Tree) -> Tree:
             return jax.tree.map(
-                lambda x, new: lax.dynamic_update_slice_in_dim(x, new, n * _WIDTH, 0),
+                lambda x, new: lax.dynamic_update_slice_in_dim(x, new, n * width, 0),
                 results,
                 row(n),
             )
 
         shapes = jax.eval_shape(row, 0)
-        empty = jax.tree.map(lambda x: jnp.zeros((_ROWS * _WIDTH, *x.shape[1:]), x.dtype), shapes)
+        empty = jax.tree.map(lambda x: jnp.zeros((height * width, *x.shape[1:]), x.dtype), shapes)
         return lax.fori_loop(0, tile.rows.astype(int), store, empty)
 
     over_rows.__qualname__ += kernel.__qualname__  # The cache on disk tells programs apart by name.

@@ -42,12 +42,13 @@ def test_new_shapes_compile_nothing(compilations):
     assert not compilations
 
 
-def test_rows_come_back_in_their_places():
+@pytest.mark.parametrize("size", [700, 9001], ids=["narrow", "wide"])
+def test_rows_come_back_in_their_places(size):
     rng = np.random.default_rng(1)
     calls = jd.European(
-        rng.uniform(70, 130, 700), rng.choice([0, 0.1, 1, 3], 700), rng.choice([-1, 1], 700)
+        rng.uniform(70, 130, size), rng.choice([0, 0.1, 1, 3], size), rng.choice([-1, 1], size)
     )
-    market = jd.Market(rng.uniform(90, 110, 700), jd.Curve([0.5, 1], [0.01, 0.04]))
+    market = jd.Market(rng.uniform(90, 110, size), jd.Curve([0.5, 1], [0.01, 0.04]))
     model = jd.BlackScholes(0.3)
     close(jd.price(model, calls, market), jd.price(model, calls, market, jd.ClosedForm()), 1e-9)
 
