@@ -8,6 +8,7 @@ from jax import Array, lax, random
 
 from jaxjd._core.types import Floats
 from jaxjd._numerics import draws
+from jaxjd._numerics.fusion import materialize
 from jaxjd.contracts.base import Contract, Memory, Step
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.market.market import Market, log_growth
@@ -50,7 +51,8 @@ def discounted_payoffs(
 def price_at(market: Market, time: Array, maturity: Array, x: Array, ex: bool = True) -> Array:
     """The whole share price, when the part that the model moves has the log return x over its forward."""
     moving = market.spot - market.escrow(0.0, maturity)
-    return moving * jnp.exp(x + log_growth(market, time)) + market.escrow(time, maturity, ex)
+    forward = moving * jnp.exp(log_growth(market, time))
+    return forward * jnp.exp(x) + market.escrow(time, maturity, ex)
 
 
 def midway_forward(market: Market, start: Array, end: Array, maturity: Array) -> Array:
@@ -107,19 +109,25 @@ def advance(
         price_at(market, t, contract.maturity, level)
         for t, level in ((walk.now, walk.x), (then, x))
     )
-    start, end = jnp.log(previous), jnp.log(price)
-    if market.cash_dividends is not None:  # Only part of the price moves, and a dividend is a jump.
-        before = price_at(market, then, contract.maturity, x, ex=False)
+    if market.cash_dividends is None:  # In units of the spot, the logs are known already.
+        unit, start = market.spot, walk.x + log_growth(market, walk.now)
+        end = last = x + log_growth(market, then)
+    else:  # Only part of the price moves, and a dividend is a jump.
+        unit, before = jnp.ones(()), price_at(market, then, contract.maturity, x, ex=False)
         variance *= (1 - market.escrow(then, contract.maturity) / before) ** 2
-        end = jnp.log(before)
+        start, end, last = jnp.log(previous), jnp.log(before), jnp.log(price)
 
     def farthest(side: Floats) -> Array:
         """A draw from the Brownian bridge over the step's continuous part."""
         a, b = side * (start + jumps_first * jump), side * (end - ~jumps_first * jump)
-        up, down = (draws.uniform(random.fold_in(second, n), CHUNK)[:, None] for n in (0, 1))
-        spread = (b - a) ** 2 - 2 * variance * jnp.where(side > 0, jnp.log(up), jnp.log(down))
-        ends = jnp.maximum(side * end, side * jnp.log(price))
-        return jnp.exp(side * jnp.maximum((a + b + jnp.sqrt(spread + 1e-300)) / 2, ends))
+        up, down = (
+            materialize(jnp.log(draws.uniform(random.fold_in(second, n), CHUNK)))[:, None]
+            for n in (0, 1)
+        )
+        spread = (b - a) ** 2 - 2 * variance * jnp.where(side > 0, up, down)
+        ends = jnp.maximum(side * end, side * last)
+        extreme = side * jnp.maximum((a + b + jnp.sqrt(spread + 1e-300)) / 2, ends)
+        return unit * materialize(jnp.exp(extreme))
 
     discounts = market.discount(then), market.discount((walk.now + then) / 2)
     seen = Step(market.spot, price, previous, jnp.exp(jump), *discounts, on_date, farthest)
