@@ -53,9 +53,11 @@ class Curve(Record):
         """
         xp = namespace((self, maturity))
         times, rates = xp.asarray(self.times), xp.asarray(self.rates)
-        # A search is a loop, which is slower than comparing with a few times.
-        search = {"method": "compare_all"} if xp is not np and len(times) <= 64 else {}
-        accrued, after = times * rates, xp.searchsorted(times, maturity, **search)
+        if xp is np or len(times) > 64:
+            after = xp.searchsorted(times, maturity)
+        else:  # A traced search is slower, and can keep a program from being one kernel.
+            after = (times < xp.asarray(maturity)[..., None]).sum(-1)
+        accrued = times * rates
         forwards = xp.concatenate([rates[:1], xp.diff(accrued) / xp.diff(times), rates[-1:]])
         end, inside = xp.minimum(after, len(times) - 1), (after > 0) & (after < len(times))
         return xp.where(
