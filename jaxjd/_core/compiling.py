@@ -19,7 +19,7 @@ _JOBS: MutableMapping[object, Callable[..., tuple[program_cache.Job, bool]]] = {
 try:
     from jax.extend.core import get_opaque_trace_state
 
-    with jax.core.eval_context():
+    with getattr(jax.core, "eval_context", contextlib.nullcontext)():
         _TOP_LEVEL = get_opaque_trace_state()
 except ImportError:
     _TOP_LEVEL = None
@@ -28,6 +28,10 @@ except ImportError:
 def at_top_level() -> bool:
     """Whether it is known that no JAX transformation is under way."""
     return _TOP_LEVEL is not None and get_opaque_trace_state() == _TOP_LEVEL
+
+
+def _is_jit_off() -> bool:
+    return getattr(jax.config, "jax_disable_jit", False)
 
 
 def on_device(tree: Tree) -> Tree:
@@ -61,14 +65,18 @@ def cached_jit(function: Function) -> Function:
 
     def job(args: tuple[object, ...]) -> tuple[program_cache.Job, bool]:
         if (packed := pack(args)) is None:
-            return program_cache.Job(function, args, lambda: tuned(guarded), args), False
+            leaves, structure = jax.tree.flatten(args)
+            jitted = functools.partial(tuned, guarded, (structure, *map(np.shape, leaves)))
+            return program_cache.Job(function, args, jitted, args), False
         layout, values = packed
-        return program_cache.Job(
-            function, args, lambda: as_one_kernel(guarded, layout), (values,)
-        ), True
+        jitted = functools.partial(as_one_kernel, guarded, layout)
+        return program_cache.Job(function, args, jitted, (values,)), True
 
     @functools.wraps(function)
     def call(*args: object) -> object:
+        if _is_jit_off():  # Step by step, a pricer's loops would take hours.
+            with jax.disable_jit(False):
+                return call(*args)
         if not at_top_level():
             return plain(*args)
         work, has_witness = job(args)

@@ -12,7 +12,7 @@ empty, and for operations known to suit it. `JAXJD_ONE_KERNEL=0` turns it off.
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import in_float32
+from jaxjd._core.memory_maps import make_room, releasable
 from jaxjd._core.pytree import is_built_in
 
 try:
@@ -92,19 +93,31 @@ def _suits_machine() -> bool:
     return wanted and one_cpu and jax.__version_info__[:2] in _TESTED_VERSIONS
 
 
-@functools.cache
-def tuned(function: Callable[..., Any]) -> Any:
-    """`function` jitted for arguments that do not pack. Use it `at_top_level`."""
-    return jax.jit(function, compiler_options=_OPTIONS if _suits_machine() else None)
-
-
+@releasable
 @functools.lru_cache(maxsize=1024)
-def as_one_kernel(function: Callable[..., Any], layout: Layout) -> Any:
+def tuned(function: Callable[..., Any], shapes: Hashable, suffix: str = "") -> Any:
+    """`function` jitted for arguments of these shapes, which do not pack. Use it `at_top_level`.
+
+    Each set of shapes has a function of its own, so that its program goes when that does.
+    """
+    make_room()
+
+    def program(*args: object) -> Any:
+        return function(*args)
+
+    program.__name__ = function.__name__ + suffix
+    return jax.jit(program, compiler_options=_OPTIONS if _suits_machine() else None)
+
+
+@releasable
+@functools.lru_cache(maxsize=1024)
+def as_one_kernel(function: Callable[..., Any], layout: Layout, suffix: str = "") -> Any:
     """`function` jitted for packed arguments, as one kernel if that is safe. Use it `at_top_level`.
 
     It returns the result and a witness: a number that no optimisation can compute without reading
     the argument, since XLA aborts on a kernel whose argument is unused.
     """
+    make_room()
     plain = jax.jit(lambda values: (function(*layout.unpack(values)), -values[0]))
     size = sum(math.prod(shape) for shape, _ in layout.types)
     safe = is_built_in(layout.structure) and not any(obstacles(plain.trace(np.zeros(size)).jaxpr))
@@ -115,6 +128,7 @@ def as_one_kernel(function: Callable[..., Any], layout: Layout) -> Any:
             witness = set_xla_metadata(witness, inlineable="false", xla_cpu_small_call="true")
         return result, witness
 
+    marked.__name__ = function.__name__ + suffix
     return jax.jit(marked, compiler_options=_OPTIONS)
 
 

@@ -20,14 +20,23 @@ import jax
 import numpy as np
 
 from jaxjd._core.atomic import write_atomically
+from jaxjd._core.memory_maps import make_room, releasable
 from jaxjd._core.pytree import is_built_in
 
 _MOST_PROGRAMS = 200
 _SUFFIX = ".jaxjd-program"  # The folder may hold other people's files.
 _folder: Path | None = None
-_loaded: dict[str, Any] = {}
 
 
+class _Loaded:
+    """The programs in memory, by their fingerprints."""
+
+    def __init__(self) -> None:
+        self.programs: dict[str, Any] = {}
+        self.cache_clear = self.programs.clear
+
+
+_loaded = releasable(_Loaded()).programs
 _started: dict[str, Future[Any]] = {}
 
 
@@ -36,7 +45,8 @@ class Job(NamedTuple):
 
     function: Callable[..., object]
     args: tuple[object, ...]
-    jitted: Callable[[], Any]
+    jitted: Callable[..., Any]
+    """It takes an optional suffix for the program's name."""
     inputs: tuple[object, ...]
 
 
@@ -92,6 +102,7 @@ def run(job: Job) -> Any:
     if key not in _loaded and key not in _started and _folder is None:
         return job.jitted()(*job.inputs)
     if key not in _loaded and key not in _started and _folder:
+        make_room()
         # Whatever is wrong with a stored program, compiling mends it. Some faults show only in a run.
         with contextlib.suppress(Exception):
             program = _decode((_folder / (key + _SUFFIX)).read_bytes())
@@ -100,7 +111,7 @@ def run(job: Job) -> Any:
             return result
     if key not in _loaded:
         started = _started.pop(key, None)
-        _loaded[key] = started.result() if started else job.jitted().lower(*job.inputs).compile()
+        _loaded[key] = started.result() if started else _lowered(job).compile()
         if _folder:
             _store(_folder / (key + _SUFFIX), _loaded[key])
     return _loaded[key](*job.inputs)
@@ -112,8 +123,14 @@ def start(job: Job) -> None:
     known = key in _loaded or key in _started or (_folder and (_folder / (key + _SUFFIX)).exists())
     if not known and is_built_in(jax.tree.structure(job.args)):
         worker = ThreadPoolExecutor(1)
-        _started[key] = worker.submit(job.jitted().lower(*job.inputs).compile)
+        _started[key] = worker.submit(_lowered(job).compile)
         worker.shutdown(wait=False)
+
+
+def _lowered(job: Job) -> Any:
+    """A program that JAX loads from its own cache cannot be stored again. A new name avoids that."""
+    has_two_caches = _folder and jax.config.values["jax_compilation_cache_dir"]
+    return job.jitted(f"_{os.urandom(8).hex()}" if has_two_caches else "").lower(*job.inputs)
 
 
 def fingerprint(function: Callable[..., Any], args: tuple[Any, ...]) -> str:

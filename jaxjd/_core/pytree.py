@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxjd._core.alerts import in_float32
+
 
 def static(default: object = dataclasses.MISSING, keyword: bool = False) -> Any:
     """Declares a field that is part of the structure: a new value compiles a new program."""
@@ -30,11 +32,25 @@ def namespace(tree: object) -> ModuleType:
     return jnp if is_traced(tree) else np
 
 
+def is_own_class(cls: type) -> bool:
+    """Whether this package defines it, rather than a user."""
+    return cls.__module__.startswith("jaxjd.")
+
+
 def is_built_in(structure: Any) -> bool:
-    """Whether a pytree's structure holds only this package's classes and plain containers."""
-    node = structure.node_data()
-    known = node is None or node[0].__module__.split(".")[0] in ("jaxjd", "builtins")
-    return known and all(map(is_built_in, structure.children()))
+    """Whether a pytree's structure holds only this package's classes, and plain data."""
+    if (node := structure.node_data()) is None:
+        return True
+    cls, fixed_fields = node
+    known = cls in (tuple, list, dict, type(None)) or is_own_class(cls)
+    return known and _is_plain(fixed_fields) and all(map(is_built_in, structure.children()))
+
+
+def _is_plain(value: object) -> bool:
+    """Whether its repr says all there is to it. A function's does not."""
+    if isinstance(value, tuple | list):
+        return all(map(_is_plain, value))
+    return isinstance(value, str | bytes | int | float | None)
 
 
 def depth(cls: type, *names: str) -> int:
@@ -49,7 +65,7 @@ def forget_inherited(cls: type, base: type, meaning: Sequence[str], facts: Seque
     What a parent knew of its own law or payoff says nothing of a new one.
     """
     changed = depth(cls, *meaning)
-    if not cls.__mro__[changed].__module__.startswith("jaxjd."):
+    if not is_own_class(cls.__mro__[changed]):
         for name in facts:
             if changed < depth(cls, name) < cls.__mro__.index(base):
                 setattr(cls, name, getattr(base, name))
@@ -80,7 +96,11 @@ class Pytree:
 
         def flatten(tree: Pytree) -> tuple[list[object], tuple[object, ...]]:
             values = tree.__dict__
-            return [values[name] for name in names], tuple(values[name] for name in fixed)
+            children = [values[name] for name in names]
+            if in_float32():
+                # JAX remembers how it converted each NumPy array, even once the precision changes.
+                children = [x.view() if type(x) is np.ndarray else x for x in children]
+            return children, tuple(values[name] for name in fixed)
 
         def flatten_with_keys(
             tree: Pytree,

@@ -135,3 +135,26 @@ main("price --model bs --set sigma=0.2 --spot 100 --strike 100 --maturity 1".spl
 
 def test_a_jax_without_its_experimental_parts(tmp_path):
     assert "7.965567455" in run_python("-c", WITHOUT_EXPERIMENTAL, JAXJD_CACHE=str(tmp_path))
+
+
+CHANGING_SETTINGS = """
+import jax
+del jax.core.eval_context
+import jaxjd as jd
+jax.config.update("jax_enable_x64", True)
+model, call, market = jd.BlackScholes(0.2), jd.European(100, 1), jd.Market(100)
+print(jax.jit(lambda sigma: jd.price(model.replace(sigma=sigma), call, market))(0.2))
+jax.config.update("jax_enable_x64", False)
+print(jd.price(model, call, market))
+"""
+
+
+def test_float32_after_a_jit_on_a_jax_without_eval_context():
+    close(np.array(run_python("-c", CHANGING_SETTINGS).split(), float), 7.965567, 1e-4)
+
+
+def test_jit_may_be_turned_off():
+    with jax.disable_jit():
+        close(
+            jd.price(jd.BlackScholes(0.2), jd.European(100, 1), jd.Market(100)), 7.965567455, 1e-9
+        )
