@@ -162,3 +162,29 @@ def test_estimate_says_that_it_cannot_be_traced():
 def test_an_unusual_parameter_is_reported():
     quotes = jd.Quotes(CALLS, MARKET, implied_vol=5.0)
     assert "sigma = 5 is far outside the usual" in jd.calibrate(BS, quotes).report()[0]
+
+
+class Drifting(jd.Model):
+    """It leaves out the drift that makes the forward the mean."""
+
+    regular = True
+    sigma: float = jd.parameter(jd.Positive)
+
+    def log_mgf(self, s, maturity):
+        return self.sigma**2 * maturity * s**2 / 2
+
+    def strip(self, maturity):
+        return -np.inf, np.inf
+
+
+def test_a_law_whose_mean_is_not_the_forward_is_refused():
+    for work in (
+        lambda: jd.price(Drifting(0.2), CALLS, MARKET),
+        lambda: jd.calibrate(Drifting(0.2), jd.Quotes(CALLS, MARKET, implied_vol=0.2)),
+        lambda: jd.local_vol(jd.Sum([jd.BlackScholes(0.1), Drifting(0.2)]), 100, 1, MARKET),
+    ):
+        with pytest.raises(
+            ValueError, match=r"Drifting.log_mgf\(1, 0.1\) = 0.002, but it must be 0"
+        ):
+            work()
+    assert not jax.jit(lambda model: model.valid())(Drifting(0.2))

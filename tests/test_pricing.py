@@ -242,3 +242,20 @@ print("checked")
 )
 def test_float32(names):
     assert run_python("-c", FLOAT32, *names) == "checked\n"
+
+
+@pytest.mark.parametrize("kind", ["call", "put"])
+def test_a_time_value_lost_to_rounding_gives_no_volatility(kind):
+    market = jd.Market(100, 0.03)
+    for strike in (140, 152, 156):
+        option = jd.European([120, strike], 0.05, kind)
+        with pytest.warns(UserWarning, match="1 have no time value.*relative=True"):
+            found = jd.implied_vol(jd.price(HESTON, option, market), option, market)
+        assert found[0] > 0.1 and np.isnan(found[1])
+
+
+@pytest.mark.slow
+def test_a_relative_tolerance_keeps_that_volatility():
+    call, market = jd.European(np.full(8, 140), 0.05), jd.Market(100, 0.03)
+    price = jd.price(HESTON, call, market, jd.Contour(relative=True))
+    close(jd.implied_vol(price, call, market), 0.174781, 5e-7)

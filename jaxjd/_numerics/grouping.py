@@ -1,7 +1,7 @@
 """Runs a function once for each distinct key, on all the elements that share it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,17 @@ _FEW_KEYS = 16  # Of more rows than this, a costly function takes those with equ
 _MOST_RANKED = 1024  # So few keys are sorted by counting, which can be part of one kernel.
 
 RowFunction = Callable[[Array, Any], Any]
+
+
+def joint_key(fields: Sequence[Array]) -> Array:
+    """A key in the fields' common shape, which is equal exactly where all of them are."""
+    shape = jnp.broadcast_shapes(*(x.shape for x in fields))
+    varying = [jnp.broadcast_to(lax.stop_gradient(x), shape).ravel() for x in fields if x.size > 1]
+    if len(varying) < 2:
+        return varying[0].reshape(shape) if varying else jnp.zeros(shape)
+    *ordered, order = lax.sort([*varying, jnp.arange(math.prod(shape))], num_keys=len(varying))
+    is_new = (jnp.stack(ordered) != jnp.roll(jnp.stack(ordered), 1, 1)).any(0)
+    return jnp.zeros(len(order)).at[order].set(jnp.cumsum(is_new)).reshape(shape)
 
 
 def by_key(
@@ -50,7 +61,7 @@ def by_key(
     if whole_rows and width > 1 and key.size > _FEW_KEYS and merge:
         results = _merged_rows(function, key.ravel(), rows, min(key.size, whole_rows))
     elif whole_rows and (width > 1 or size == 1):
-        results = lax.map(lambda row: function(*row), (key.ravel(), rows))
+        results = _each_new_row(function, key.ravel(), rows)
     elif not whole_rows and size <= _DIRECT_SIZE and (width > 1 or size <= _TILE_ROWS):
         results = jax.vmap(function)(key.ravel(), rows)
     else:
@@ -71,6 +82,29 @@ def by_key(
         return result.transpose(*inverse, *range(len(moved), result.ndim))
 
     return jax.tree.map(restored, results)
+
+
+def in_blocks(function: Callable[..., Tree], size: int, *columns: Array) -> Tree:
+    """An elementwise function of vectors, `size` elements at a time, so that memory stays small."""
+    count = len(columns[0])
+    if count <= size:
+        return function(*columns)
+    blocks = [jnp.pad(x, (0, -count % size), mode="edge").reshape(-1, size) for x in columns]
+    return jax.tree.map(lambda x: x.ravel()[:count], lax.map(lambda x: function(*x), blocks))
+
+
+def _each_new_row(function: RowFunction, keys: Array, rows: Tree) -> Tree:
+    """Takes one row at a time. One that repeats the last, as padding does, costs nothing."""
+    function = jax.jit(function)  # So that it is traced once, for its shapes and for its use.
+    table = lax.stop_gradient(jnp.column_stack([keys, *jax.tree.leaves(rows)]))
+    repeats = jnp.append(False, (table[1:] == table[:-1]).all(1))
+
+    def advance(last: Any, row: tuple[Array, Array, Tree]) -> tuple[Any, Any]:
+        results = lax.cond(row[0], lambda: last, lambda: function(*row[1:]))
+        return results, results
+
+    shapes = function.eval_shape(*jax.tree.map(lambda x: x[0], (keys, rows)))
+    return lax.scan(advance, jax.tree.map(jnp.zeros_like, shapes), (repeats, keys, rows))[1]
 
 
 def _merged_rows(function: RowFunction, keys: Array, rows: Tree, most: int) -> Tree:

@@ -20,9 +20,10 @@ from jaxjd.calibration.search import Strategy, best_fit
 from jaxjd.engines.base import Method
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.table import choose_method
-from jaxjd.models.base import Model, SmileSummary
+from jaxjd.models.base import Model, SmileSummary, require_martingale
 
 _METHOD = Contour(max_nodes=2048)  # A wild trial point is not worth more.
+_JUDGE = Contour()  # The end of the search is.
 
 
 @standard_promotion
@@ -101,7 +102,10 @@ def calibrate(
     )
     steps = np.asarray((300 if optimizer is None else 2000) if max_steps is None else max_steps)
     points = _starting_points(box, candidates, starts)
-    return best_fit(objective, slots, points, Strategy(steps, optimizer, is_traced(objective)))
+    judge = _JUDGE if method is _METHOD else method
+    return best_fit(
+        objective, slots, points, Strategy(steps, optimizer, is_traced(objective)), judge
+    )
 
 
 def starting_models(
@@ -126,6 +130,7 @@ def starting_models(
     for candidate in candidates:
         refuse_batch(candidate)
         candidate.check()
+        require_martingale(candidate)
     return candidates
 
 

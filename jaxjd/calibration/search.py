@@ -1,6 +1,6 @@
 """From an objective and its starting points to a `Fit`."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxjd._numerics.least_squares import Solution
 from jaxjd.calibration.coordinates import unflatten
 from jaxjd.calibration.fit import NOTHING_RESOLVED, Fit
 from jaxjd.calibration.objective import Objective, Slots
+from jaxjd.engines.base import Method
 
 
 class Strategy(Pytree):
@@ -28,9 +29,21 @@ class Strategy(Pytree):
     """Whether the result may be differentiated."""
 
 
-def best_fit(objective: Objective, slots: Slots, starts: Array, strategy: Strategy) -> Fit:
-    """The best of the fits from each row of `starts`."""
-    fit = _search(objective, starts, strategy)
+def best_fit(
+    objective: Objective, slots: Slots, starts: Array, strategy: Strategy, judge: Method
+) -> Fit:
+    """The best of the fits from each row of `starts`. `judge` says which quotes it resolves."""
+    fit, z = _search(objective, starts, strategy, judge)
+    if not is_traced(fit) and judge is not objective.method and not np.asarray(fit.resolved).all():
+        # A search of no steps prices the quotes again, by the program that is compiled already.
+        at_end, no_steps = np.broadcast_to(z, starts.shape), np.zeros_like(strategy.max_steps)
+        judged, _ = _search(
+            objective.unchecked_replace(method=judge),
+            cast(Array, at_end),
+            strategy.unchecked_replace(max_steps=no_steps),
+            judge,
+        )
+        fit = judged.unchecked_replace(steps=fit.steps)
     fit = fit if is_traced(fit) else jax.tree.map(np.asarray, fit)
     resolved = fit.resolved[slots.home]
     # With no quote resolved, every miss is a stand-in, and may well be 0.
@@ -43,8 +56,10 @@ def best_fit(objective: Objective, slots: Slots, starts: Array, strategy: Strate
 
 
 @cached_jit
-def _search(objective: Objective, starts: Array, strategy: Strategy) -> Fit:
-    """The compiled part, with a residual for every slot."""
+def _search(
+    objective: Objective, starts: Array, strategy: Strategy, judge: Method
+) -> tuple[Fit, Array]:
+    """The compiled part: the fit, with a residual for every slot, and its coordinates."""
     still, box = lax.stop_gradient(objective), lax.stop_gradient(objective.coordinates)
 
     def descend(start: Array) -> Solution:
@@ -65,7 +80,8 @@ def _search(objective: Objective, starts: Array, strategy: Strategy) -> Fit:
     spread, identified = _uncertainty(still, best, free)
     z = _at_optimum(best.z, free, objective)
     # Pricing once more is needed only to differentiate the residuals.
-    misses, resolved = objective.residuals(z)[1] if strategy.traced else best.details
+    judged = objective.unchecked_replace(method=judge)
+    misses, resolved = judged.residuals(z)[1] if strategy.traced else best.details
 
     gain, noise = lsq.remaining_gain(best, box.lower, box.upper), epsilon() ** 0.5
     scale = jnp.sum(still.weights) * (still.market.spot.mean() ** 2 if still.loss == "price" else 1)
@@ -73,7 +89,7 @@ def _search(objective: Objective, starts: Array, strategy: Strategy) -> Fit:
     # Where every price is too small to resolve, the cost is flat without being least.
     converged = jnp.isfinite(best.cost) & stationary & resolved.any()
 
-    return Fit(
+    fit = Fit(
         model=objective.coordinates.decode(z),
         rmse=jnp.zeros(()),
         residuals=misses,
@@ -84,6 +100,7 @@ def _search(objective: Objective, starts: Array, strategy: Strategy) -> Fit:
         unidentified=unflatten(box.template, box.spread(~identified, False)),
         resolved=resolved,
     )
+    return fit, z
 
 
 def _uncertainty(objective: Objective, at: Solution, free: Array) -> tuple[Array, Array]:

@@ -70,6 +70,7 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
         rebate: Annotated[
             float | None, option("Barriers: cash paid in place of the option.")
         ] = None,
+        hit: Annotated[bool, option("Barriers: it was reached in the past.", "--hit")] = False,
         lower: Annotated[float | None, option("Double barrier: the lower level.")] = None,
         upper: Annotated[float | None, option("Double barrier: the upper level.")] = None,
         average: Annotated[str | None, option("Asian: arithmetic or geometric.")] = None,
@@ -104,6 +105,7 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
         }
         terms |= {
             "rebate": rebate,
+            "hit": hit or None,
             "lower": lower,
             "upper": upper,
             "average": average,

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxjd._core.domains import NonNegative, Positive
-from jaxjd._core.pytree import static
-from jaxjd._core.records import Rule, one_of, parameter
+from jaxjd._core.pytree import is_traced, static
+from jaxjd._core.records import Rule, as_real, one_of, parameter
 from jaxjd._core.types import Floats, Kinds, Numbers
 from jaxjd.contracts.base import (
     Contract,
@@ -20,21 +21,29 @@ from jaxjd.contracts.base import (
     maturity_field,
     strike_field,
 )
-from jaxjd.contracts.dated import Dated, dates_field, elapsed_field
-from jaxjd.contracts.schedule import Schedule
+from jaxjd.contracts.dated import Watching, dates_field, elapsed_field, unmoved_field
+from jaxjd.contracts.schedule import SAME_MOMENT, Schedule
 from jaxjd.contracts.terms import Arithmetic, LogLinear
 
 
-class Asian(Dated):
+def _dates_or_none(value: object, name: str) -> Array:
+    """No periods are an empty list, which shows in the shape."""
+    dates = as_real(value, name)
+    return dates if is_traced(dates) or dates.ndim or dates else as_real((), name)
+
+
+class Asian(Watching):
     """A call or a put on the mean of the `past` fixings and those at the dates, paid at maturity.
 
     Args:
         strike, maturity, kind: As for `European`.
-        dates: A number of equal periods up to the maturity, or a rising list of times.
+        dates: A number of equal periods up to the maturity, or a rising list of times. It is 0,
+            or empty, when every fixing is past.
         average: "arithmetic" or "geometric".
         past: The prices already fixed. Today's spot counts only if it is among them.
-        elapsed: Years since the time from which `dates` is counted. A date within them is taken
-            to have fixed at the spot.
+        elapsed: Years since the time from which `dates` is counted. `past` ends with the fixings of
+            the dates within them. If it has too few, the rest are taken to have fixed at the spot.
+        unmoved: The last years of `elapsed`, in which the price stood at the spot. A horizon sets it.
 
     Example:
         >>> call = jd.Asian(100, maturity=1.0, dates=12, past=[100])
@@ -43,20 +52,26 @@ class Asian(Dated):
     """
 
     continuous_in: ClassVar[tuple[str, ...]] = ("path", "strike", "past")
+    _needs_a_date: ClassVar[bool] = False
 
     strike: Numbers = strike_field()
     maturity: Numbers = maturity_field()
-    dates: Numbers = dates_field()
+    dates: Numbers = dates_field(convert=_dates_or_none)
     kind: Kinds = kind_field()
     average: str = static("arithmetic")
     past: Numbers = parameter(Positive, "Fixings so far", vector=True, default=())
     elapsed: Numbers = elapsed_field()
+    unmoved: Numbers = unmoved_field()
 
     def check_shapes(self) -> None:
         super().check_shapes()
         if self.past.ndim != 1:
             raise ValueError(
                 f"Asian.past has shape {self.past.shape}, but it must be a list of prices"
+            )
+        if not self.dates.size + self.past.size:
+            raise ValueError(
+                "Asian has no dates and no past fixings. Give it at least one of either"
             )
 
     def rules(self) -> Iterator[Rule]:
@@ -68,10 +83,19 @@ class Asian(Dated):
         return Schedule(self.dates, self.maturity, self.elapsed)
 
     def payoff(self, spot: Array) -> Array:
-        return self.settle((self._summed(spot, self.schedule().total),), spot, jnp.ones(()))
+        return self.settle(
+            (self._summed(spot, self._fixings - len(self.past)),), spot, jnp.ones(())
+        )
+
+    @property
+    def is_settled(self) -> bool:
+        if not self.dates.size or is_traced((self.dates, self.maturity, self.elapsed)):
+            return not self.dates.size
+        last = self.dates[-1] - self.elapsed if self.dates.ndim else self.maturity
+        return bool((np.asarray(last) <= SAME_MOMENT).all())
 
     def first_memory(self, spot: Array) -> Memory:
-        return (self._summed(spot, self.schedule().passed),)
+        return (self._summed(spot, self._fixings - len(self.past) - self.schedule().count),)
 
     def remember(self, memory: Memory, step: Step) -> Memory:
         return (memory[0] + step.on_date * self._term(step.price),)
@@ -99,12 +123,16 @@ class Asian(Dated):
         def period(n: Array) -> tuple[Array, Floats, Floats]:
             return schedule.time(n), (schedule.count - n) / self._fixings, 0.0
 
-        level = self._summed(spot, schedule.total) / self._fixings
+        level = self._summed(spot, self._fixings - len(self.past)) / self._fixings
         return LogLinear(self.strike, self.kind, 1.0, level, schedule.count, period)
 
     @property
     def _fixings(self) -> Array:
-        return len(self.past) + self.schedule().total
+        """One for each date, and one for each price in `past` that is from before the first."""
+        schedule = self.schedule()
+        has_begun = self.elapsed - self.unmoved > SAME_MOMENT
+        recorded = has_begun * schedule.up_to(SAME_MOMENT - self.unmoved)
+        return schedule.total + jnp.maximum(len(self.past) - recorded, 0)
 
     def _term(self, price: Array) -> Array:
         return jnp.log(price) if self.average == "geometric" else price

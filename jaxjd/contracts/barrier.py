@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._core.domains import NonNegative, Positive
+from jaxjd._core.domains import Between, NonNegative, Positive
 from jaxjd._core.pytree import static
 from jaxjd._core.records import Rule, one_of, parameter
 from jaxjd._core.types import Floats, Kinds, Numbers, OptionalNumbers
@@ -20,14 +20,14 @@ from jaxjd.contracts.base import (
     maturity_field,
     strike_field,
 )
-from jaxjd.contracts.dated import Dated, dates_field, elapsed_field
+from jaxjd.contracts.dated import Watching, dates_field, elapsed_field, unmoved_field
 from jaxjd.contracts.terms import Barriers
 from jaxjd.contracts.vanilla import European
 
 KNOCKS = ("up-and-in", "up-and-out", "down-and-in", "down-and-out")
 
 
-class Knocking(Dated):
+class Knocking(Watching):
     """A call or a put that starts or ends when the price leaves an interval."""
 
     continuous_in: ClassVar[tuple[str, ...]] = ("strike", "rebate")
@@ -42,6 +42,13 @@ class Knocking(Dated):
         def rebate(self) -> Array: ...
         @property
         def knock(self) -> str: ...
+        @property
+        def hit(self) -> Array: ...
+
+    def rules(self) -> Iterator[Rule]:
+        yield is_sign(self.kind)
+        yield Rule(["hit"], self.hit % 1 == 0, "True or False")
+        yield from super().rules()
 
     @abc.abstractmethod
     def is_reached(self, level: Array) -> Array: ...
@@ -49,6 +56,10 @@ class Knocking(Dated):
     @abc.abstractmethod
     def extreme(self, step: Step) -> Array:
         """A price within the step that is outside the interval, if any is."""
+
+    @abc.abstractmethod
+    def _some_price(self, reached: Array) -> Array:
+        """Any price outside the interval where `reached`, and else any inside."""
 
     @property
     def knocks_in(self) -> bool:
@@ -66,11 +77,23 @@ class Knocking(Dated):
         return (self.is_reached(extreme) == self.knocks_in) * self.european.payoff(final)
 
     def payoff(self, spot: Array) -> Array:
-        return self.settle(self.first_memory(spot), spot, jnp.ones(()))
+        return self.settle(self._memory(spot, to_maturity=True), spot, jnp.ones(()))
 
     def first_memory(self, spot: Array) -> Memory:
-        """The price that decides whether it has been reached, and the discount at that time."""
-        return spot, jnp.ones(())
+        """The price that decides whether it has been reached, and today's value of 1 paid then."""
+        return self._memory(spot)
+
+    def _memory(self, spot: Array, to_maturity: bool = False) -> Memory:
+        was_hit = self.hit > 0
+        counts = (self.sees_spot(to_maturity) | ~self.is_reached(spot)) & ~was_hit
+        return jnp.where(counts, spot, self._some_price(was_hit)), jnp.where(was_hit, 0.0, 1.0)
+
+    def _terms(self, lower: Array | None, upper: Array | None) -> Barriers:
+        was_hit, sees_spot = self.hit > 0, self.sees_spot()
+        rebate = self.rebate * ~was_hit
+        return Barriers(
+            self.strike, self.kind, lower, upper, self.knocks_in, rebate, was_hit, sees_spot
+        )
 
     def remember(self, memory: Memory, step: Step) -> Memory:
         if self.dates is None:
@@ -92,10 +115,17 @@ def _rebate() -> Any:
     return parameter(NonNegative, "Cash paid in place of the option", default=0.0)
 
 
+def _hit() -> Any:
+    return parameter(
+        Between(0, 1), "Whether it was reached in the past", typical=0, default=False, keyword=True
+    )
+
+
 class Barrier(Knocking):
     """A European option that starts or ends when the price reaches `barrier`.
 
-    A spot at or past the barrier has reached it already.
+    With no `dates`, a spot at or past the barrier has reached it. With them, only a price on one of
+    them does.
 
     Args:
         strike, maturity, kind: As for `European`.
@@ -104,6 +134,8 @@ class Barrier(Knocking):
         dates: When it is watched: a number of equal periods, a list of times, or None for always.
         rebate: Cash that a knock-out pays at the hit, and a knock-in at maturity if it never came in.
         elapsed: Years since the time from which `dates` is counted.
+        hit: Whether it was reached in the past. A knock-out has then had its rebate, and is worth 0.
+        unmoved: The last years of `elapsed`, in which the price stood at the spot. A horizon sets it.
 
     Example:
         >>> float(jd.Barrier(100, 120, maturity=1, knock="up-and-out", rebate=2).payoff(125.0))
@@ -118,10 +150,11 @@ class Barrier(Knocking):
     dates: OptionalNumbers = dates_field(None)
     rebate: Numbers = _rebate()
     elapsed: Numbers = elapsed_field()
+    hit: Numbers = _hit()
+    unmoved: Numbers = unmoved_field()
 
     def rules(self) -> Iterator[Rule]:
         one_of("Barrier.knock", self.knock, KNOCKS)
-        yield is_sign(self.kind)
         yield from super().rules()
 
     @property
@@ -144,14 +177,17 @@ class Barrier(Knocking):
 
     def barriers(self) -> Barriers:
         lower, upper = (None, self.barrier) if self.direction > 0 else (self.barrier, None)
-        return Barriers(self.strike, self.kind, lower, upper, self.knocks_in, self.rebate)
+        return self._terms(lower, upper)
+
+    def _some_price(self, reached: Array) -> Array:
+        return self.barrier * jnp.where(reached, 1, 2.0**-self.direction)
 
 
 class DoubleBarrier(Knocking):
     """A European option that ends, or starts, when the price reaches `lower` or `upper`.
 
     Args:
-        strike, maturity, kind, dates, rebate, elapsed: As for `Barrier`.
+        strike, maturity, kind, dates, rebate, elapsed, hit, unmoved: As for `Barrier`.
         lower, upper: The two levels, in the spot's currency.
         knock: "out" or "in".
 
@@ -170,10 +206,11 @@ class DoubleBarrier(Knocking):
     dates: OptionalNumbers = dates_field(None)
     rebate: Numbers = _rebate()
     elapsed: Numbers = elapsed_field()
+    hit: Numbers = _hit()
+    unmoved: Numbers = unmoved_field()
 
     def rules(self) -> Iterator[Rule]:
         one_of("DoubleBarrier.knock", self.knock, ("out", "in"))
-        yield is_sign(self.kind)
         yield Rule(
             ["lower", "upper"], self.lower < self.upper, "the lower barrier must be below the upper"
         )
@@ -187,7 +224,10 @@ class DoubleBarrier(Knocking):
         return jnp.where(highest >= self.upper, highest, step.farthest(-1))
 
     def barriers(self) -> Barriers:
-        return Barriers(self.strike, self.kind, self.lower, self.upper, self.knocks_in, self.rebate)
+        return self._terms(self.lower, self.upper)
+
+    def _some_price(self, reached: Array) -> Array:
+        return jnp.where(reached, self.lower, (self.lower + self.upper) / 2)
 
 
 class Touch(Contract):

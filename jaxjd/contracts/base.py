@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.domains import Between, NonNegative, Positive
-from jaxjd._core.pytree import depth, forget_inherited, is_traced, namespace
+from jaxjd._core.pytree import depth, forget_inherited, is_own_class, is_traced, namespace
 from jaxjd._core.records import Limit, Record, Rule, as_real, parameter
 from jaxjd._core.types import Floats
 from jaxjd.contracts.schedule import Schedule
@@ -217,6 +217,11 @@ class Contract(Record):
         return False
 
     @property
+    def is_settled(self) -> bool:
+        """Whether it is known, before any tracing, that no price to come changes its `payoff`."""
+        return False
+
+    @property
     def has_transform(self) -> bool:
         return type(self).log_transform is not Contract.log_transform
 
@@ -231,7 +236,7 @@ class Contract(Record):
     @property
     def keeps_payoff(self) -> bool:
         """Whether it pays what the package's class that it derives from does."""
-        return type(self).__mro__[depth(type(self), *_PAYOFF)].__module__.startswith("jaxjd.")
+        return is_own_class(type(self).__mro__[depth(type(self), *_PAYOFF)])
 
 
 def as_sign(kind: object, name: str) -> Array:

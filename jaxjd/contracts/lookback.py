@@ -17,11 +17,11 @@ from jaxjd.contracts.base import (
     kind_field,
     maturity_field,
 )
-from jaxjd.contracts.dated import Dated, dates_field, elapsed_field
+from jaxjd.contracts.dated import Watching, dates_field, elapsed_field, unmoved_field
 from jaxjd.contracts.terms import Extremum
 
 
-class Lookback(Dated):
+class Lookback(Watching):
     """Pays on the highest or lowest price up to maturity.
 
     With no strike, a put pays maximum - S and a call S - minimum. With one, a call pays
@@ -29,10 +29,12 @@ class Lookback(Dated):
 
     Args:
         maturity, kind: As for `European`.
-        extreme: That maximum or minimum so far. By default it is the spot.
+        extreme: That maximum or minimum so far. By default it is the spot. With `dates`, the spot
+            may be past it, as only a price on one of them moves it.
         strike: None for a floating strike.
         dates: When it looks: a number of equal periods, a list of times, or None for always.
         elapsed: Years since the time from which `dates` is counted.
+        unmoved: The last years of `elapsed`, in which the price stood at the spot. A horizon sets it.
 
     Example:
         >>> float(jd.Lookback(maturity=1, extreme=105).payoff(100.0))
@@ -49,13 +51,14 @@ class Lookback(Dated):
     strike: OptionalNumbers = parameter(Positive, "Strike price; floating by default", default=None)
     dates: OptionalNumbers = dates_field(None)
     elapsed: Numbers = elapsed_field()
+    unmoved: Numbers = unmoved_field()
 
     def rules(self) -> Iterator[Rule]:
         yield is_sign(self.kind)
         yield from super().rules()
 
     def limits(self, spot: Array) -> Iterator[Limit]:
-        if self.extreme is not None:
+        if self.extreme is not None and self.dates is None:
             yield Limit(
                 self.direction * (self.extreme - spot) >= 0,
                 "extreme = {:g} is on the wrong side of spot = {:g}. It is a maximum for a floating"
@@ -76,7 +79,7 @@ class Lookback(Dated):
         return self.direction
 
     def at_spot(self, spot: Array) -> Self:
-        return self.unchecked_replace(extreme=self.record(spot))
+        return self.unchecked_replace(extreme=self.record(self._seen(spot)))
 
     @property
     def starts_from_spot(self) -> bool:
@@ -92,10 +95,10 @@ class Lookback(Dated):
         return intrinsic(self.direction, self.record(extreme), self.strike)
 
     def payoff(self, spot: Array) -> Array:
-        return self.path_payoff(spot, spot)
+        return self.path_payoff(spot, self._seen(spot, to_maturity=True))
 
     def extremum(self, spot: Array) -> Extremum:
-        level = self.record(spot)
+        level = self.record(self._seen(spot))
         return Extremum(
             self.direction,
             level if self.strike is None else further(self.direction, level, self.strike),
@@ -103,7 +106,7 @@ class Lookback(Dated):
         )
 
     def first_memory(self, spot: Array) -> Memory:
-        return (spot,)
+        return (self._seen(spot),)
 
     def remember(self, memory: Memory, step: Step) -> Memory:
         seen = (
@@ -115,6 +118,12 @@ class Lookback(Dated):
 
     def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
         return discount * self.path_payoff(final, memory[0])
+
+    def _seen(self, spot: Array, to_maturity: bool = False) -> Array:
+        """The spot where it counts, and else the extreme so far."""
+        if self.extreme is None:
+            return spot
+        return jnp.where(self.sees_spot(to_maturity), spot, self.extreme)
 
 
 def further(direction: Floats, old: Array, new: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_SAME_MOMENT = 1e-12
+SAME_MOMENT = 1e-12
 
 
 class Schedule(NamedTuple):
@@ -28,12 +28,18 @@ class Schedule(NamedTuple):
             len(self.dates) if self.is_listed else lax.stop_gradient(self.dates), int
         )
 
+    def up_to(self, time: Array | float) -> Array:
+        """How many dates fall at or before a time, in years from today."""
+        dates, period, since = lax.stop_gradient(
+            (self.dates, self._period, jnp.asarray(self.elapsed + time))
+        )
+        if self.is_listed:
+            return jnp.sum(dates <= since[..., None], -1)
+        return jnp.clip(jnp.floor(since / jnp.maximum(period, 1e-30)), 0, dates).astype(int)
+
     @property
     def passed(self) -> Array:
-        now = lax.stop_gradient(jnp.asarray(self.elapsed)) + _SAME_MOMENT
-        if self.is_listed:
-            return jnp.sum(self.dates <= now[..., None], -1)
-        return jnp.floor(lax.stop_gradient(now / self._period)).astype(int)
+        return self.up_to(SAME_MOMENT)
 
     @property
     def count(self) -> Array:  # type: ignore[override]
@@ -44,7 +50,8 @@ class Schedule(NamedTuple):
         """Date n of those to come, from 0. It is today before the first, and maturity after the last."""
         place = n + self.passed
         if self.is_listed:
-            time = jnp.asarray(self.dates)[jnp.clip(place, 0, len(self.dates) - 1)] - self.elapsed
+            listed = jnp.append(self.dates, 0.0)  # So that an empty list can be indexed too.
+            time = listed[jnp.clip(place, 0, len(self.dates))] - self.elapsed
         else:
             time = self.maturity - (self.total - 1 - place) * self._period
         return jnp.where(n < 0, 0.0, jnp.where(place < self.total, time, self.maturity))
@@ -52,7 +59,7 @@ class Schedule(NamedTuple):
     @property
     def ends_early(self) -> Array:
         """Whether the last date is before maturity."""
-        return self.time(self.count - 1) < self.maturity - _SAME_MOMENT
+        return self.time(self.count - 1) < self.maturity - SAME_MOMENT
 
     @property
     def shortest(self) -> Array:
@@ -60,8 +67,9 @@ class Schedule(NamedTuple):
         if not self.is_listed:
             return jnp.minimum(self.time(0), self._period)
         times = jnp.maximum(self.dates - self.elapsed, 0)
-        return jnp.where(times > _SAME_MOMENT, jnp.diff(times, prepend=0), self.maturity).min()
+        periods = jnp.where(times > SAME_MOMENT, jnp.diff(times, prepend=0), jnp.inf)
+        return jnp.append(periods, self.maturity).min()
 
     @property
     def _period(self) -> Array:
-        return (self.maturity + self.elapsed) / self.total
+        return (self.maturity + self.elapsed) / jnp.maximum(self.total, 1)

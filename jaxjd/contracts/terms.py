@@ -27,6 +27,13 @@ class Barriers(NamedTuple):
     upper: Array | None
     knocks_in: bool
     rebate: Array
+    """What is still to be paid. A knock-out that was hit in the past has had its rebate."""
+    was_hit: Array
+    sees_spot: Array
+    """Whether today's spot can knock it. Between its dates, it cannot."""
+
+    def is_knocked(self, spot: Array) -> Array:
+        return self.was_hit | (self.sees_spot & self.is_outside(spot))
 
     def is_outside(self, price: Array) -> Array:
         below = False if self.lower is None else price <= self.lower

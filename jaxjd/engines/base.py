@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._core.alerts import require_float64
+from jaxjd._core.alerts import epsilon, require_float64
 from jaxjd._core.pytree import Pytree
 from jaxjd._core.records import Limit, Record, broadcast_shape
 from jaxjd._core.types import Floats
@@ -19,6 +19,8 @@ from jaxjd.contracts.terms import Vanilla
 from jaxjd.contracts.vanilla import pays
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, deviation
+
+_ROUNDING = 45  # In epsilons of the larger of forward and strike: 1e-14 in float64.
 
 
 class Valuation(Pytree):
@@ -61,6 +63,8 @@ class Method(Record):
     """What to try when the tolerance is missed."""
     needs_transform: ClassVar[bool] = True
     """Whether it reads the model's `log_mgf`."""
+    pads_options: ClassVar[bool] = False
+    """Whether spare copies of an option cost it far less than a program for each new shape."""
 
     @abc.abstractmethod
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
@@ -167,6 +171,12 @@ class RowMethod(Method):
             # A digital is a slope in the strike, so its error is larger by about the frequency.
             error += own * (3 / jnp.sqrt(0.04 * maturity) if digital else jnp.sqrt(strike))
         value, error = within_bounds(value, error, lower, upper)
+        if not digital:
+            # A time value that is all noise would give a plausible but wrong implied volatility.
+            noise = jnp.minimum(error, _ROUNDING * epsilon() * scale)
+            value, error = within_bounds(
+                value, error, lower, jnp.where(value - lower < noise, lower, upper)
+            )
         unit = discount if terms.pays == "cash" else discount * forward
         ok = error <= self.tolerance(value, scale)
         return Valuation(unit * value, lax.stop_gradient(unit) * error, ok)
@@ -201,6 +211,15 @@ def terms_of(contract: Contract) -> Vanilla:
     terms = contract.vanilla()
     assert terms is not None
     return terms
+
+
+def exercise_value(contract: Contract, market: Market) -> Array:
+    """What exercise pays now: before a cash dividend that is due now, or just after it."""
+    before = contract.payoff(market.spot)
+    if market.cash_dividends is None:
+        return before
+    after = contract.payoff(market.spot - market.escrow(0.0, 0.0))
+    return jnp.where(after > before, after, before)
 
 
 def log_moneyness(terms: Vanilla, contract: Contract, market: Market) -> Array:

@@ -63,9 +63,11 @@ class ClosedForm(TransformMethod):
         return Valuation(price, lax.stop_gradient(error), error <= self.tol * scale)
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        if type(model) is CEV:
+        if not model.keeps_law:
+            return False
+        if isinstance(model, CEV):
             return contract.vanilla() is not None
-        return pays(contract) == "difference" and type(model) in (BlackScholes, Merton, Kou)
+        return pays(contract) == "difference" and isinstance(model, BlackScholes | Merton | Kou)
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
         scale = jnp.maximum(1, jnp.exp(lax.stop_gradient(k)))

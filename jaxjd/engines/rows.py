@@ -1,6 +1,5 @@
 """Splits a batch of options into rows that can share one costly computation."""
 
-import math
 from collections.abc import Callable, Collection
 from typing import TypeVar
 
@@ -43,21 +42,13 @@ def by_row(
         price, error = function(
             others[0], others[1].unchecked_replace(**terms), others[2].unchecked_replace(**scene)
         )
-        for x in _picked(fields, common):  # Two sets can share a key only by a freak of rounding.
-            error = jnp.where(abs(x - x[0]) > 1e-12 * (1 + abs(x)), jnp.inf, error)
         size = len(fields[0]["maturity"])
         return jnp.broadcast_to(price, size), lax.stop_gradient(jnp.broadcast_to(error, size))
 
     def rows(
         others: tuple[Shared, Contract, Market], fields: tuple[Fields, ...]
     ) -> tuple[Array, Array]:
-        key = sum(math.log(2 * n + 3) * x for n, x in enumerate(_picked(fields, common)))
-        return grouping.by_key(
-            lambda _, x: row(others, x), jnp.asarray(key), fields, 128, merge=in_turn
-        )
+        key = grouping.joint_key([x for part in fields for n, x in part.items() if n in common])
+        return grouping.by_key(lambda _, x: row(others, x), key, fields, 128, merge=in_turn)
 
     return elementwise.call(rows, (shared, terms, scene), local, in_turn=in_turn)
-
-
-def _picked(fields: tuple[Fields, ...], names: Collection[str]) -> list[Array]:
-    return [x for part in fields for name, x in part.items() if name in names]

@@ -1,4 +1,4 @@
-"""The engine for the underlying itself."""
+"""The engines for what needs no model: the underlying itself, and a payoff that is known."""
 
 from typing import ClassVar
 
@@ -23,3 +23,14 @@ class Spot(Method):
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
         return Valuation(market.spot, jnp.zeros(()), jnp.asarray(True))
+
+
+class Settled(Spot):
+    """A payoff that is known only waits to be paid."""
+
+    def supports(self, model: Model, contract: Contract, market: Market) -> bool:
+        return contract.is_settled
+
+    def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
+        price = market.discount(contract.maturity) * contract.payoff(market.spot)
+        return Valuation(price, jnp.zeros(()), jnp.asarray(True))

@@ -14,17 +14,20 @@ from jaxjd.engines.fourier.laplace import Laplace
 from jaxjd.engines.fourier.quadrature import GilPelaez, Lewis
 from jaxjd.engines.fourier.time_value_fft import CarrMadanTimeValue, RegularizedFFT
 from jaxjd.engines.monte_carlo.method import MonteCarlo
-from jaxjd.engines.share import Spot
+from jaxjd.engines.share import Settled, Spot
 from jaxjd.engines.valuation import require_types
 from jaxjd.engines.wiener_hopf.method import WienerHopf
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
-DEFAULTS: tuple[Method, ...] = (Spot(), Contour(), WienerHopf(), Affine(), Backward(), ClosedForm())
+DEFAULTS: tuple[Method, ...] = (
+    *(Spot(), Settled()),
+    *(Contour(), WienerHopf(), Affine(), Backward(), ClosedForm()),
+)
 """With no method given, the first of these that supports the input prices it."""
 
 METHODS = (
-    *DEFAULTS[1:],
+    *DEFAULTS[2:],
     *(CarrMadan(), CarrMadanTimeValue(), GeneralizedFFT(), RegularizedFFT()),
     *(Lewis(), GilPelaez(), Laplace(), COS(), MonteCarlo(np.zeros(2, np.uint32))),
 )
@@ -35,6 +38,8 @@ def choose_method(
 ) -> Method:
     """`method`, or the best one for the contract. Raises `TypeError` if it cannot price this."""
     require_types(model, contract, market, method)
+    if market.cash_dividends is not None and not market.pays_cash_by(contract.maturity):
+        market = market.without_cash
     for candidate in DEFAULTS if method is None else (method,):
         if candidate.can_price(model, contract, market):
             candidate.check_precision()
@@ -50,6 +55,11 @@ def choose_method(
     )
     if able:
         remedy = f"Use {', '.join(able)}"
+    elif contract.offers("index") and not model.has_transition:
+        remedy = (
+            "The index needs a model whose variance has a transition between two times, such as"
+            " Heston, Bates or SVSJ. So does MonteCarlo"
+        )
     elif contract.has_paths:
         remedy = "MonteCarlo has no sampler for this model either"
     else:

@@ -18,6 +18,7 @@ from jaxjd._core.pytree import Pytree, static
 from jaxjd._core.records import as_real
 from jaxjd._core.types import Tree
 from jaxjd.contracts.base import Contract
+from jaxjd.engines import padding
 from jaxjd.engines.base import Method, result_shape
 from jaxjd.market.curve import Curve
 from jaxjd.market.market import Market
@@ -61,6 +62,8 @@ def run(
     kernel: Kernel[Tree], model: Model, contract: Contract, market: Market, method: Method
 ) -> Tree:
     """`kernel`'s results, whose leading axes are the options'. They may be NumPy's arrays."""
+    if method.pads_options and at_top_level():
+        return padding.run(lambda c, m: kernel(model, c, m, method), contract, market)
     if not _suits(contract, method) or not (tiling := _remembered(contract, market)):
         return kernel(model, contract, market, method)
     program = _program(kernel)

@@ -11,9 +11,9 @@ from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import refuse_batch
 from jaxjd.contracts.base import Contract
 from jaxjd.engines import tiles
-from jaxjd.engines.base import Method, Valuation, result_shape
+from jaxjd.engines.base import Method, Valuation, exercise_value, result_shape
 from jaxjd.market.market import Market
-from jaxjd.models.base import Model
+from jaxjd.models.base import Model, require_martingale
 
 
 def checked_valuation(
@@ -74,6 +74,7 @@ def _explain(
     for record in (model, contract, market, method):
         record.check()
     if np.isnan(np.asarray(result.error)).any():
+        require_martingale(model)
         for limit in market.limits(contract.maturity):
             limit.require("Market")
         for limit in contract.limits(market.spot):
@@ -126,6 +127,8 @@ def valuation(model: Model, contract: Contract, market: Market, method: Method) 
     payoff = market.discount(contract.maturity) * contract.at_expiry(
         model, market.forward(contract.maturity)
     )
+    if contract.is_exercisable and contract.schedule() is None:
+        payoff = exercise_value(contract, market)
     # Nothing can warn under a transformation, so a price with no bound on its error is NaN.
     known = valid & (expired | jnp.isfinite(result.error))
     prices = jnp.where(known, jnp.where(expired, payoff, result.price), 0.0) * poison

@@ -12,6 +12,7 @@ from jaxjd.contracts.base import Contract
 from jaxjd.contracts.vanilla import European
 from jaxjd.engines.backward import lattice, stepping
 from jaxjd.engines.backward.method import Backward
+from jaxjd.engines.base import exercise_value
 from jaxjd.engines.valuation import valuation
 from jaxjd.implied.european import black_price, quiet_implied_vol
 from jaxjd.market.market import Market
@@ -38,7 +39,7 @@ def american_vol(price: Array, contract: Contract, market: Market) -> Array:
 
 def least_price(contract: Contract, market: Market) -> Array:
     """The exercise value, and a margin. A time value under the pricer's error fixes no volatility."""
-    payoff = contract.payoff(market.spot)
+    payoff = exercise_value(contract, market)
     return payoff + jnp.where(payoff > 0, 1e-8, 1e-10) * market.spot
 
 
@@ -122,4 +123,4 @@ def rough_price(vol: Array, contract: Contract, market: Market) -> Array:
     )
     premium = terms.strike * market.discount(maturity) * jnp.maximum(fine + (fine - coarse) / 3, 0)
     european = black_price(vol, European(terms.strike, maturity, terms.kind), market)
-    return jnp.maximum(european + premium, contract.payoff(market.spot))
+    return jnp.maximum(european + premium, exercise_value(contract, market))

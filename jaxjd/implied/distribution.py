@@ -15,7 +15,7 @@ from jaxjd._numerics import elementwise, grouping
 from jaxjd.engines.base import within_bounds
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.contour.payoffs import CASH, DENSITY, Payoff
-from jaxjd.models.base import Model
+from jaxjd.models.base import Model, require_martingale
 
 _DEFAULT = Contour()
 
@@ -73,6 +73,7 @@ def _checked(what: str, model: Model, point: Point, method: Contour, payoff: Pay
     value, ok = _invert(model, point, method, payoff)
     if not is_traced(value) and not np.asarray(ok).all():
         model.check()
+        require_martingale(model)
         missed = (~np.asarray(ok)).sum()
         warn(
             f"{missed} of {ok.size} {what} may miss the tolerance. {method.remedy}", AccuracyWarning

@@ -28,7 +28,7 @@ def quiet_implied_vol(price: Array, contract: European, market: Market) -> Array
     c, x = time_value(price, contract.sanitised(), market.sanitised())
     inside = valid & (c > 0) & (c < 1)
     vol = total_vol(jnp.where(inside, c, 0.1), x) / jnp.sqrt(maturity)
-    return jnp.where(inside, vol, jnp.where(valid & (c == 0), 0.0, jnp.nan))
+    return jnp.where(inside, vol, jnp.nan)
 
 
 def time_value(price: Array, contract: European, market: Market) -> tuple[Array, Array]:
@@ -41,8 +41,8 @@ def time_value(price: Array, contract: European, market: Market) -> tuple[Array,
     )
     in_the_money = above == (contract.kind < 0)
     c = (price / discount - jnp.where(in_the_money, high - low, 0)) / low
-    # A price equal to its intrinsic value must not turn negative by rounding.
-    rounded_away = in_the_money & (c < 0) & (c * low > -4 * epsilon() * high)
+    # What rounding leaves of a price at its intrinsic value is no time value.
+    rounded_away = in_the_money & (abs(c) * low < 8 * epsilon() * high)
     return jnp.where(rounded_away, 0, c), _log1p((high - low) / low)
 
 

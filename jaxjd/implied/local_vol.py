@@ -16,7 +16,7 @@ from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.contour.payoffs import CALL, DENSITY
 from jaxjd.engines.valuation import require_types
 from jaxjd.market.market import Market
-from jaxjd.models.base import Model
+from jaxjd.models.base import Model, require_martingale
 from jaxjd.models.cev import CEV
 
 
@@ -48,6 +48,7 @@ def local_vol(model: Model, strike: Numeric, maturity: Numeric, market: Market) 
     require_float64("local_vol")
     point = _Point(strike, maturity)
     require_types(model, European(1.0, 1.0), market, None)
+    require_martingale(model)
     return _local_vol(model, point, market)
 
 

@@ -20,13 +20,19 @@ from jaxjd.implied.american import american_vol, least_price
 from jaxjd.implied.european import quiet_implied_vol, time_value
 from jaxjd.market.market import Market
 
+_NO_TIME_VALUE = (
+    "have no time value. If it was lost to rounding, price the option that is out of the money, with"
+    " method=Contour(relative=True)"
+)
+
 
 @standard_promotion
 def implied_vol(price: Numeric, contract: Contract, market: Market) -> Array:
     """The Black-Scholes volatility that gives each price.
 
-    It is NaN for a price below the intrinsic value, or at or above the option's upper bound.
-    Outside transformations, one warning counts those.
+    It is NaN for a price at or under the intrinsic value, or at or above the option's upper bound.
+    Outside transformations, one warning counts those. Far out of the money, `price` rounds to 0, and
+    `Contour(relative=True)` keeps the digits that a volatility needs.
 
     Args:
         price: In the spot's currency. It broadcasts against the contract's fields.
@@ -60,11 +66,13 @@ def implied_vol(price: Numeric, contract: Contract, market: Market) -> Array:
             limit.require("Market")
         c = np.asarray(time_value(price, contract, market)[0])
         missing = np.isnan(np.asarray(vol))
-        low, high = (missing & (c < 0)).sum(), (missing & (c > 0)).sum()
-        other = missing.sum() - low - high
+        live = missing & (np.asarray(contract.maturity) > 0)
+        low, flat, high = ((live & case).sum() for case in (c < 0, c == 0, c > 0))
+        other = missing.sum() - low - flat - high
         warn(
             f"{missing.sum()} of {missing.size} prices have no implied volatility and give NaN:"
             f" {low} too low (under the intrinsic value) and {high} too high"
+            + (f"; {flat} {_NO_TIME_VALUE}" if flat else "")
             + (f"; {other} are NaN or expired" if other else "")
         )
     return vol

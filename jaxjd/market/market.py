@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxjd._core.domains import Positive, Real
 from jaxjd._core.promotion import standard_promotion
-from jaxjd._core.pytree import namespace
+from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.records import Limit, Record, as_real, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd.market.curve import Curve, Rates, accrued, shift
@@ -58,6 +59,24 @@ class Market(Record):
         return xp.where(
             due, self.cash_dividends.amounts * xp.exp(accrued(rate, now) - accrued(rate, times)), 0
         ).sum(-1)
+
+    def price_at(self, time: Floats, maturity: Array, x: Floats = 0.0, ex: bool = True) -> Array:
+        """The whole share price, when the part that the model moves has the log return x over its forward."""
+        forward = (self.spot - self.escrow(0.0, maturity)) * jnp.exp(log_growth(self, time))
+        return forward * jnp.exp(x) + self.escrow(time, maturity, ex)
+
+    def pays_cash_by(self, maturity: Array) -> bool:
+        """Whether a cash dividend may fall by the longest maturity. It may if either is traced."""
+        cash = self.cash_dividends
+        if cash is None or is_traced((cash, maturity)):
+            return cash is not None
+        due = np.asarray(cash.times) <= np.asarray(maturity).max(initial=0) + 1e-12
+        return bool((due & (np.asarray(cash.amounts) > 0)).any())
+
+    @property
+    def without_cash(self) -> "Market":
+        """With no cash dividends. It is the same market to an option that ends before the first."""
+        return self.unchecked_replace(cash_dividends=None)
 
     def limits(self, maturity: Array) -> Iterator[Limit]:
         """Conditions that tie it to a maturity."""

@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from jaxjd._core.domains import Positive
 from jaxjd._core.promotion import standard_promotion
-from jaxjd._core.pytree import depth, forget_inherited, namespace
+from jaxjd._core.pytree import depth, forget_inherited, is_own_class, namespace
 from jaxjd._core.records import Record, declarations, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric, Tree
 from jaxjd._numerics import complex_math as cx
-from jaxjd.models import moments
+from jaxjd.models import martingale, moments
 from jaxjd.models.steps import Move, State, Tick
 
 Strip = tuple[Floats, Floats]
@@ -106,7 +106,7 @@ class Model(Record):
         own = cls.__dict__
         for name in {"exponent", "strip", "levy_density"} & own.keys():
             setattr(cls, name, standard_promotion(own[name]))
-        if not cls.__module__.startswith("jaxjd."):
+        if not is_own_class(cls):
             base = LevyModel if issubclass(cls, LevyModel) else Model
             forget_inherited(cls, base, _LAW, _FACTS)
             forget_inherited(cls, base, ["sample"], ["step", "pathwise"])
@@ -141,7 +141,7 @@ class Model(Record):
     @property
     def keeps_law(self) -> bool:
         """Whether its law is that of the package's class that it derives from."""
-        return type(self).__mro__[depth(type(self), *_LAW)].__module__.startswith("jaxjd.")
+        return is_own_class(type(self).__mro__[depth(type(self), *_LAW)])
 
     @property
     def has_variance_grid(self) -> bool:
@@ -231,6 +231,12 @@ class Model(Record):
     def starts(cls, level: SmileSummary) -> list[Self]:
         """Models to begin a fit from. By default, each parameter's typical value."""
         return [cls(**{name: spec.start for name, spec in declarations(cls).items()})]
+
+    def valid(self) -> Array:
+        """Where every rule holds, and a user's law has a mass of 1 and the forward as its mean."""
+        if not _has_users_law(self):
+            return super().valid()
+        return super().valid() & martingale.holds(lax.stop_gradient(self).log_mgf)
 
     def nan_if_invalid(self) -> Self:
         """The model, or all NaN if it is invalid. NaN ends adaptive loops and marks derivatives."""
@@ -332,6 +338,19 @@ class ExplodingModel(Model):
 
     def strip(self, maturity: Numeric) -> Strip:
         return moments.bisect_strip(self, jnp.asarray(maturity, dtype=float))
+
+
+def require_martingale(model: Model) -> None:
+    """Raises if a user's law, here or in a part, has the wrong mass or mean."""
+    for part in model.children():
+        if isinstance(part, Model):
+            require_martingale(part)
+    if _has_users_law(model):
+        martingale.require(type(model).__name__, model.log_mgf)
+
+
+def _has_users_law(model: Model) -> bool:
+    return model.has_transform and not is_own_class(type(model))
 
 
 def deviation(model: Model, maturity: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, random
 
 from jaxjd._core.domains import Between, Positive
+from jaxjd._core.pytree import depth, is_own_class
 from jaxjd._core.records import parameter
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics import complex_math as cx
@@ -43,6 +44,11 @@ class CEV(Model):
         raise TypeError(
             "CEV's law depends on the spot, so it has no transform. Use ClosedForm or MonteCarlo"
         )
+
+    @property
+    def keeps_law(self) -> bool:
+        names = "local_volatility", "total_variance", "step"
+        return is_own_class(type(self).__mro__[depth(type(self), *names)])
 
     def local_volatility(self, price: Array) -> Array:
         return self.sigma * price ** (self.beta - 1)

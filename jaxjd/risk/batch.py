@@ -42,31 +42,40 @@ class Batch(Pytree):
         )
 
     def changed(self, model: Model, market: Market) -> "Batch":
-        """Other values, in which the same fields have the scenario axis."""
-        varying, constant = (
-            jax.tree.map(
-                lambda old, new: None if old is None else new,
-                part,
-                (model, market),
-                is_leaf=_is_none,
-            )
-            for part in (self.varying, self.constant)
-        )
-        return _on_host(Batch(varying, constant))
+        """Other values. A field has the scenario axis if it has more axes than one scenario's."""
+        new = model, market
+        usual = jax.tree.leaves(self._blank)
+        moves = [
+            np.ndim(x) > np.ndim(one) for x, one in zip(jax.tree.leaves(new), usual, strict=True)
+        ]
+        return _split(new, moves)
 
     @property
     def blank_market(self) -> Market:
         """With the shapes of one scenario's."""
+        return self._blank[1]
+
+    @property
+    def _blank(self) -> tuple[Model, Market]:
         return Batch(
             jax.tree.map(lambda x: np.zeros(x.shape[1:]), self.varying), self.constant
-        ).joined()[1]
+        ).joined()
 
 
 def _is_none(x: object) -> bool:
     return x is None
 
 
-def _on_host(batch: Batch) -> Batch:
+def _split(tree: tuple[Model, Market], moves: Sequence[bool]) -> Batch:
+    """The batch in which the leaves marked in `moves` vary. Concrete ones stay on the host."""
+    leaves, structure = jax.tree.flatten(tree)
+    varying, constant = (
+        jax.tree.unflatten(
+            structure, [x if on == wanted else None for x, on in zip(leaves, moves, strict=True)]
+        )
+        for wanted in (True, False)
+    )
+    batch = Batch(varying, constant)
     return batch if is_traced(batch) else jax.tree.map(np.asarray, batch)
 
 
@@ -74,7 +83,7 @@ def as_batch(
     model: Model, market: Market, contract: Contract, varying: Collection[str] | None = None
 ) -> Batch:
     """Finds the leaves that have a scenario axis: those in `varying`, or else by their shapes."""
-    leaves, structure = jax.tree.flatten((model, market))
+    leaves = jax.tree.leaves((model, market))
     fields = [*_fields(model), *_fields(market)]
     for field, leaf in zip(fields, leaves, strict=True):
         if not field.broadcasts and field.extra not in (0, 1):
@@ -91,13 +100,7 @@ def as_batch(
         raise ValueError(
             f"Scenarios need a leading axis of one length on some parameters or market fields, but {found}"
         )
-    moving, constant = (
-        jax.tree.unflatten(
-            structure, [x if on == wanted else None for x, on in zip(leaves, moves, strict=True)]
-        )
-        for wanted in (True, False)
-    )
-    return _on_host(Batch(moving, constant))
+    return _split((model, market), moves)
 
 
 class _Field(NamedTuple):

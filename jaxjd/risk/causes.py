@@ -1,5 +1,6 @@
 """Why a book's value moves: by its Greeks in each scenario, and by each quote through the fit."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import warn
+from jaxjd._core.compiling import cached_jit
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import as_real
@@ -18,9 +20,15 @@ from jaxjd.calibration.fit import Fit
 from jaxjd.calibration.quotes import Quotes
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book
+from jaxjd.engines.base import Method
+from jaxjd.engines.table import choose_method
+from jaxjd.engines.valuation import valuation
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.risk.greeks import greeks
+from jaxjd.risk.horizon import as_horizon, income, later_market
+
+_MOMENT = 1e-7  # Years.
 
 
 class Causes(NamedTuple):
@@ -29,7 +37,8 @@ class Causes(NamedTuple):
     Attributes:
         delta, gamma: From the move in the spot, to first and to second order.
         model: From the moves in the model's parameters, to first order.
-        theta: From the passing of time.
+        theta: From the passing of time, as a horizon has it: curves roll, a piecewise model moves
+            on, and shares earn their yield.
         rest: From rates, higher orders, and moves taken together.
 
     Example:
@@ -72,7 +81,7 @@ def explain(
         >>> jd.explain([-20.0], jd.BlackScholes(0.2), book, jd.Market(100), spot=[90]).delta.tolist()
         [-20.0]
     """
-    profits = jnp.asarray(as_real(pnl, "pnl"))
+    profits, years = jnp.asarray(as_real(pnl, "pnl")), as_horizon(horizon)
     if shocked is not None and not _alike(shocked, model):
         model = model.scaled(1.0)  # `shock_vol` wraps a class that it does not know.
         if not _alike(shocked, model):
@@ -89,9 +98,35 @@ def explain(
         found.delta * move,
         found.gamma * move**2 / 2,
         sum(jax.tree.leaves(by_parameter), zero),
-        zero + found.theta * horizon,
+        zero if years is None else zero + years * _horizon_theta(model, book, market, found.theta),
     )
     return Causes(*parts, profits - sum(parts))
+
+
+def _horizon_theta(model: Model, book: Book, market: Market, theta: Array) -> Array:
+    """The book's gain per year as a horizon begins, from the `theta` in which only its terms age."""
+    if market.has_curve or is_traced(model) or model.aged(1.0) != model:
+        each = (
+            _rolling_theta(model, options, market, choose_method(model, options, market, None))
+            for options in book.contracts
+        )
+        theta = book.totals(each, by_position=False)
+    shares = sum(group.quantity.sum() for group in book.groups() if group.contract.is_share)
+    return theta + shares * _slope_in_time(lambda years: income(market, years))
+
+
+@cached_jit
+def _rolling_theta(model: Model, contract: Contract, market: Market, method: Method) -> Array:
+    def after(years: Array) -> Array:
+        later = model.aged(years), contract.later(years), later_market(market, years)
+        return valuation(*later, method).price
+
+    return _slope_in_time(after)
+
+
+def _slope_in_time(function: Callable[[Array], Array]) -> Array:
+    """Taken just after today, so that a curve's time or a dividend at 0 is behind it."""
+    return jax.jvp(function, (jnp.asarray(_MOMENT),), (jnp.ones(()),))[1]
 
 
 def _alike(one: Model, other: Model) -> bool:

@@ -1,6 +1,7 @@
 """Time passing. The price is taken to move at once to the scenario's spot, and to stay there."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -8,9 +9,9 @@ from jaxjd._core.domains import NonNegative
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.records import Record, parameter, refuse_batch
 from jaxjd._core.types import Numbers, Numeric
+from jaxjd.contracts.schedule import SAME_MOMENT
 from jaxjd.market.curve import Curve, accrued
 from jaxjd.market.market import Market
-from jaxjd.models.base import Model
 
 _DISTANT = 1000.0  # Years past a curve's end, out to which its last forward rate is kept.
 
@@ -33,14 +34,15 @@ def later_market(market: Market, years: Array) -> Market:
     if (cash := market.cash_dividends) is not None:
         left = cash.times - years
         changes["cash_dividends"] = cash.unchecked_replace(
-            times=left.clip(0), amounts=cash.amounts * (left > 0)
+            times=left.clip(0), amounts=cash.amounts * (left > SAME_MOMENT)
         )
     return market.unchecked_replace(**changes)
 
 
 def _rolled(curve: Curve, years: Array) -> Curve:
-    if curve.times.ndim > 1:
-        raise ValueError("A horizon needs a curve whose times are the same in every scenario")
+    if curve.times.ndim > 1:  # Each scenario has its own.
+        rates = jnp.broadcast_to(curve.rates, curve.times.shape)
+        return jax.vmap(_rolled, (0, None))(curve.unchecked_replace(rates=rates), years)
     xp, count = namespace((curve.times, years)), len(curve.times)
     soon = 1e-9 * np.arange(1, count + 2)  # The times that have passed stay, as the shape must.
     times = xp.maximum(xp.append(curve.times, curve.times[-1] + years + _DISTANT) - years, 0) + soon
@@ -52,8 +54,12 @@ def _rolled(curve: Curve, years: Array) -> Curve:
     return curve.unchecked_replace(times=times, rates=curve.rates @ weights)
 
 
-def income(model: Model, market: Market, years: Array) -> Array:
+def income(market: Market, years: Array) -> Array:
     """The dividends of one share over the horizon, with no interest on them."""
-    paid = market.spot * jax.numpy.expm1(accrued(market.dividend, years))
+    paid = market.spot * jnp.expm1(accrued(market.dividend, years))
     cash = market.cash_dividends
-    return paid if cash is None else paid + (cash.amounts * (cash.times <= years)).sum(-1)
+    return (
+        paid
+        if cash is None
+        else paid + (cash.amounts * (cash.times <= years + SAME_MOMENT)).sum(-1)
+    )

@@ -1,6 +1,5 @@
 """`scenarios`: a book of options under many parameter sets and market shocks."""
 
-import functools
 import math
 import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -98,21 +97,19 @@ def scenarios(
     with _progress_bar(count * len(parts), progress) as advance:
         workers = Workers(chunk, as_devices(devices), advance)
         for options, held in parts:
-            chosen = choose_method(model, options, market, None if options.is_share else method)
-            found.append(
-                _values(
-                    batch, options if years is None else options.later(years), held, chosen, workers
-                )
-            )
+            later = options if years is None else options.later(years)
+            wanted = None if options.is_share else method
+            chosen = choose_method(model, later, batch.joined()[1], wanted)
+            found.append(_values(batch, later, held, chosen, workers))
             if years is not None and options.is_share:
-                earned = today.map(functools.partial(income, years=years)).reshape(
+                earned = today.map(lambda _, market: income(market, years)).reshape(
                     count, *[1] * (found[-1].ndim - 1)
                 )
                 found[-1] = found[-1] + earned * (1 if held is None else held.sum())
     if not isinstance(contract, Book):
         values = found[0]
     elif by_position:
-        values = contract.totals([x.reshape(count, -1) for x in found], True, (count,))
+        values = contract.totals([x.reshape(count, x.shape[-1]) for x in found], True, (count,))
     else:
         values = sum(found[1:], found[0]) if found else jnp.zeros(count)
     if is_traced(values) or not values.size:

@@ -35,7 +35,8 @@ def _losses(pnl: Numeric, level: float) -> Array:
 
 def _quantile(losses: Array, level: float) -> Array:
     ordered = jnp.sort(losses, 0)
-    return jnp.where(jnp.isnan(ordered[-1]), jnp.nan, ordered[math.ceil(level * len(losses)) - 1])
+    rank = math.ceil(level * len(losses) * (1 - 1e-14))  # In floats, 0.55 x 100 is above 55.
+    return jnp.where(jnp.isnan(ordered[-1]), jnp.nan, ordered[rank - 1])
 
 
 @standard_promotion

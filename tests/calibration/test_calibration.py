@@ -4,7 +4,7 @@ import optax
 import pytest
 
 import jaxjd as jd
-from jaxjd.calibration.coordinates import flatten
+from jaxjd.calibration.coordinates import by_name, flatten
 from tests.support import HESTON, MARKET, close, market_file
 
 MATURITY = np.array([[0.05], [0.1], [0.25], [0.5], [0.75], [1], [1.5], [2]])
@@ -195,3 +195,17 @@ def test_quotes_without_a_volatility_are_dropped_aloud():
     with pytest.warns(UserWarning, match="1 of 3"):
         quotes = jd.Quotes(jd.European([80, 100, 120], 1.0), MARKET, price=[5, 9, 2])
     assert len(quotes) == 2 and quotes.dropped == {"outside no-arbitrage bounds": 1}
+
+
+@pytest.mark.slow
+def test_a_fit_is_judged_with_all_the_nodes_that_price_has():
+    """Where a fit to SPX ends. Its contours need more nodes than a search allows a trial."""
+    first = jd.Bates(0.0215, 0.233, 0.042, 0.343, -0.999999, 0.0368, -0.2345, 0.001)
+    model = jd.Sum([first, jd.Heston(0.0604, 7.84, 0.0285, 2.64, -0.999999)])
+    puts, market = jd.European([85, 90, 95, 100], [[0.1], [0.5]], "put"), jd.Market(100, 0.03)
+    with pytest.warns(jd.AccuracyWarning):
+        jd.price(model, puts, market, jd.Contour(max_nodes=2048))
+    quotes = jd.Quotes(puts, market, price=jd.price(model, puts, market))
+    held = {name: x for name, x in by_name(model).items() if name != "parts.1.v0"}
+    fit = jd.calibrate(model, quotes, fixed=held)
+    assert fit.resolved.all() and fit.rmse < 1e-6

@@ -1,11 +1,14 @@
 """Americans and Bermudans: reference prices, orderings, Greeks and what is built on them."""
 
+import json
+import sys
+
 import jax
 import numpy as np
 import pytest
-import QuantLib as ql
 
 import jaxjd as jd
+from tests.engines import random_cases
 from tests.support import (
     HESTON,
     KOU,
@@ -17,6 +20,7 @@ from tests.support import (
     close,
     problem,
     rows,
+    run_python,
     slope,
 )
 
@@ -41,22 +45,12 @@ def test_reference_prices(row):
 
 
 def quantlib_american(strike, days, sign, vol, rate, dividend):
-    today = ql.Settings.instance().evaluationDate = ql.Date(5, 1, 2026)
-    curves = [
-        ql.YieldTermStructureHandle(ql.FlatForward(today, x, ql.Actual365Fixed()))
-        for x in (dividend, rate)
-    ]
-    flat = ql.BlackVolTermStructureHandle(
-        ql.BlackConstantVol(today, ql.NullCalendar(), vol, ql.Actual365Fixed())
+    case = (
+        jd.BlackScholes(vol),
+        jd.American(strike, days / 365, sign),
+        jd.Market(100, rate, dividend),
     )
-    process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100.0)), *curves, flat)
-    option = ql.VanillaOption(
-        ql.PlainVanillaPayoff(sign, float(strike)), ql.AmericanExercise(today, today + days)
-    )
-    option.setPricingEngine(
-        ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.highPrecisionScheme())
-    )
-    return option.NPV()
+    return random_cases.quantlib_american(*case)[0]
 
 
 def test_black_scholes_against_quantlib():
@@ -211,3 +205,45 @@ def test_implied_volatility_inverts_and_counts_prices_at_the_exercise_value():
 def test_bad_input_is_named(work, words):
     with pytest.raises(ValueError, match=words):
         work()
+
+
+@pytest.mark.slow
+def test_greeks_when_the_drift_dwarfs_the_volatility():
+    """The put is then perpetual, and its delta at the strike is -1 / e."""
+    put = jd.American(np.full(8, 100), 180 / 365, "put")
+    found = jd.greeks(jd.BlackScholes(1e-6), put, jd.Market(100, 0.05, 0.02))
+    close(found.delta, -np.exp(-1), 1e-6)
+    close(found.rho, 0, 1e-6)
+
+
+@pytest.mark.slow
+def test_with_no_rates_a_deep_option_has_the_europeans_rho():
+    found = jd.greeks(jd.BlackScholes(0.01), PUTS.replace(strike=STRIKES + 50), jd.Market(100))
+    close(found.rho, -0.75 * (STRIKES + 50), 1e-9)
+
+
+LENGTHS_AND_SPOTS = """
+import gc, json, sys, jax, numpy as np, jaxjd as jd
+jax.config.update("jax_enable_x64", True)
+jd.enable_cache(sys.argv[1])
+maps = lambda: open("/proc/self/maps").read().count("\\n")
+model, market = jd.BlackScholes(0.2), jd.Market(100, 0.03)
+jd.price(model, jd.European(100, 1), market)
+first = maps()
+for length in range(2, 102):
+    jd.price(model, jd.American(np.linspace(80, 120, length), 1, "put"), market)
+added = maps() - first
+jax.clear_caches(), gc.collect()
+kept = maps() - first
+puts = jd.American(np.linspace(80, 120, 20), np.linspace(0.1, 2, 20), "put")
+jd.scenarios(model, puts, market.replace(spot=np.linspace(70, 130, 20_000)))
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]
+print(json.dumps([added, kept, 1024 * int(peak)]))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc")
+def test_many_lengths_and_many_spots_take_little_memory(tmp_path):
+    added, kept, peak = json.loads(run_python("-c", LENGTHS_AND_SPOTS, str(tmp_path)))
+    assert added < 5000 and kept < added / 4 and peak < 1.5e9

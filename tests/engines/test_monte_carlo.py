@@ -80,3 +80,13 @@ def test_refusals():
         jd.MonteCarlo(0)
     with pytest.raises(ValueError, match="increasing"):
         jd.simulate(KOU, MARKET, [1.0, 0.5], 10, KEY)
+
+
+@pytest.mark.parametrize(
+    "contract", [jd.Digital(100, 1), pytest.param(jd.Barrier(100, 120, 1), marks=pytest.mark.slow)]
+)
+def test_a_payoff_that_jumps_has_no_gamma(contract):
+    found = jd.greeks(
+        jd.BlackScholes(0.2), contract, MARKET, jd.MonteCarlo(jax.random.key(0), 1000)
+    )
+    assert found.price > 0 and np.isnan(found.delta) and np.isnan(found.gamma)

@@ -165,9 +165,10 @@ def test_daily_variance_gamma_is_right_or_flagged():
 @slow
 def test_limits():
     beyond = MARKET.replace(spot=80)
-    close(jd.price(KOU, OUT.replace(rebate=2.0), beyond), 2.0)
+    on_a_date = OUT.replace(elapsed=0.25)
+    close(jd.price(KOU, on_a_date.replace(rebate=2.0), beyond), 2.0)
     close(
-        jd.price(KOU, OUT.replace(knock="down-and-in"), beyond),
+        jd.price(KOU, on_a_date.replace(knock="down-and-in"), beyond),
         jd.price(KOU, OUT.european, beyond),
         1e-9,
     )
@@ -215,3 +216,62 @@ def test_the_new_engines_batch_differentiate_and_lower_for_cuda():
     found = jax.jit(jax.vmap(jax.grad(total)))(np.array([0.2, -1.0]))
     close(found[0], slope(lambda h: total(0.2 + h), 1e-3), 1e-5)
     assert np.isnan(found[1])
+
+
+@slow
+@pytest.mark.parametrize(
+    "contract", [OUT, OUT.replace(dates=None), DOUBLE], ids=["dates", "always", "double"]
+)
+def test_a_barrier_that_was_hit_is_gone_or_is_the_european(contract):
+    out, sampler = contract.replace(rebate=2.0, hit=True), jd.MonteCarlo(jax.random.key(0), 20_000)
+    comes_in, european = (
+        out.replace(knock=out.knock.replace("out", "in")),
+        jd.price(KOU, out.european, MARKET),
+    )
+    close(jd.price(KOU, out, MARKET), 0)
+    close(out.payoff(100.0), 0)
+    close(comes_in.payoff(100.0), out.european.payoff(100.0))
+    if contract.dates is None:
+        close(jd.price(KOU, comes_in, MARKET), european, 1e-9)
+    else:
+        found = jd.evaluate(KOU, comes_in, MARKET, sampler)
+        close(found.price, european, 4 * found.error)
+        found = jd.evaluate(KOU, contract, MARKET.replace(spot=84), sampler)
+        close(found.price, jd.price(KOU, contract, MARKET.replace(spot=84)), 4 * found.error)
+
+
+@pytest.mark.parametrize("model", [BS, HESTON], ids=["BlackScholes", "Heston"])
+def test_an_asian_with_every_fixing_past_only_waits_to_be_paid(model):
+    past, market = [96, 100, 110], MARKET.replace(cash_dividends=jd.Dividends([0.05], [1]))
+    for dates, elapsed in ((0, 0), ([], 0), ([0.1, 0.2, 0.3], 0.4)):
+        call = jd.Asian(90, 0.1, dates, past=past, elapsed=elapsed)
+        close(jd.price(model, call, market), 12 * np.exp(-0.003), 1e-12)
+    with pytest.raises(ValueError, match="no dates and no past"):
+        jd.Asian(90, 0.1, 0)
+
+
+@slow
+@pytest.mark.parametrize(
+    "contract",
+    [OUT, OUT.replace(dates=None), jd.Gap(90, 0.9, 0.75, 12)],
+    ids=["dates", "always", "gap"],
+)
+def test_a_dividend_after_maturity_changes_nothing(contract):
+    paying = MARKET.replace(cash_dividends=jd.Dividends([0.8], [3]))
+    close(jd.price(KOU, contract, paying), jd.price(KOU, contract, MARKET), 1e-9)
+    with pytest.raises(TypeError, match="with cash dividends"):
+        jd.price(KOU, contract.replace(maturity=0.9), paying)
+
+
+def test_a_subclass_that_changes_nothing_keeps_its_formulas():
+    class MyKou(jd.Kou):
+        pass
+
+    mine = MyKou(*jax.tree.leaves(KOU))
+    close(jd.price(mine, jd.Lookback(1.0), MARKET), jd.price(KOU, jd.Lookback(1.0), MARKET), 1e-12)
+    assert jd.ClosedForm().supports(mine, jd.European(100, 1), MARKET)
+
+
+def test_the_index_under_a_model_with_no_transition_says_so():
+    with pytest.raises(TypeError, match="needs a model whose variance has a transition"):
+        jd.price(jd.RoughHeston(0.04, 1.5, 0.05, 0.3, -0.7, 0.1), jd.VixFuture(0.5), MARKET)

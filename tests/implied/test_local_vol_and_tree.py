@@ -50,3 +50,13 @@ def test_the_trees_prices_converge_to_the_models():
     assert misses[1] < misses[0] / 12  # Sixteen times the steps.
     # Once the nodes cover the tails, the whole miss is that of a chord between two of them.
     close(calls, np.interp(STRIKES, nodes, jd.price(KOU, jd.European(nodes, 0.75), MARKET)), 1e-6)
+
+
+@pytest.mark.slow
+def test_local_vol_under_jumps_of_one_size():
+    model = jd.Bates(0.0735, 2.12, 0.0588, 2.49, -0.528, 0.255, -0.2245, 0)
+    close(
+        jd.local_vol(model, [90, 93, 95], 0.02, jd.Market(100, 0.03)),
+        [0.6006, 0.4885, 0.4214],
+        5e-5,
+    )

@@ -168,3 +168,52 @@ def test_risk_in_quotes_is_that_of_a_refit():
     risk = jd.quote_risk(fit, book, quotes)
     for n in (2, 20, 40):
         close(risk[n], (refitted(n, 1e-3) - refitted(n, -1e-3)) / 2e-3, 0.02, 2e-3)
+
+
+def test_a_level_that_rounds_up_in_floats_keeps_its_rank():
+    pnl = -np.arange(1.0, 101)
+    assert [jd.value_at_risk(pnl, n / 100) for n in (7, 14, 28, 55, 56)] == [7, 14, 28, 55, 56]
+    assert jd.value_at_risk(pnl, 0.5501) == 56
+
+
+def test_explain_refuses_a_negative_horizon():
+    with pytest.raises(ValueError, match="horizon must be at least 0"):
+        jd.explain([0.0], BS, jd.Book([]), MARKET, horizon=-0.1)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("model", "market"),
+    [
+        (jd.BlackScholes(0.2), jd.Market(100, jd.Curve([0.25, 1, 2], [0.01, 0.04, 0.06]))),
+        (jd.PiecewiseHeston(0.04, [2, 2], [0.02, 0.09], [0.5, 0.5], [-0.7, -0.7], [0.5]), MARKET),
+    ],
+    ids=["curve", "pieces"],
+)
+def test_explains_theta_is_that_of_a_horizon(model, market):
+    book, horizon = jd.Book([(jd.European(100, 1.5), 1), (jd.Underlying(), -0.5)]), 1e-3
+    later = jd.scenarios(model, book, market.replace(spot=[100]), horizon=horizon)
+    pnl = later - jd.price(model, book, market)
+    found = jd.explain(pnl, model, book, market, horizon=horizon)
+    close(found.theta, pnl, rtol=2e-3)
+    if model.is_brownian:
+        close(found.theta / horizon, -3.48, 5e-3)
+        close(jd.greeks(model, book, market).theta, -7.23, 5e-3)
+
+
+def test_no_scenarios_by_position():
+    found = jd.scenarios(BS, jd.Book(VANILLAS), MARKET.replace(spot=[]), by_position=True)
+    assert found.shape == (0, len(VANILLAS))
+
+
+@slow
+def test_times_may_vary_by_scenario_over_a_horizon():
+    times, rates = np.array([[0.05, 0.4], [0.2, 0.6]]), np.array([0.02, 0.05])
+    book = jd.Book(
+        [(jd.European(100, 1.0), 1), (jd.European(100, 1.0, "put"), -1), (jd.Underlying(), 1)]
+    )
+    markets = jd.Market(100, jd.Curve(times, rates), 0.0, jd.Dividends(times, [1.0, 2.0]))
+    for own, found in zip(times, jd.scenarios(BS, book, markets, horizon=0.1), strict=True):
+        discount = jd.Market(100, jd.Curve(own, rates)).discount
+        owed = (own > 0.1) * discount(own) @ np.array([1, 2]) + 100 * discount(1.0)
+        close(found, 200 + (own[0] < 0.1) - owed / discount(0.1), 1e-7)

@@ -22,20 +22,22 @@ from jaxjd.models.base import Model, deviation
 from jaxjd.models.stochastic_volatility import SquareRootVariance
 
 _COUNTS = 16.0 * 2 ** np.arange(7)
+# The least distance from a barrier, in a period's deviations. What the series omits is exp(-2.5 x).
+_CLEARANCE = 3.0
 _STEPS = 24
+_RATE = stepping.Convergence(gain=4.0, safety=0.35, needs_three=True)
 
 
-def value(model: Model, contract: Contract, market: Market, tol: Floats) -> tuple[Array, Array]:
+def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> tuple[Array, Array]:
     """For a row with one spot and one set of barriers: the knock-out, or the knock-in less the European."""
-    terms, schedule = contract.barriers(), contract.schedule()
+    (model, tol), terms, schedule = shared, contract.barriers(), contract.schedule()
     assert terms is not None
-    # Only for a spot inside does this count. One outside must not spoil the derivatives.
-    lower, upper = terms.lower, terms.upper
-    levels = [x for x in (lower, upper) if x is not None]
-    inside = add_up(levels) * (2 if upper is None else 0.5)
-    market = market.unchecked_replace(
-        spot=jnp.where(terms.is_outside(market.spot), inside, market.spot)
-    )
+    if schedule is None:  # A spot outside has knocked it, and must not spoil the derivatives.
+        levels = [x for x in (terms.lower, terms.upper) if x is not None]
+        inside = add_up(levels) * (2 if terms.upper is None else 0.5)
+        market = market.unchecked_replace(
+            spot=jnp.where(terms.is_outside(market.spot), inside, market.spot)
+        )
     if not model.is_levy:
         found, error = _under_variance(model, terms, schedule, contract.maturity, market, tol)
     elif schedule is None:
@@ -55,12 +57,28 @@ def _limit_of_dates(
 
     With a diffusion the error is a series in the root of the period (Broadie, Glasserman and Kou
     1997). Without one its powers depend on the model, and Aitken's method finds them.
+
+    Neither holds for a spot within a few periods' moves of a barrier. With a diffusion, such a spot
+    is moved away by a multiple of that root, which only adds to the series.
     """
-    values, errors = lax.map(
-        lambda count: dated.knock_out(model, terms, Schedule(count, maturity), market, tol / 300),
-        _COUNTS,
+    fixed, years, spot = lax.stop_gradient((model, maturity, market.spot))
+    far = fixed.log_mgf(jnp.array([1e7j, 2e7j]), 1.0).real
+    diffuses = far[1] / far[0] > 3.99
+    spread = jnp.where(diffuses, jnp.sqrt(-2e-14 * far[0] * years), deviation(fixed, years))
+    below, above = (
+        jnp.inf if x is None else abs(jnp.log(lax.stop_gradient(x) / spot))
+        for x in (terms.lower, terms.upper)
     )
-    far = lax.stop_gradient(model).log_mgf(jnp.array([1e7j, 2e7j]), 1.0).real
+    lacking = jnp.maximum(_CLEARANCE - jnp.minimum(below, above) / spread * _COUNTS[2] ** 0.5, 0)
+    away = jnp.where(diffuses, jnp.where(below < above, 1, -1) * lacking * spread, 0)
+
+    def on_dates(count: Array) -> tuple[Array, Array]:
+        factor = jnp.exp(away / jnp.sqrt(count))
+        moved = market.unchecked_replace(spot=market.spot * factor)
+        found, error = dated.knock_out(model, terms, Schedule(count, maturity), moved, tol / 300)
+        return found.at[:-2].multiply(factor), error
+
+    values, errors = lax.map(on_dates, _COUNTS)
     # A known series converges much faster than the estimate allows for.
     by_roots = _extrapolated(
         values, lambda steps, n: jnp.full_like(steps[1:], 2 ** (-n / 2)), 4
@@ -68,7 +86,8 @@ def _limit_of_dates(
     by_aitken = _extrapolated(
         values, lambda steps, n: jnp.clip(jnp.nan_to_num(steps[1:] / steps[:-1]), 0, 0.85), 2
     )
-    value, error = jnp.where(far[1] / far[0] > 3.99, by_roots, by_aitken)
+    value, error = jnp.where(diffuses, by_roots, by_aitken)
+    error += (~diffuses & (lacking > 0)) * lax.stop_gradient(abs(value - values[-1]))
     return value, error + 30 * errors.max(0)
 
 
@@ -99,7 +118,7 @@ def _under_variance(
     allowed = tol * jnp.append(
         jnp.ones_like(terms.strike), jnp.full(2, market.spot / (terms.rebate.max() + 1e-30))
     )
-    return stepping.converged(levels, lax.stop_gradient(allowed), 4.0, 0.35)[:2]
+    return stepping.converged(levels, lax.stop_gradient(allowed), _RATE)[:2]
 
 
 def _on_grid(

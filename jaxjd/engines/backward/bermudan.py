@@ -13,14 +13,16 @@ from jaxjd._numerics.interpolation import crossing
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.backward.reach import drift_range, reach
 from jaxjd.engines.backward.series import Circle, each, period, refined
+from jaxjd.engines.backward.stepping import gain_from_haste
 from jaxjd.market.curve import accrued
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 
-def value(model: Model, contract: Contract, market: Market, tol: Floats) -> tuple[Array, Array]:
+def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> tuple[Array, Array]:
     """Prices and errors, for a row of one kind. With cash dividends it is of one strike too."""
-    terms, schedule, maturity = contract.exercise(), contract.schedule(), contract.maturity
+    (model, tol), maturity = shared, contract.maturity
+    terms, schedule = contract.exercise(), contract.schedule()
     assert terms is not None and schedule is not None
     kind, spot = lax.stop_gradient(terms.kind), market.spot - market.escrow(0.0, maturity)
     tilt, y = (1 + kind) / 2, kind * jnp.log(terms.strike / spot)
@@ -54,28 +56,36 @@ def value(model: Model, contract: Contract, market: Market, tol: Floats) -> tupl
                 * (circle.kept * market.discount(end) / market.discount(start))
             )
 
-        def step_back(n: Array, series: Array) -> Array:
+        def step_back(n: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            """From one date's series, and its limit far in the money, to those of the date before."""
+            series, limit = state
             time, later = schedule.time(last - 1 - n), schedule.time(last - n)
             held = discounted(series, time, later)
             (a, b), waiting = weights(time), circle.values(held)
+            cash, asset = (
+                jnp.exp(accrued(x, time) - accrued(x, later))
+                for x in (market.rate, market.dividend)
+            )
+            a_kept, b_kept = jnp.where(kind > 0, asset, cash), jnp.where(kind > 0, cash, asset)
+            a_later, b_later = weights(later)
+            # As in `stepping`, exercise can pay only where it beats exercise on the next date.
+            haste = gain_from_haste(a, a_kept * a_later), gain_from_haste(b, b_kept * b_later)
             gain = materialize(a - b * nodes - waiting)
-            exercised = (gain > 0) & (b * nodes < a)
+            exercised = (gain > 0) & (b * nodes < a) & (haste[1] * nodes < haste[0])
             top = jnp.where(exercised, places, -1).max()
             bottom = jnp.where(~exercised & (places < top), places, -1).max()
-            # The gain is concave in the price. It is negative far down only if what is given up grows.
-            rate, dividend = (
-                accrued(x, later) - accrued(x, time) for x in (market.rate, market.dividend)
-            )
-            grows = (jnp.where(kind > 0, rate, dividend) < 0) & (bottom >= 0)
-            lower = jnp.where(grows, circle.at_place(crossing(gain, bottom)), circle.start)
+            # The gain is concave in the price, so it has a second root only if its limit is negative.
+            has_two = (gain_from_haste(a, a_kept * limit) < 0) & (bottom >= 0)
+            lower = jnp.where(has_two, circle.at_place(crossing(gain, bottom)), circle.start)
             upper = jnp.where(top < 0, circle.start, circle.at_place(crossing(gain, top)))
             upper = jnp.where(top == circle.points - 1, circle.end, upper)
             lower, upper = materialize((lower, upper))
             lost = circle.coefficients(waiting * circle.window(lower, upper))
-            return held - lost + payoff(circle, time, lower, upper)
+            return held - lost + payoff(circle, time, lower, upper), jnp.maximum(a, a_kept * limit)
 
         last = schedule.count - 1 + schedule.ends_early
-        series = lax.fori_loop(0, last, step_back, payoff(circle, maturity, circle.start, 0.0))
+        final = payoff(circle, maturity, circle.start, 0.0), jnp.ones(())
+        series, _ = lax.fori_loop(0, last, step_back, final)
         today = discounted(series, jnp.zeros(()), schedule.time(0))
         return each(lambda y: circle.inner(today, circle.spike(y)), y)
 

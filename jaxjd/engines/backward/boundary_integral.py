@@ -4,6 +4,7 @@ It follows Andersen, Lake and Offengenden (2016). The boundary of a put of strik
 strike and maturity, and a call is a put with the spot and strike, and the rate and yield, exchanged.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import normal
 from jaxjd._numerics.fusion import materialize
+from jaxjd._numerics.grouping import in_blocks
 from jaxjd._numerics.quadrature import tanh_sinh
 from jaxjd.contracts.terms import Vanilla
 from jaxjd.market.black import black
@@ -20,6 +22,8 @@ from jaxjd.market.market import Market
 
 _NODES = 36
 _MOST_STEPS = 400
+_BLOCK = 1024  # Options whose integrals are in memory at once.
+_LEAST_SIGMA = 1e-4  # Below it the boundary is too close to the strike for the solver.
 
 
 _CHEBYSHEV = -np.cos(np.pi * np.arange(_NODES + 1) / _NODES)
@@ -53,10 +57,30 @@ class Boundary(NamedTuple):
         return self.limit - jnp.sqrt(jnp.maximum(self.series[0] + x * current - before, 1e-40))
 
 
-def applies(sigma: Array, kind: Array, market: Market) -> Array:
-    """Whether the option is exercised all the way out from some price, and something diffuses."""
+def applies(sigma: Array, kind: Array, market: Market, maturity: Array) -> Array:
+    """Whether `value` gives a price."""
     rate, dividend = _as_put(kind, market)
-    return ((rate > 0) | ((rate == 0) & (dividend < 0))) & (sigma > 1e-4)
+    return _is_solvable(sigma, rate, dividend) | _is_perpetual(sigma, rate, dividend, maturity)
+
+
+def _is_solvable(sigma: Array, rate: Array, dividend: Array) -> Array:
+    """Whether the put is exercised all the way down from some price, and enough diffuses."""
+    return ((rate > 0) | ((rate == 0) & (dividend < 0))) & (sigma > _LEAST_SIGMA)
+
+
+def _is_perpetual(sigma: Array, rate: Array, dividend: Array, maturity: Array) -> Array:
+    """Whether the drift takes the price nine deviations up, so that a put's maturity never matters."""
+    climb = (rate - dividend - sigma**2 / 2) * maturity
+    return (rate >= 0) & (sigma > 1e-100) & (climb > 9 * sigma * jnp.sqrt(maturity))
+
+
+def _perpetual_put(sigma: Array, rate: Array, dividend: Array, x: Array) -> Array:
+    """Merton's (1973) formula, for a strike of 1 and log spots x."""
+    drift = rate - dividend - sigma**2 / 2
+    power = (drift + jnp.sqrt(drift**2 + 2 * rate * sigma**2)) / sigma**2
+    above_boundary = x + jnp.log1p(1 / power)
+    held = jnp.exp(-power * jnp.maximum(above_boundary, 0)) / (1 + power)
+    return jnp.where(above_boundary > 0, held, -jnp.expm1(x))
 
 
 def _as_put(kind: Array, market: Market) -> tuple[Array, Array]:
@@ -117,6 +141,20 @@ def put(
 ) -> tuple[Array, Array]:
     """Puts of strike 1 at log spots x, and their errors."""
     boundary, unsettled = solve(sigma, rate, dividend, maturity)
+    some = functools.partial(_put_given, boundary, unsettled, sigma, rate, dividend)
+    return in_blocks(some, _BLOCK, x, maturity)
+
+
+def _put_given(
+    boundary: Boundary,
+    unsettled: Array,
+    sigma: Array,
+    rate: Array,
+    dividend: Array,
+    x: Array,
+    maturity: Array,
+) -> tuple[Array, Array]:
+    """The European, and the integral of what exercise earns."""
     now = boundary.at_place(boundary.place(maturity))
     # At a low volatility the integrand steps up where the drift meets the boundary.
     meets = lax.stop_gradient(
@@ -165,10 +203,11 @@ def value(sigma: Array, terms: Vanilla, maturity: Array, market: Market) -> tupl
         jnp.where(call, market.spot, terms.strike),
         terms.kind * jnp.log(terms.strike / market.spot),
     )
-    suits = applies(sigma, terms.kind, market)
     found, error = lax.cond(
-        suits,
+        _is_solvable(sigma, rate, dividend),
         lambda: put(sigma, rate, dividend, x, maturity),
         lambda: (jnp.zeros_like(x), jnp.full_like(x, jnp.inf)),
     )
-    return unit * found, unit * error
+    is_perpetual = _is_perpetual(sigma, rate, dividend, maturity)
+    found = jnp.where(is_perpetual, _perpetual_put(sigma, rate, dividend, x), found)
+    return unit * found, unit * jnp.where(is_perpetual, 1e-15, error)

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxjd._core.types import Floats
 from jaxjd.engines.backward import lattice, stepping, variance_grid
 from jaxjd.engines.backward.lattice import Lattice
-from jaxjd.engines.backward.reach import reach
-from jaxjd.engines.backward.stepping import Grid, Problem
+from jaxjd.engines.backward.reach import drift_range, reach
+from jaxjd.engines.backward.stepping import Convergence, Grid, Problem
 from jaxjd.engines.backward.variance_grid import ExerciseGrid
 from jaxjd.market.curve import accrued
 from jaxjd.models.base import Model, deviation
@@ -20,6 +20,9 @@ from jaxjd.models.stochastic_volatility import SquareRootVariance
 _LATTICES = (512, 2048, 8192, 32768)
 # The error in time goes as its step to the power 1.5, so steps are refined faster than nodes.
 _LATTICE_STEPS, _VARIANCE_STEPS = 48, 16
+_LATTICE_RATE = Convergence(gain=8.0, safety=0.2, needs_three=False)
+_VARIANCE_RATE = Convergence(gain=4.5, safety=0.35, needs_three=True)
+_THINNEST = 2e-5  # A share of the spot, which is above the usual tolerances.
 _NEIGHBOURS = np.array([[0.0], [-0.25], [0.25]])  # In standard deviations.
 
 
@@ -66,9 +69,24 @@ def premiums(model: Model, problem: Problem, tol: Floats) -> tuple[Array, Array]
         functools.partial(level, *one)
         for one in grids(model, problem, lax.stop_gradient(log_z), tol / 20)
     ]
-    gain, safety = (8.0, 0.2) if model.is_levy else (4.5, 0.35)
-    premium, error, at_once = stepping.converged(levels, 0.9 * tol * market.spot, gain, safety)
-    return jnp.where(at_once, -1, premium), error + tol / 20 * market.spot
+    rate = _LATTICE_RATE if model.is_levy else _VARIANCE_RATE
+    premium, error, at_once = stepping.converged(levels, 0.9 * tol * market.spot, rate)
+    error += tol / 20 * market.spot
+    return jnp.where(at_once, -1, premium), jnp.maximum(error, _doubt_of_thin_layer(model, problem))
+
+
+def _doubt_of_thin_layer(model: Model, problem: Problem) -> Array:
+    """An error that flags a spot on the strike when the drift dwarfs the volatility.
+
+    The time value then lies in a layer thinner than any grid. The price is near 0, and right, but
+    its derivatives are not small, and would be wrong.
+    """
+    market, maturity = problem.market, problem.maturity
+    variance = -8 * lax.stop_gradient(model).log_mgf(0.5, maturity).real
+    least, most = drift_range(market, maturity)
+    is_near = abs(jnp.log(market.spot / problem.terms.strike)) < 5 * jnp.sqrt(variance)
+    is_thin = (variance < _THINNEST * (most - least)) & (problem.schedule is None)
+    return jnp.where(is_near & is_thin, _THINNEST * lax.stop_gradient(market.spot), 0)
 
 
 def is_never_early(problem: Problem) -> Array:

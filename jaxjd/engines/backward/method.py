@@ -11,8 +11,9 @@ from jaxjd._core.types import Floats, OptionalNumbers
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.vanilla import European
 from jaxjd.engines.backward import bermudan, boundary_integral, exercise, path_rows
+from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.backward.stepping import Problem
-from jaxjd.engines.base import Method, Valuation
+from jaxjd.engines.base import Method, Valuation, exercise_value
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.rows import by_row
 from jaxjd.market.market import Market
@@ -39,6 +40,7 @@ class Backward(Method):
     """
 
     remedy: ClassVar[str] = "Raise Backward's tol, or use MonteCarlo"
+    pads_options: ClassVar[bool] = True
 
     tol: OptionalNumbers = parameter(Positive, "Tolerance", default=None)
 
@@ -68,7 +70,7 @@ class Backward(Method):
             tol = self.allowed(1e-7 if is_average else 1e-8)
             row = path_rows.average if is_average else path_rows.lookback
             price, error = by_row(
-                row,
+                at_no_volatility(row),
                 (model, tol),
                 contract,
                 market,
@@ -89,19 +91,11 @@ class Backward(Method):
         common = ("kind", *_RATES, *contract.timing, *["strike"] * has_cash)
         floor = european.price
         if any_time:
-            floor = jnp.where(
-                floor > contract.payoff(market.spot), floor, contract.payoff(market.spot)
-            )
+            floor = _best_of(european.price, exercise_value(contract, market))
         if model.is_levy and not any_time:
             tol = self.allowed(1e-8)
-            price, error = by_row(
-                lambda x, row, scene: bermudan.value(x[0], row, scene, x[1]),
-                (model, tol),
-                contract,
-                market,
-                common,
-                True,
-            )
+            engine = at_no_volatility(bermudan.value)
+            price, error = by_row(engine, (model, tol), contract, market, common, True)
         elif model.is_brownian and market.is_flat:
             price, error, tol = self._black_scholes(model, contract, market, european.price)
         else:
@@ -127,9 +121,8 @@ class Backward(Method):
         ) -> tuple[Array, Array]:
             terms = row.exercise()
             assert terms is not None and isinstance(shared[0], BlackScholes)
-            return _premiums(
-                shared, row, scene, boundary_integral.applies(shared[0].sigma, terms.kind, scene)
-            )
+            known = boundary_integral.applies(shared[0].sigma, terms.kind, scene, row.maturity)
+            return _premiums(shared, row, scene, known)
 
         price, error = by_row(integrals, model, contract, market, ("kind", *_RATES), True)
         premium, rough = by_row(
@@ -143,18 +136,23 @@ class Backward(Method):
         )
 
 
+def _best_of(european: Array, now: Array) -> Array:
+    """Deep in the money at a rate of 0 they tie, and the Greeks are then the European's."""
+    gap = lax.stop_gradient(now - european)
+    return jnp.where(gap > 1e-13 * now, now, european + jnp.maximum(gap, 0))
+
+
 def _premiums(
     shared: tuple[Model, Floats], row: Contract, market: Market, known: Array | bool = False
 ) -> tuple[Array, Array]:
-    (model, tol), terms = shared, row.exercise()
+    terms, zeros = row.exercise(), jnp.zeros_like(market.spot)
     assert terms is not None
-    problem, zeros = (
-        Problem(terms, row.maturity, row.schedule(), market),
-        jnp.zeros_like(market.spot),
+    problem = Problem(terms, row.maturity, row.schedule(), market)
+    engine = at_no_volatility(
+        lambda *_: exercise.premiums(shared[0], problem, shared[1]), beyond_european=True
     )
-    skipped = known | exercise.is_never_early(problem)
     return lax.cond(
-        skipped,
+        known | exercise.is_never_early(problem),
         lambda: (zeros, jnp.where(known, jnp.inf, zeros)),
-        lambda: exercise.premiums(model, problem, tol),
+        lambda: engine(shared, row, market),
     )

@@ -7,6 +7,7 @@ from jaxjd._core.types import Floats
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.vanilla import European
 from jaxjd.engines.backward import barriers, dated
+from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.base import within_bounds
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.rows import by_row
@@ -18,15 +19,9 @@ def barrier(model: Model, contract: Contract, market: Market, tol: Floats) -> tu
     terms = contract.barriers()
     assert terms is not None
     common = (*contract.timing, "barrier", "lower", "upper", "spot", "rate", "dividend")
-    value, error = by_row(
-        lambda x, row, scene: barriers.value(x[0], row, scene, x[1]),
-        (model, tol),
-        contract,
-        market,
-        common,
-        True,
-    )
-    reached = terms.is_outside(market.spot)
+    engine = at_no_volatility(barriers.value, beyond_european=terms.knocks_in)
+    value, error = by_row(engine, (model, tol), contract, market, common, True)
+    reached = terms.is_knocked(market.spot)
     price = jnp.where(reached, 0.0 if terms.knocks_in else terms.rebate, value)
     error = jnp.where(reached, 0, error)
     if terms.knocks_in:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxjd._core.types import Floats
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics.fusion import materialize
+from jaxjd._numerics.grouping import in_blocks
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
@@ -92,13 +93,7 @@ class Circle(NamedTuple):
 
 def each(function: Callable[..., Array], *columns: Array) -> Array:
     """`function` of each option's terms, a few at a time so that memory stays small."""
-    count = len(columns[0])
-    if count <= 64:
-        return jax.vmap(function)(*columns)
-    index = np.minimum(np.arange(-(-count // 64) * 64), count - 1).reshape(-1, 64)
-    return lax.map(lambda rows: jax.vmap(function)(*rows), [x[index] for x in columns]).ravel()[
-        :count
-    ]
+    return in_blocks(jax.vmap(function), 64, *columns)
 
 
 def period(model: Model, market: Market, power: Array) -> Callable[[Array, Array], Array]:

@@ -14,11 +14,12 @@ from jax import Array, lax
 
 from jaxjd._core.types import Floats
 from jaxjd._numerics.fusion import materialize
-from jaxjd.contracts.schedule import Schedule
+from jaxjd.contracts.schedule import SAME_MOMENT, Schedule
 from jaxjd.contracts.terms import Vanilla
 from jaxjd.market.market import Market, log_growth
 
 _CROWDING = 1.7  # Step j after a stop ends at a time that goes as this power of j.
+_SHORTEST_STRETCH = 1e-7  # Years. A curve's time this near another stop gets none of its own.
 RECORDED = 4096  # Steps at which the boundary can be noted.
 
 
@@ -70,10 +71,27 @@ class Problem(NamedTuple):
         """The number of smooth stretches, and the time at which each ends. Before the first is today."""
         if self.schedule is not None:
             return self.schedule.count + self.schedule.ends_early, self.schedule.time
-        events = self.market.events
-        inside = (events > 0) & (events < self.maturity)
-        times = jnp.sort(jnp.append(jnp.where(inside, events, self.maturity), self.maturity))
-        return inside.sum() + 1, lambda n: jnp.where(n < 0, 0.0, times[jnp.maximum(n, 0)])
+        times = stop_times(self.market, self.maturity)
+        count = (times < self.maturity).sum() + 1
+        return count, lambda n: jnp.where(n < 0, 0.0, times[jnp.maximum(n, 0)])
+
+
+def stop_times(market: Market, maturity: Array) -> Array:
+    """The times of dividends and of curves, in order. Those that are not needed become the maturity.
+
+    Theta moves a dividend and leaves a curve, so where two coincide the stop must be the dividend's.
+    """
+    cash = market.cash_dividends
+    paid = jnp.zeros(0) if cash is None else cash.times
+    paid = jnp.where((paid > SAME_MOMENT) & (paid < maturity - SAME_MOMENT), paid, maturity)
+    paid, knots = jnp.append(paid, maturity), market.knots
+    is_apart = (abs(knots[:, None] - jnp.append(paid, 0.0)) > _SHORTEST_STRETCH).all(1)
+    return jnp.sort(jnp.append(paid, jnp.where(is_apart & (knots < maturity), knots, maturity)))
+
+
+def gain_from_haste(now: Array, later: Array) -> Array:
+    """The difference between two weights of a payoff, or exactly 0 if it is only rounding."""
+    return lax.stop_gradient(jnp.where(abs(now - later) > 1e-14, now - later, 0))
 
 
 class Solution(NamedTuple):
@@ -94,6 +112,16 @@ def solve(grid: Grid, problem: Problem, steps: int, finer: int, notes: int = 0) 
     def payoff(time: Array, ex: bool = True) -> Array:
         return grid.exercised(*problem.weights(time, ex), time)
 
+    def worth_taking(time: Array, ex: bool, later: Array, later_ex: bool) -> Array:
+        """What exercise pays where it beats exercise at the next chance, and else 0.
+
+        Elsewhere only the grid's own error would choose it. That costs the price nothing, but at a
+        rate of 0 it gives the wrong rho.
+        """
+        weights = problem.weights(time, ex)
+        cash, asset = map(gain_from_haste, weights, problem.weights(later, later_ex))
+        return jnp.where(grid.exercised(cash, asset, time) > 0, grid.exercised(*weights, time), 0)
+
     def noting(found: Solution, stopped: Array, time: Array) -> Solution:
         if not notes:
             return found
@@ -107,7 +135,9 @@ def solve(grid: Grid, problem: Problem, steps: int, finer: int, notes: int = 0) 
         at_stop = payoff(end, ex=not any_time)
         stopped = (at_stop > found.values[0]) | (found.flow > 0) | ((n == 0) & (at_stop > 0))
         found = noting(found, stopped & (at_stop > 0), end)
-        values = (jnp.maximum(found.values[0], at_stop), *found.values[1:])
+        taking = worth_taking(end, not any_time, end if any_time else stop(count - n), True)
+        option, *others = found.values
+        values = (jnp.where((taking > 0) & (taking > option), taking, option), *others)
 
         def step(j: Array, found: Solution) -> Solution:
             before, now, after = (
@@ -119,7 +149,8 @@ def solve(grid: Grid, problem: Problem, steps: int, finer: int, notes: int = 0) 
             (held, *rest), counted = grid.advance(found.values, guess, dt, last_dt)
             if not any_time:
                 return found._replace(values=(held, *rest))
-            floor, free = materialize((payoff(time), held - counted * guess))
+            floor = worth_taking(time, True, end - now, False)
+            floor, free = materialize((floor, held - counted * guess))
             flow = jnp.where(floor > 0, jnp.maximum(floor - free, 0), 0) / counted
             moved = found._replace(
                 values=(free + counted * flow, *rest), flow=flow, last_flow=found.flow
@@ -146,27 +177,53 @@ def premium(
     return grid.read(found.values, found.flow > 0, log_z)
 
 
+class Convergence(NamedTuple):
+    """How a family of grids converges."""
+
+    gain: float
+    """Each level's error is about this many times less than the last's."""
+    safety: float
+    """The error of the extrapolated value, as a share of the last change."""
+    needs_three: bool
+    """Whether three levels must agree. With two axes, their errors can cancel at every nearby spot."""
+
+
+class _Refinement(NamedTuple):
+    level: Array
+    """How many levels have run."""
+    values: Array
+    known: Array
+    change: Array
+    """From the level before, for each option."""
+    extrapolated: Array
+    error: Array
+
+
 def converged(
-    levels: Sequence[Callable[[], tuple[Array, Array]]], allowed: Floats, gain: float, safety: float
+    levels: Sequence[Callable[[], tuple[Array, Array]]], allowed: Floats, rate: Convergence
 ) -> tuple[Array, Array, Array]:
-    """Runs ever finer levels until two agree. Gives the extrapolated value, its error, and a flag.
+    """Runs ever finer levels until they agree. Gives the extrapolated value, its error, and a flag.
 
     A level gives values for each option and, in further rows, for its neighbours: at one point two
-    levels can agree by chance. It also flags the values that are known without it. Each level's
-    error is about `gain` times less than the last's.
+    levels can agree by chance. It also flags the values that are known without it.
     """
     kernels = [jax.jit(level) for level in levels]
-    empty = jax.tree.map(jnp.zeros_like, kernels[0].eval_shape())
+    values, known = jax.tree.map(jnp.zeros_like, kernels[0].eval_shape())
+    unknown = values[0] + jnp.inf
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        level, coarse, were_known, *_ = state
-        fine, known = lax.switch(level, kernels)
-        change = jnp.where(known & were_known, 0, lax.stop_gradient(abs(fine - coarse)))
-        error = jnp.where(level == 0, jnp.inf, safety * change.max(0))
-        return level + 1, fine, known, fine[0] + (fine - coarse)[0] / (gain - 1), error
+    def attempt(last: _Refinement) -> _Refinement:
+        fine, known = lax.switch(last.level, kernels)
+        change = jnp.where(known & last.known, 0, lax.stop_gradient(abs(fine - last.values)))
+        change = jnp.where(last.level == 0, jnp.inf, change.max(0))
+        error = rate.safety * (
+            jnp.maximum(change, last.change / rate.gain) if rate.needs_three else change
+        )
+        extrapolated = fine[0] + (fine - last.values)[0] / (rate.gain - 1)
+        return _Refinement(last.level + 1, fine, known, change, extrapolated, error)
 
-    first = jnp.zeros((), int), *empty, empty[0][0], empty[0][0] + jnp.inf
-    *_, known, value, error = lax.while_loop(
-        lambda state: (state[0] < len(levels)) & (state[4] > allowed).any(), attempt, first
+    found = lax.while_loop(
+        lambda last: (last.level < len(levels)) & (last.error > allowed).any(),
+        attempt,
+        _Refinement(jnp.zeros((), int), values, known, unknown, values[0], unknown),
     )
-    return value, error, known[0]
+    return found.extrapolated, found.error, found.known[0]

@@ -52,12 +52,16 @@ def invert(
     target, max_nodes = lax.stop_gradient((target, max_nodes))
 
     def at_angle(angle: Array | float) -> Integral:
+        shared = _two_contours(Row(model, maturity, k, sign), payoff, angle, target, max_nodes)
         if not relative:
-            return _two_contours(Row(model, maturity, k, sign), payoff, angle, target, max_nodes)
+            return shared
         each = jax.vmap(
             lambda k, sign: _own_contour(Row(model, maturity, k, sign), payoff, angle, max_nodes)
         )
-        return jax.tree.map(jnp.ravel, each(k[:, None], sign[:, None]))
+        own = jax.tree.map(jnp.ravel, each(k[:, None], sign[:, None]))
+        # Jumps of nearly one size can make M explode beside the saddle, where the row's contours hold.
+        holds = own.error <= jnp.maximum(shared.error, target * abs(own.value))
+        return jax.tree.map(lambda one, other: jnp.where(holds, one, other), own, shared)
 
     if model.regular:
         return at_angle(planning.WIDEST_ANGLE)

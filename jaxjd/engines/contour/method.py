@@ -66,7 +66,7 @@ class Contour(RowMethod):
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
         if contract.vanilla():
             return super().value(model, contract, market)
-        if gap.has_formula(contract, model, market):
+        if gap.has_formula(contract, model, market.without_cash):
             return gap.value(self, model, contract, market)
         value, error = by_row(
             lambda shared, row, scene: expected_payoffs(shared[0], row, scene, shared[1]),

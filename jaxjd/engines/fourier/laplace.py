@@ -65,7 +65,7 @@ class Laplace(TransformMethod):
         return _has_double_transform(contract, model, market) or pays(contract) == "difference"
 
     def limits(self, model: Model, contract: Contract, market: Market) -> Iterator[Limit]:
-        if _has_double_transform(contract, model, market):
+        if _has_double_transform(contract, model, market.without_cash):
             yield wiener_hopf.needs_diffusion(model)
             yield Limit(
                 contract.rebate == 0,
@@ -78,7 +78,7 @@ class Laplace(TransformMethod):
             yield inside_strip("abscissa", self.abscissa, line, model, contract)
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        if not _has_double_transform(contract, model, market):
+        if not _has_double_transform(contract, model, market.without_cash):
             return super().value(model, contract, market)
         european = super().value(model, contract.european, market)
         direction = contract.direction

@@ -74,7 +74,7 @@ class RegularizedFFT(FFTMethod):
         return pays(contract) in ("difference", "cash")
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        if gap.has_formula(contract, model, market):
+        if gap.has_formula(contract, model, market.without_cash):
             return gap.value(self, model, contract, market)
         return super().value(model, contract, market)
 

@@ -13,7 +13,7 @@ from jaxjd._core.records import as_real, declarations, parameter
 from jaxjd._core.types import Numbers, OptionalNumbers
 from jaxjd._numerics.undefined import without_derivative, without_second_derivative
 from jaxjd.contracts.base import Contract
-from jaxjd.engines.base import Method, Valuation
+from jaxjd.engines.base import Method, Valuation, exercise_value
 from jaxjd.engines.monte_carlo import regression
 from jaxjd.engines.monte_carlo.paths import CHUNK, discounted_payoffs
 from jaxjd.engines.monte_carlo.simulate import as_key
@@ -98,9 +98,8 @@ class MonteCarlo(Method):
             (*contract.timing, *(() if model.has_transform else ("spot", "rate", "dividend"))),
         )
         if contract.is_exercisable and contract.schedule() is None:
-            price = jnp.where(
-                price > contract.payoff(market.spot), price, contract.payoff(market.spot)
-            )
+            now = exercise_value(contract, market)
+            price = jnp.where(price > now, price, now)
         price += sum(without_derivative(x).sum() for x in rough)
         price += sum(without_second_derivative(x).sum() for x in jax.tree.leaves(model))
         for record in (contract, market):

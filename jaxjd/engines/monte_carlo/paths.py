@@ -48,13 +48,6 @@ def discounted_payoffs(
     return jnp.broadcast_to(value, final.shape)
 
 
-def price_at(market: Market, time: Array, maturity: Array, x: Array, ex: bool = True) -> Array:
-    """The whole share price, when the part that the model moves has the log return x over its forward."""
-    moving = market.spot - market.escrow(0.0, maturity)
-    forward = moving * jnp.exp(log_growth(market, time))
-    return forward * jnp.exp(x) + market.escrow(time, maturity, ex)
-
-
 def midway_forward(market: Market, start: Array, end: Array, maturity: Array) -> Array:
     moving = (market.spot - market.escrow(0.0, maturity)) * jnp.exp(
         log_growth(market, (start + end) / 2)
@@ -106,14 +99,13 @@ def advance(
     continuous, variance, jump = (jnp.broadcast_to(part, CHUNK)[:, None] for part in move)
     x = walk.x + continuous + jump
     previous, price = (
-        price_at(market, t, contract.maturity, level)
-        for t, level in ((walk.now, walk.x), (then, x))
+        market.price_at(t, contract.maturity, level) for t, level in ((walk.now, walk.x), (then, x))
     )
     if market.cash_dividends is None:  # In units of the spot, the logs are known already.
         unit, start = market.spot, walk.x + log_growth(market, walk.now)
         end = last = x + log_growth(market, then)
     else:  # Only part of the price moves, and a dividend is a jump.
-        unit, before = jnp.ones(()), price_at(market, then, contract.maturity, x, ex=False)
+        unit, before = jnp.ones(()), market.price_at(then, contract.maturity, x, ex=False)
         variance *= (1 - market.escrow(then, contract.maturity) / before) ** 2
         start, end, last = jnp.log(previous), jnp.log(before), jnp.log(price)
 

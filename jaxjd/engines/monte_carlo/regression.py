@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxjd._numerics import linear
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.schedule import Schedule
-from jaxjd.engines.monte_carlo.paths import CHUNK, Walk, advance, begin, price_at
+from jaxjd.engines.monte_carlo.paths import CHUNK, Walk, advance, begin
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.models.steps import State
@@ -59,7 +59,7 @@ class _Paths(NamedTuple):
 
     def exercised(self, x: Array, time: Array) -> Array:
         """Today's value of exercise."""
-        price = price_at(self.market, time, self.contract.maturity, x)
+        price = self.market.price_at(time, self.contract.maturity, x)
         return self.market.discount(time) * self.contract.payoff(price)
 
 

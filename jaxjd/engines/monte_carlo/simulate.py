@@ -14,7 +14,7 @@ from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.records import Record, Rule, parameter, refuse_batch
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics.undefined import without_derivative
-from jaxjd.engines.monte_carlo.paths import CHUNK, midway_forward, price_at
+from jaxjd.engines.monte_carlo.paths import CHUNK, midway_forward
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.models.steps import State, Tick
@@ -134,4 +134,4 @@ def _simulate(
     x = lax.map(chunk, random.split(key, -(-paths // size))).reshape(-1, len(times))[:paths]
     marks = sum(without_derivative(leaf).sum() for leaf in (*rough, schedule.times))
     valid &= market.escrow(0.0, times[-1]) < market.spot
-    return jnp.where(valid, price_at(market, times, times[-1], x) + marks, jnp.nan)
+    return jnp.where(valid, market.price_at(times, times[-1], x) + marks, jnp.nan)

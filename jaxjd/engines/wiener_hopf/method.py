@@ -28,7 +28,7 @@ _BLOCK = 16
 
 
 def has_formula(model: Model, market: Market) -> bool:
-    return type(model) in FAMILIES and market.is_flat
+    return isinstance(model, FAMILIES) and model.keeps_law and market.is_flat
 
 
 def needs_diffusion(model: Model) -> Limit:
@@ -96,7 +96,7 @@ class WienerHopf(Method):
     def _double_barrier(self, model: Model, contract: DoubleBarrier, market: Market) -> Valuation:
         process, reached = (
             Process.of(model, jnp.subtract(*market.flat_rates)),
-            contract.is_reached(market.spot),
+            _is_knocked(contract, market),
         )
         lower, upper = (
             jnp.where(reached, safe, jnp.log(x / market.spot))
@@ -129,10 +129,11 @@ class WienerHopf(Method):
     def _with_rebate(
         self, option: Valuation, refund: tuple[Array, Array], contract: Knocking, market: Market
     ) -> Valuation:
-        reached = contract.is_reached(market.spot)
-        price = option.price + contract.rebate * jnp.where(
-            reached, not contract.knocks_in, refund[0]
+        reached, is_due = (
+            _is_knocked(contract, market),
+            (contract.hit == 0) & (not contract.knocks_in),
         )
+        price = option.price + contract.rebate * jnp.where(reached, is_due, refund[0])
         error = option.error + lax.stop_gradient(contract.rebate) * jnp.where(reached, 0, refund[1])
         return Valuation(
             price, error, error <= self.tol * jnp.maximum(market.spot, contract.strike)
@@ -235,6 +236,10 @@ def _formula(contract: Contract) -> Callable[..., Valuation] | None:
     return next(known, None) if contract.keeps_payoff and not contract.schedule() else None
 
 
+def _is_knocked(contract: Knocking, market: Market) -> Array:
+    return (contract.hit > 0) | contract.is_reached(market.spot)
+
+
 def _refund(exits: Array, h: Array, contract: Knocking, market: Market) -> Array:
     """What stands for a rebate of 1, given the chance of an exit by an exponential time."""
     return 1 - exits if contract.knocks_in else exits * h * cx.reciprocal(h - market.flat_rates[0])
@@ -284,7 +289,7 @@ def barrier_value(
     """The valuation, from the European's and from the knock-in's price and error over the spot."""
     c = contract.direction
     # It is the European if the barrier is reached, or must be for the option to pay.
-    certain = contract.is_reached(market.spot) | (
+    certain = _is_knocked(contract, market) | (
         (contract.kind == c) & (c * (contract.strike - contract.barrier) >= 0)
     )
     knock_in, error = within_bounds(

@@ -1,0 +1,105 @@
+"""Exact prices at a volatility of 0, where the price follows its forward and no grid can resolve it."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd._core.types import Floats
+from jaxjd.contracts.base import Contract, Memory, Step
+from jaxjd.contracts.schedule import Schedule
+from jaxjd.engines.backward.stepping import stop_times
+from jaxjd.market.curve import accrued
+from jaxjd.market.market import Market, log_growth
+from jaxjd.models.base import Model
+
+Engine = Callable[[tuple[Model, Floats], Contract, Market], tuple[Array, Array]]
+"""From a model and a tolerance, the prices and errors of a row of options."""
+
+
+def at_no_volatility(engine: Engine, beyond_european: bool = False) -> Engine:
+    """`engine`, or the exact value if nothing diffuses. Some engines give only what a European lacks."""
+
+    def exact(contract: Contract, market: Market) -> tuple[Array, Array]:
+        price = _value(contract, market)
+        if beyond_european:
+            terms, maturity = contract.exercise() or contract.barriers(), contract.maturity
+            assert terms is not None
+            gain = terms.kind * (market.forward(maturity) - terms.strike)
+            price -= market.discount(maturity) * jnp.maximum(gain, 0)
+        return price, jnp.zeros_like(price)
+
+    def either(
+        shared: tuple[Model, Floats], contract: Contract, market: Market
+    ) -> tuple[Array, Array]:
+        model = shared[0]
+        if not model.is_brownian or contract.between_dates != "nothing":
+            return engine(shared, contract, market)
+        return lax.cond(
+            lax.stop_gradient(model).log_mgf(0.5, 1.0).real == 0,
+            lambda: exact(contract, market),
+            lambda: engine(shared, contract, market),
+        )
+
+    return either
+
+
+def _value(contract: Contract, market: Market) -> Array:
+    schedule = contract.schedule()
+    if schedule is None:
+        return _best_at_any_time(contract, market)
+    if contract.is_exercisable:
+        return lax.fori_loop(
+            0,
+            schedule.count,
+            lambda n, best: jnp.maximum(best, _exercised(contract, market, schedule.time(n))),
+            _exercised(contract, market, contract.maturity),
+        )
+    return _along_dates(contract, schedule, market)
+
+
+def _exercised(contract: Contract, market: Market, time: Array, ex: bool = True) -> Array:
+    """Today's value of exercise at that time."""
+    return market.discount(time) * contract.payoff(market.price_at(time, contract.maturity, ex=ex))
+
+
+def _best_at_any_time(contract: Contract, market: Market) -> Array:
+    """The best time is at a stop, or where the interest on the strike equals the share's yield."""
+    terms, ends = contract.exercise(), stop_times(market, contract.maturity)[:, None]
+    assert terms is not None
+    starts = jnp.vstack([jnp.zeros((1, 1)), ends[:-1]])
+    length = jnp.where(ends > starts, ends - starts, 1)
+    rate, dividend = (
+        (accrued(x, ends) - accrued(x, starts)) / length for x in (market.rate, market.dividend)
+    )
+    moving = market.spot - market.escrow(0.0, contract.maturity)
+    can_balance = (rate * dividend > 0) & (rate != dividend)
+    rate, dividend = jnp.where(can_balance, rate, 2), jnp.where(can_balance, dividend, 1)
+    shortfall = jnp.log(rate * terms.strike / (dividend * moving)) - log_growth(market, starts)
+    balanced = starts + shortfall / (rate - dividend)
+    inside = jnp.where(can_balance & (starts < balanced) & (balanced < ends), balanced, starts)
+    choices = ((starts, True), (inside, True), (ends, False), (ends, True))
+    return jnp.vstack([_exercised(contract, market, *choice) for choice in choices]).max(0)
+
+
+def _along_dates(contract: Contract, schedule: Schedule, market: Market) -> Array:
+    """Shows the contract each of its dates, as Monte Carlo would."""
+    maturity = contract.maturity
+    final = market.forward(maturity)
+    shape = jnp.shape(contract.payoff(final))
+
+    def for_each_option(memory: Memory) -> Memory:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), memory)
+
+    def observe(n: Array, memory: Memory) -> Memory:
+        previous, price = (market.price_at(schedule.time(k), maturity) for k in (n - 1, n))
+        discount, yes = market.discount(schedule.time(n)), jnp.asarray(True)
+        step = Step(
+            market.spot, price, previous, jnp.ones(()), discount, discount, yes, lambda _: price
+        )
+        return for_each_option(contract.remember(memory, step))
+
+    first = for_each_option(contract.first_memory(market.spot))
+    memory = lax.fori_loop(0, schedule.count, observe, first)
+    return contract.settle(memory, final, market.discount(maturity))

@@ -1,0 +1,43 @@
+"""Pads options to a few standard shapes, so that a new number of them compiles nothing.
+
+This is for calls outside transformations, by the methods that cannot be laid out in `tiles`.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxjd._core.types import Tree
+from jaxjd.contracts.base import Contract
+from jaxjd.engines.base import result_shape
+from jaxjd.market.market import Market
+
+Terms = TypeVar("Terms", Contract, Market)
+_SHORT_LENGTHS = (1, 16, 128)  # Longer axes go up to a power of 2.
+
+
+def run(kernel: Callable[[Contract, Market], Tree], contract: Contract, market: Market) -> Tree:
+    """`kernel`'s results, whose leading axes are the options'. They may be NumPy's arrays."""
+    shape = result_shape(contract, market)
+    if 0 in shape or not shape:
+        return kernel(contract, market)
+    results = kernel(_padded(contract, len(shape)), _padded(market, len(shape)))
+    return jax.tree.map(lambda x: np.asarray(x)[tuple(map(slice, shape))].copy(), results)
+
+
+def _standard_length(length: int, axes: int = 1) -> int:
+    """The length to pad to. Padding multiplies across axes, so with several it is tighter."""
+    short = _SHORT_LENGTHS if axes == 1 else ()
+    return next((n for n in short if n >= length), 1 << (length - 1).bit_length())
+
+
+def _padded(record: Terms, axes: int) -> Terms:
+    """Each axis repeats its last entry. A field that broadcasts along an axis still does."""
+    fields = {
+        name: np.pad(x, [(0, _standard_length(n, axes) - n) for n in x.shape], mode="edge")
+        for name, x, spec in record.numbers()
+        if x.ndim and not spec.vector
+    }
+    return record.unchecked_replace(**fields)
