@@ -21,6 +21,8 @@ class Chain:
     columns: Options
     dropped: Tally = field(default_factory=Tally)
     notes: list[str] = field(default_factory=list)
+    on_futures: bool = False
+    """Whether each expiry is on its own future, of which the spot says nothing."""
 
     def __contains__(self, meaning: str) -> bool:
         return meaning in self.columns

@@ -1,6 +1,6 @@
 """From a chain as it was listed to quotes that can be fitted."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -123,7 +123,12 @@ def _set_kind(chain: Chain, kind: str | None) -> None:
 def _drop_unquoted(chain: Chain, scaled: Collection[str]) -> None:
     """Drops what needs no forward to be judged, and notes which options have a listed twin."""
     terms = [chain[meaning] for meaning in ("strike", "maturity", "kind") if meaning in chain]
-    chain.drop(np.isnan(terms).any(0), "incomplete")
+    if (incomplete := np.isnan(terms).any(0)).mean() > 0.3 and not incomplete.all():
+        chain.assume(
+            f"{incomplete.sum()} of {len(chain)} rows lack a strike, an expiry or a kind, and are left out."
+            " If a blank cell repeats the one above it, fill it in."
+        )
+    chain.drop(incomplete, "incomplete")
     if (bad := (chain["strike"] <= 0) | (chain["maturity"] > 200)).any():
         raise ValueError(
             f"{chain.name}, line {chain['line'][bad][0]}, has strike {chain['strike'][bad][0]:g} and"
@@ -200,12 +205,17 @@ def _filter(chain: Chain, shortest: Cutoff, longest: float | None, widest: Cutof
     """A raw chain's last days and far wings are mostly tick size, so "auto" leaves them out."""
     if longest is not None:
         chain.drop(chain["maturity"] > longest, "over max_maturity")
-    chain["width"] = abs(chain["k"]) / np.sqrt(chain["maturity"])
-    for limit, usual, column, sign, reason in (
-        (shortest, _WEEK, "maturity", -1, "under min_maturity"),
-        (widest, 1.0, "width", 1, "over max_moneyness"),
-    ):
+
+    def years(limit: Cutoff) -> np.ndarray:
+        """An option that expires today keeps its hours."""
+        rounded = chain.columns.get("round_maturity", chain["maturity"])
+        return np.where((limit == "auto") & (rounded > 0), rounded, chain["maturity"])
+
+    def drop(limit: Cutoff, usual: float, beyond: Callable[[float], np.ndarray], why: str) -> None:
         if limit == "auto" and "bid" in chain:
-            chain.drop_unless_all(sign * chain[column] > sign * usual, reason)
+            chain.drop_unless_all(beyond(usual), why)
         elif limit not in ("auto", None):
-            chain.drop(sign * chain[column] > sign * float(limit), reason)
+            chain.drop(beyond(float(limit)), why)
+
+    drop(shortest, _WEEK, lambda x: years(shortest) < x, "under min_maturity")
+    drop(widest, 1.0, lambda x: abs(chain["k"]) / np.sqrt(years(widest)) > x, "over max_moneyness")

@@ -70,11 +70,15 @@ def find_market(
         rates = _parity_rates(chain, times, pairs)
     if carry is not None:
         yields = rates - carry
-    elif yields is None:
+    elif dividend is None:
         moving = escrowed.replace(rate=Curve(times, rates)).flattened(times).spot
-        yields = _parity_yields(
-            chain, times, pairs, np.broadcast_to(moving, len(times)), rates, american
-        )
+        spots = np.broadcast_to(moving, len(times))
+        if yields is None:
+            yields = _parity_yields(chain, times, pairs, spots, rates, american)
+        elif not american:
+            listed = spots * np.exp((rates - yields) * times)
+            plausibility.yields(chain, times, listed, _parity_forwards(times, pairs, rates))
+    assert yields is not None
 
     def simplest(given: object, values: np.ndarray) -> float | Curve:
         if isinstance(given, Curve):
@@ -143,9 +147,7 @@ def pairs_by_expiry(chain: Chain, times: np.ndarray) -> dict[int, parity.Pairs]:
 
 
 def _parity_rates(chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs]) -> np.ndarray:
-    rates, errors = np.zeros(len(times)), np.full(len(times), np.inf)
-    for n, pair in pairs.items():
-        rates[n], errors[n] = parity.implied_rate(pair, times[n])
+    rates, errors = parity.implied_rates(pairs, times)
     if not errors.min() < 0.1:
         chain.assume(
             "Nothing in the file shows the interest rate, so it is taken as 0. Pass rate=."
@@ -160,6 +162,13 @@ def _parity_rates(chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs
     return rates
 
 
+def _parity_forwards(
+    times: np.ndarray, pairs: dict[int, parity.Pairs], rates: np.ndarray
+) -> dict[int, float]:
+    found = {n: parity.implied_forward(x, np.exp(-rates[n] * times[n])) for n, x in pairs.items()}
+    return {n: forward for n, forward in found.items() if forward > 0}
+
+
 def _parity_yields(
     chain: Chain,
     times: np.ndarray,
@@ -168,10 +177,12 @@ def _parity_yields(
     rates: np.ndarray,
     quiet: bool,
 ) -> np.ndarray:
-    forwards = {
-        n: parity.implied_forward(pair, np.exp(-rates[n] * times[n])) for n, pair in pairs.items()
-    }
-    known = [n for n, forward in forwards.items() if forward > 0]
+    known = list(forwards := _parity_forwards(times, pairs, rates))
+    if chain.on_futures and len(known) < len(times):
+        chain.assume(
+            "These options are on futures, which the spot does not give, and some expiries have no"
+            " put-call pair to show theirs. Their volatilities are unreliable: add a forward column."
+        )
     if not known:
         chain.notes.append(
             "No put-call pairs show the forward, so the yield is taken as 0. Else pass dividend=."

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+_FEWEST_PAIRS = 4  # From which an expiry shows its own noise.
+_TICKS = np.array([5, 1, 0.5, 0.25, 0.1, 0.05, 0.01])
+
 
 class Pairs(NamedTuple):
     """Calls and puts of one expiry and the same strikes."""
@@ -21,10 +24,39 @@ class Pairs(NamedTuple):
         return (time_value / time_value.max()) / noise**2
 
 
-def implied_rate(pairs: Pairs, maturity: float) -> tuple[float, float]:
-    """The zero rate from one expiry's slope in strike, and its standard error."""
+class Slope(NamedTuple):
+    """What one expiry's slope in strike shows."""
+
+    rate: float = 0.0
+    noise: float = np.inf
+    """In a call less its put."""
+    leverage: float = 1.0
+    """The rate's standard error for a noise of 1."""
+
+
+def implied_rates(pairs: dict[int, Pairs], maturities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The zero rate to each maturity, and its standard error, from the pairs by their expiry's index."""
+    rates, errors = np.zeros(len(maturities)), np.full(len(maturities), np.inf)
+    slopes = {n: _slope(some, maturities[n]) for n, some in pairs.items()}
+    is_full = {n: len(some.strike) >= _FEWEST_PAIRS for n, some in pairs.items()}
+    noises = [x.noise for n, x in slopes.items() if is_full[n] and np.isfinite(x.noise)]
+    for n, slope in slopes.items():
+        # A line through a few pairs fits them whatever their noise, so it is that of the others.
+        least = 0.0 if is_full[n] else max(np.median(noises or [0.0]), _tick(pairs[n]) / 2)
+        rates[n], errors[n] = slope.rate, max(slope.noise, least) * slope.leverage
+    return rates, errors
+
+
+def _tick(pairs: Pairs) -> float:
+    """The step to which plain prices are rounded. A spread allows for that already."""
+    steps = np.append(pairs.call, pairs.put) / _TICKS[:, None]
+    is_whole = (abs(steps - steps.round()) < 1e-6).all(1) & ~pairs.spread.any()
+    return float(_TICKS[is_whole].max(initial=0))
+
+
+def _slope(pairs: Pairs, maturity: float) -> Slope:
     if len(np.unique(pairs.strike)) < 2:
-        return 0.0, np.inf
+        return Slope()
     base, difference = pairs.weights(), pairs.call - pairs.put
     weights = base
     for _ in range(6):  # Reweighting takes the say from a stale quote.
@@ -36,10 +68,10 @@ def implied_rate(pairs: Pairs, maturity: float) -> tuple[float, float]:
         scale = np.median(abs(misses)) + 1e-12 * pairs.strike.mean()
         used, weights = weights, base / (1 + (misses / (3 * scale)) ** 2)
     if not discount > 0:
-        return 0.0, np.inf
+        return Slope()
     # Errors of neighbouring strikes move together, so many strikes are no better than a few.
     noise = np.sqrt(used @ misses**2) + used @ pairs.spread / 8
-    return -np.log(discount) / maturity, noise / np.sqrt(width) / (discount * maturity)
+    return Slope(-np.log(discount) / maturity, noise, 1 / (np.sqrt(width) * discount * maturity))
 
 
 def smooth_rates(maturities: np.ndarray, rates: np.ndarray, errors: np.ndarray) -> np.ndarray:

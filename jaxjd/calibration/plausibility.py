@@ -57,10 +57,21 @@ def parity_rates(chain: Chain, rates: np.ndarray) -> None:
         chain.assume(text + ".")
 
 
+def yields(chain: Chain, times: np.ndarray, listed: np.ndarray, implied: dict[int, float]) -> None:
+    """The forwards from the file's own yields are those that parity shows, by each expiry's index."""
+    for n, forward in implied.items():
+        if abs(np.log(listed[n] / forward)) > 0.002 + 0.01 * times[n]:
+            chain.assume(
+                f"The dividend column gives a forward of {listed[n]:.6g} at {times[n]:.3g} years, but"
+                f" put-call parity gives {forward:.6g}. If it is not a yield, remove it or pass dividend=."
+            )
+            return
+
+
 def forwards(chain: Chain, spot: float, forward: np.ndarray) -> None:
     """The forward lies near the spot, and among the strikes."""
     excess = abs(np.log(forward / spot)) - 0.3 * chain["maturity"]
-    if np.median(excess) > 0.04 or excess.max() > 0.3:
+    if not chain.on_futures and (np.median(excess) > 0.04 or excess.max() > 0.3):
         n = excess.argmax()
         chain.assume(
             f"The forward at {chain['maturity'][n]:.3g} years is {forward[n]:.6g}, far from the spot of"

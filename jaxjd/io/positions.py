@@ -3,9 +3,7 @@
 import dataclasses
 import datetime as dt
 import re
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from jaxjd._core.alerts import warn
 from jaxjd.contracts.barrier import Barrier, DoubleBarrier
@@ -14,180 +12,174 @@ from jaxjd.contracts.book import Underlying
 from jaxjd.contracts.catalogue import CONTRACTS
 from jaxjd.contracts.exercise import American
 from jaxjd.contracts.vanilla import European
-from jaxjd.io.chains import snapshot
+from jaxjd.contracts.variance import VarianceSwap, VixOption
+from jaxjd.io.book_columns import Columns
 from jaxjd.io.chains.headers import Description
+from jaxjd.io.position_cells import CellReader
 from jaxjd.io.tables import cells as text
-from jaxjd.io.tables import strict, symbols
+from jaxjd.io.tables import symbols
 from jaxjd.io.tables.rows import Cell, Row
+from jaxjd.io.tables.symbols import Symbol
 from jaxjd.io.tables.table import Table, key
 
 _STYLES: dict[str, type[Contract]] = {cls.__name__.lower(): cls for cls in CONTRACTS}
 _STYLES |= dict.fromkeys(("e", "eu"), European) | dict.fromkeys(("a", "am"), American)
 _STYLES |= dict.fromkeys(("stock", "stk", "share", "shares", "equity", "underlying"), Underlying)
 _PLAIN = ("", "option", "opt", "vanilla")
-_SIGNS = dict.fromkeys(("buy", "b", "long", "l", "bought"), 1.0) | dict.fromkeys(
-    ("sell", "s", "short", "sold"), -1.0
+_LISTED = (European, American, VixOption)
+_NOT_TERMS = ("quantity", "side", "multiplier", "name", "style", "symbol", "underlying")
+_TICKER = re.compile(r"[$^]?[A-Z.]{1,6}(?:[/ -][A-Z]{1,2})?")
+_CASH = re.compile(
+    r"cash\b.*|.*\b(?:cash balance|money market|sweep)\b.*|usd|eur|gbp|chf|jpy|cad|aud"
 )
+
+
+class Position(NamedTuple):
+    """A row's reading, with what the checks on it need."""
+
+    contract: Contract
+    units: float
+    name: str
+    line: int
+    roots: list[str]
+    """The underlyings that the row names."""
+    multiplier: float | None
+    """None if neither the row nor the user gave one."""
+    lacks_style: bool
+    """Whether it is European only for want of a word on that."""
+    is_listed: bool
+    """Whether it is a call or a put with a symbol, or with a ticker and an expiry date."""
+    is_adjusted: bool
+
+
+def take_cash(table: Table, columns: Columns) -> None:
+    """Takes rows of cash out of the table, with a warning. A book holds none."""
+
+    def cash_label(row: Row) -> str | None:
+        filled = _filled(row, columns)
+        words = {key(filled.get(meaning, "")) for meaning in ("style", "kind")}
+        if "strike" in filled or Underlying in map(_STYLES.get, words):
+            return None
+        labels = [str(filled.get("symbol", filled.get("underlying", "")))]
+        if not _TICKER.fullmatch(labels[0]):
+            labels += [str(row.cells[n]) for n in columns.descriptions] + list(words)
+        return next((x for x in labels if _CASH.fullmatch(text.plain(x[:200]))), None)
+
+    labels = {row.line: label for row in table.body if (label := cash_label(row))}
+    if labels:
+        rows = "; ".join(f"line {line}, {label!r}" for line, label in labels.items())
+        warn(
+            f"Cash is left out of the book from {table.name}: {rows}. For a share, give it the kind stock."
+        )
+        table.body = [row for row in table.body if row.line not in labels]
+
+
+def _filled(row: Row, columns: Columns) -> dict[str, Cell]:
+    return {m: row.cells[n] for m, n in columns.terms.items() if not text.is_missing(row.cells[n])}
 
 
 @dataclasses.dataclass
 class PositionReader:
     table: Table
-    places: dict[str, int]
+    columns: Columns
     given: Description
     today: dt.datetime | None
-    roots: dict[str, int] = dataclasses.field(default_factory=dict)
-    """The first line of each underlying that is named."""
-    listed: int = 0
-    """How many options were given by their symbols."""
+    exercise: str | None
+    multiplier: float | None
+    """The user's, for the options whose row does not say."""
 
     def __post_init__(self) -> None:
-        if "expiry" in self.places:
-            self.table.learn_date_order(self.table.column(self.places["expiry"]))
-        self.signed = (strict.numbers(self.table, self.places["quantity"]) < 0).any()
+        places = self.columns.terms
+        dated = [places[m] for m in ("expiry", "symbol") if m in places] + self.columns.descriptions
+        self.table.learn_date_order([cell for n in dated for cell in self.table.column(n)])
+        self.cells = CellReader(self.table, places, self.given, self.today)
 
-    def position(self, row: Row, exercise: str, multiplier: float) -> tuple[Contract, float]:
-        filled = {
-            m: row.cells[n] for m, n in self.places.items() if not text.is_missing(row.cells[n])
-        }
+    def position(self, row: Row) -> Position:
         try:
-            quantity = self._quantity(filled)
-            size = self._number(filled.pop("multiplier")) if "multiplier" in filled else None
-            contract = self._contract(filled, row.line, exercise)
-            if size is not None and not size > 0:
-                raise ValueError(f"the multiplier is {size:g}, but it must be positive")
+            return self._position(row)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{self.table.name}, line {row.line}: {error}") from None
-        return contract, quantity * (size or (1.0 if contract.is_share else multiplier))
 
-    def _number(self, cell: Cell) -> float:
-        if (value := text.number(cell, self.table.decimal)) is None:
-            raise ValueError(f"{cell!r} is not a number. Correct it")
-        return value
+    def _position(self, row: Row) -> Position:
+        filled = _filled(row, self.columns)
+        quantity, size = self.cells.quantity(filled), self._size(filled)
+        fields = {m: cell for m, cell in filled.items() if m not in _NOT_TERMS}
+        is_stock = _STYLES.get(key(fields.get("kind", ""))) is Underlying
+        style = key(fields.pop("kind")) if is_stock else _style(filled)
+        if _STYLES.get(style) is not VarianceSwap:
+            self.cells.refuse_percentages(fields)
 
-    def _quantity(self, filled: dict[str, Cell]) -> float:
-        quantity = self._number(filled.pop("quantity"))
-        if "side" not in self.places:
-            return quantity
-        side = filled.pop("side", "")
-        sign = {"1": 1.0, "+1": 1.0, "-1": -1.0}.get(
-            str(side).removesuffix(".0"), _SIGNS.get(key(side))
+        code = str(filled.get("symbol", ""))
+        symbol = symbols.parse(code) or self._described(row, code, fields)
+        root = symbol.root if symbol else code if _TICKER.fullmatch(code) else ""
+        roots = list(filter(None, (root, str(filled.get("underlying", "")).upper())))
+        terms = self.cells.terms(fields, symbol, roots[0] if roots else "")
+        cls = self._class(style, terms, roots)
+        if cls is Underlying:
+            self._doubt_share(row, code)
+        else:
+            size = size or self.multiplier
+
+        is_listed = bool(symbol or (roots and "expiry" in fields)) and cls in _LISTED
+        is_style_known = style not in _PLAIN or self.exercise or any(map(symbols.index_of, roots))
+        return Position(
+            _built(cls, terms),
+            quantity * (size or 1.0),
+            str(
+                filled.get("name" if "name" in self.columns.terms else "symbol", f"line {row.line}")
+            ),
+            row.line,
+            roots,
+            size,
+            lacks_style=cls is European and not is_style_known,
+            is_listed=is_listed,
+            is_adjusted=bool(symbol) and symbols.is_adjusted(root),
         )
-        if sign is None:
-            raise ValueError(f"the side is {side!r}, but it must be buy or sell")
-        if self.signed and sign * quantity < 0:
-            raise ValueError(
-                "its quantity's sign contradicts its side. Give every quantity its sign, or none"
-            )
-        return sign * abs(quantity)
 
-    def _contract(self, filled: dict[str, Cell], line: int, exercise: str) -> Contract:
-        filled.pop("name", None)
-        style, code = key(filled.pop("style", "")), str(filled.pop("symbol", ""))
-        if _STYLES.get(key(filled.get("kind", ""))) is Underlying:
-            style = key(filled.pop("kind"))
-        symbol, terms = symbols.parse(code), self._terms(filled)
-        root = symbol.root if symbol else code if re.fullmatch(r"[A-Z.]{1,6}", code) else ""
-        for name in filter(None, (root, str(terms.pop("underlying", "")).upper())):
-            self.roots.setdefault(name, line)
-        if symbol:
-            self.listed += 1
-            spelt = {
-                "strike": symbol.strike,
-                "kind": symbol.kind,
-                "maturity": self._years(symbol.expiry),
-            }
-            if clash := [n for n, x in spelt.items() if abs(terms.setdefault(n, x) - x) > 0.011]:
-                raise ValueError(
-                    f"the symbol {code} and the {clash[0]} column disagree. Correct one"
+    def _size(self, filled: dict[str, Cell]) -> float | None:
+        size = self.cells.amount(filled, "multiplier") if "multiplier" in filled else None
+        if size is not None and not size > 0:
+            raise ValueError(f"the multiplier is {size:g}, but it must be positive")
+        return size
+
+    def _words(self, row: Row, code: str) -> list[str]:
+        return [code, *(str(row.cells[n]) for n in self.columns.descriptions)]
+
+    def _described(self, row: Row, code: str, fields: dict[str, Cell]) -> Symbol | None:
+        """The option that the row's words spell out, if its columns give no terms."""
+        if fields.keys() & {"strike", "maturity", "moneyness"}:
+            return None
+        for words in self._words(row, code):
+            if found := symbols.parse(words) or symbols.described(words, self.table.date):
+                return found._replace(root=code) if _TICKER.fullmatch(code) else found
+        return None
+
+    def _doubt_share(self, row: Row, code: str) -> None:
+        """Shares are what is left when a row has no terms, so its words must not say otherwise."""
+        for words in self._words(row, code):
+            if symbols.suggests_option(words) or text.is_date(words):
+                warn(
+                    f"{self.table.name}, line {row.line}, is read as shares, but {words!r} looks like an"
+                    " option or a future. For an option, give its strike, expiry and kind."
                 )
-        if style not in (*_PLAIN, *_STYLES):
-            raise ValueError(
-                f"there is no contract {style!r}. Use one of {', '.join(cls.__name__ for cls in CONTRACTS)}"
-            )
-        cls = _STYLES.get(style, Underlying if root and not terms else _STYLES[exercise])
-        if "barrier" in terms and (cls is European or style in _PLAIN):
-            cls = Barrier
-        elif "lower" in terms and (cls is European or style in _PLAIN):
-            cls = DoubleBarrier
-        return _built(cls, terms)
+                return
 
-    def _terms(self, filled: dict[str, Cell]) -> dict[str, Any]:
-        """Each cell as the value of the field that it names. A 0 or a "no" where none belongs is empty."""
-        terms: dict[str, Any] = {}
-        for meaning, cell in filled.items():
-            word = text.plain(str(cell)).strip()
-            if meaning in ("knock", "pays", "average", "underlying"):
-                terms[meaning] = re.sub(
-                    r"[ _]+|(?<=up)(?=and)|(?<=down)(?=and)|(?<=and)(?=[io])", "-", word
-                )
-            elif meaning == "kind":
-                terms[meaning] = self.given.kind(cell)
-                if terms[meaning] is None:
-                    raise ValueError(
-                        f"{cell!r} is not call or put by any known word. Pass"
-                        f" kinds={{'call': 'K', 'put': 'S'}}"
-                    )
-            elif meaning in ("dates", "past"):
-                values = [
-                    self._number(x)
-                    for x in ([cell] if isinstance(cell, float) else re.split(r"[ ;|]+", word))
-                ]
-                terms[meaning] = (
-                    values[0]
-                    if meaning == "dates" and len(values) == 1 and values[0] % 1 == 0
-                    else values
-                )
-            elif meaning in ("expiry", "days", "maturity"):
-                years = self._maturity(meaning, cell)
-                if abs(terms.setdefault("maturity", years) - years) > 0.011:
-                    raise ValueError(
-                        "its columns disagree about the maturity. Check date=, or keep one"
-                    )
-            elif meaning == "start" or (word != "no" and self._number(cell)):
-                terms[meaning] = self._number(cell)
-        return terms
+    def _class(self, style: str, terms: dict[str, Any], roots: list[str]) -> type[Contract]:
+        is_share = roots and not terms and not style
+        cls = _STYLES.get(style, Underlying if is_share else _STYLES[self.exercise or "european"])
+        if cls is Underlying or not (cls is European or style in _PLAIN):
+            return cls
+        if "barrier" in terms or "lower" in terms:
+            return Barrier if "barrier" in terms else DoubleBarrier
+        return VixOption if "VIX" in map(symbols.index_of, roots) else cls
 
-    def _maturity(self, meaning: str, cell: Cell) -> float:
-        if meaning != "expiry":
-            return self._number(cell) / (365 if meaning == "days" else 1)
-        value = text.number(cell, self.table.decimal)
-        if (expiry := (value and text.serial_date(value)) or self.table.date(cell)) is None:
-            raise ValueError(f"{cell!r} is not a date. Correct it")
-        return self._years(expiry)
 
-    def _years(self, expiry: dt.datetime) -> float:
-        if self.today is None:
-            raise ValueError("it has an expiry date, so today's is needed. Pass date='YYYY-MM-DD'")
-        if (years := snapshot.years_between(self.today, expiry)) < 0:
-            raise ValueError(f"it expired on {expiry:%Y-%m-%d}. Remove it, or check date=")
-        return years
-
-    def check(
-        self,
-        positions: list[tuple[Contract, float]],
-        exercise: str | None,
-        multiplier: float | None,
-    ) -> None:
-        name, underlyings = self.table.name, symbols.underlyings(set(self.roots))
-        for root, line in self.roots.items():
-            if underlyings[root] != underlyings[next(iter(self.roots))]:
-                raise ValueError(
-                    f"{name}, line {line}, is on {root}, a second underlying. A book has one: move it out"
-                )
-        years = np.array([contract.maturity for contract, _ in positions])
-        if "maturity" in self.places and years.max() > (30 if (years % 1).any() else 10):
-            warn(f"{name} has a maturity of {years.max():g} years. If that is days, divide by 365.")
-        if self.listed and multiplier is None and "multiplier" not in self.places:
-            warn(
-                f"{name} has listed options and no multiplier, so each is for one share. Pass"
-                " multiplier=100, or 1."
-            )
-        if self.listed and exercise is None and "style" not in self.places:
-            warn(
-                f"{name} does not give its options' style, so they are European. Else pass"
-                " exercise='american'."
-            )
+def _style(filled: dict[str, Cell]) -> str:
+    if (style := key(filled.get("style", ""))) not in (*_PLAIN, *_STYLES):
+        raise ValueError(
+            f"there is no contract {style!r}. Use one of {', '.join(cls.__name__ for cls in CONTRACTS)}"
+        )
+    return style
 
 
 def _built(cls: type[Contract], terms: dict[str, Any]) -> Contract:
@@ -206,5 +198,5 @@ def _built(cls: type[Contract], terms: dict[str, Any]) -> Contract:
         if default is dataclasses.MISSING or n == "kind" or (n == "knock" and "barrier" in fields)
     ]
     if missing := [name for name in needed if name not in terms]:
-        raise ValueError(f"it has no {missing[0]}. Fill it in")
+        raise ValueError(f"its {cls.__name__} has no {missing[0]}. Fill it in")
     return cls(**terms)

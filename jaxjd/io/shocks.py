@@ -38,6 +38,7 @@ def read_shocks(
         warn(f"{grid.name} is not UTF-8, so its names are read as Windows-1252. Save it as UTF-8")
     shocks = {name: np.zeros(len(names)) for name in fields.values()}
     for header in set(columns) & set(fields):
+        table.warn_of_unknown_unit(columns[header])
         shocks[fields[header]] = strict.numbers(table, columns[header])
     _check_sizes(table.name, shocks, model)
     models = model

@@ -64,7 +64,7 @@ def old_cboe():
         symbol = f"ABC{row.Expiry:%y%d}{letter}{row.Strike:.0f}-E"
         return f"{row.Expiry:%y %b} {row.Strike} ({symbol}),{row.Bid},{row.Ask},"
 
-    header = "ABC (AN INDEX),2000.00,+7.24,\nJan 14 2026 @ 14:03 ET,\nCalls,Bid,Ask,Puts,Bid,Ask,"
+    header = "ABC (AN INDEX),2000.00,+7.24,\nJan 14 2026 @ 16:03 ET,\nCalls,Bid,Ask,Puts,Bid,Ask,"
     return side_by_side(header, lambda c, p: half(c, "A") + half(p, "M"))
 
 

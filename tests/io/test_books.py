@@ -117,3 +117,93 @@ def test_expiry_dates_and_other_contracts():
 def test_listed_options_with_no_multiplier_are_warned_of():
     with pytest.warns(match="no multiplier"):
         book("symbol,qty\nXYZ260619P00095000,1", date="2026-03-20", exercise="american")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "XYZ JUN 19 2026 $105 CALL",
+        "XYZ 06/19/2026 105.00 C",
+        "XYZ Jun 19 '26 $105 Call",
+        "CALL XYZ 2026-06-19 105",
+        "XYZ 19JUN26 105C",
+        "100 (Weeklys) 19 JUN 26 105 CALL",
+        "XYZ_061926C105",
+        "XYZ US 06/19/26 C105 Equity",
+    ],
+)
+@pytest.mark.parametrize("row", ["XYZ,{},-3", "{},,-3"], ids=["description", "symbol"])
+def test_an_option_may_be_spelt_out(words, row):
+    text = f"Symbol,Description,Qty\n{row.format(words)}"
+    found = book(text, date="2026-03-12", multiplier=100, exercise="american")
+    assert list(found) == [(jd.American(105, 99 / 365), -300)]
+
+
+def test_words_that_only_resemble_an_options():
+    assert quantities("Symbol,Description,Qty\nQYLD,NASDAQ 100 COVERED CALL ETF,7") == [7]
+    for words in ("XYZ JUN 105 CALL", "XYZ 19JUN26 FUT"):
+        with pytest.warns(match=r"line 2.*looks like an option or a future"):
+            book(f"Symbol,Description,Qty\nXYZ,{words},7")
+    with pytest.raises(ValueError, match=r"line 2.*no strike"):
+        book("Symbol,SecType,Qty\nXYZ,OPT,7")
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "years"),
+    [
+        ("Maturity (weeks)", "2", 14 / 365),
+        ("maturity_months", "18", 1.5),
+        ("Expiry (trading days)", "63", 0.25),
+        ("Time to expiry in days", "73", 0.2),
+        ("Tenor", "3M", 0.25),
+        ("DTE", "73d", 0.2),
+    ],
+)
+def test_a_unit_of_time_applies(header, cell, years):
+    ((put, _),) = book(f"strike,{header},kind,quantity\n90,{cell},put,5")
+    close(put.maturity, years, 1e-15)
+
+
+def test_other_units_apply_or_are_named():
+    assert list(book("Strike (cents),maturity,kind,Qty (000s)\n9000,1,put,5")) == [
+        (jd.European(90, 1, "put"), 5000)
+    ]
+    for unit in ("bushels", "k", "m"):
+        with pytest.warns(match=f"'{unit}', which is no known unit"):
+            book(f"Strike (K),maturity,kind,Qty ({unit})\n90,1,put,5")
+    with pytest.raises(ValueError, match="strike is a percentage"):
+        book("Strike (%),maturity,kind,Qty\n90,1,put,5")
+    assert list(book("strike,maturity,product,qty\n4%,1,VarianceSwap,5")) == [
+        (jd.VarianceSwap(0.04, 1), 5)
+    ]
+
+
+def test_a_harmless_column_casts_no_doubt_on_the_values():
+    assert quantities(f"{HEADER},Avg Price,Unrealized P/L\n90,1,put,5,1,2") == [5]
+    with pytest.warns(match="'Trader'.*not used") as caught:
+        book(f"{HEADER},Trader\n90,1,put,5,Desk 4")
+    assert "wrong" not in str(caught[0].message)
+
+
+def test_the_files_own_arithmetic_is_checked():
+    header = f"{HEADER},multiplier,mark,value"
+    assert quantities(f"{header}\n90,1,put,5,100,2,1050\n95,1,put,-1,100,3,300") == [500, -100]
+    with pytest.warns(match="line 2.*value of -1000.*sign"):
+        book(f"{header}\n90,1,put,5,100,2,-1000")
+    with pytest.warns() as caught:
+        book(f"{header}\n90,1,put,5,100,2,1000\nTotal,,,,,,1300")
+    assert "add up to 1000, but its total is 1300" in str(caught[-1].message)
+
+
+def test_roots_of_one_underlying_and_their_settlement():
+    rows = ["SPX260320C06000000", "SPXW260320C06000000", "VIXW260325C00020000"]
+    found = book("symbol,qty\n" + ",1\n".join([*rows, ""]), date="2026-03-12 10:00", multiplier=100)
+    close([365 * 24 * one.maturity for one, _ in found], [191.5, 198, 311.5], 1e-9)
+    assert len(book("symbol,qty\nBRK/B,1\nBRK.B,2")) == 2
+
+
+def test_a_barrier_that_was_hit():
+    found = book(
+        f"{HEADER},barrier,knock,hit\n90,1,put,5,80,down-and-in,yes\n90,1,put,5,70,down-and-in,no"
+    )
+    assert [bool(barrier.hit) for barrier, _ in found] == [True, False]

@@ -47,12 +47,22 @@ def test_each_sample_has_its_right_reading(row):
     elif "count" in right:
         prices = work()
         assert (len(prices), prices.iloc[0], prices.iloc[-1]) == tuple(right.values())
+    elif "options" in right:
+        book = list(work())
+        options = [(contract, units) for contract, units in book if not contract.is_share]
+        assert [units for _, units in options] == right["options"]
+        assert sum(units for contract, units in book if contract.is_share) == right.get("shares", 0)
+        assert type(options[0][0]).__name__ == right.get("contract", "European")
+        if "maturity" in right:
+            close(max(contract.maturity for contract, _ in options), right["maturity"], 1e-6)
     else:
         quotes = work()
         chosen = np.isclose(quotes.contract.maturity, right["maturity"], atol=1e-6)
         (vol,) = quotes.implied_vol[chosen & np.isclose(quotes.contract.strike, right["strike"])]
         close(vol, right["implied_vol"], 1e-3)
         close(quotes.market.forward(right["maturity"]), right["forward"], rtol=3e-4)
+        if "rate" in right:
+            close(quotes.market.zero_rates(right["maturity"])[0], right["rate"], 2e-3)
 
 
 def zipped(**files):
@@ -72,6 +82,22 @@ WIDE = {code: code + 0xFEE0 for code in (*range(48, 58), *range(65, 91), *range(
 MID = (TABLE.Bid + TABLE.Ask) / 2
 SAME = {
     "units": (with_second_line(",USD,yyyy-mm-dd,USD,C/P,$,$"), {}),
+    "a title like a delta": (f"Delta Air Lines,45.2,0.3\n{CLEAN}", {}),
+    "rounded months beside the expiry": (TABLE.assign(months=[1] * 8 + [6] * 8, bid_pct=3), {}),
+    "json under the share's quote": (
+        json.dumps(
+            {
+                "data": {
+                    "bid": 1999,
+                    "ask": 2001,
+                    "options": DATED.assign(Last=MID)
+                    .drop(columns=["Bid", "Ask"])
+                    .to_dict("records"),
+                }
+            }
+        ),
+        {},
+    ),
     "full width": (CLEAN.translate(WIDE), {}),
     "ticker like a footer": (TABLE.assign(Ticker="SUM").set_index("Ticker"), {}),
     "zip of two": (zipped(a="x,y\n1,2", b=CLEAN), {"sheet": "b"}),
@@ -166,3 +192,92 @@ def test_a_crash_is_not_a_split():
         series = pd.Series(levels * np.repeat([1, factor], 25), pd.bdate_range("2024", periods=50))
         with warnings.catch_warnings(action="error"), expected:
             assert len(jd.read_prices(series)) == 50
+
+
+@pytest.mark.parametrize(
+    ("stamp", "name", "hours"),
+    [
+        ("2026-03-12", "SPXW260320C00100000", 192),
+        ("2026-03-12", "NDX260320C00100000", 185.5),
+        ("2026-03-12 14:03", "XYZ260320C00100000", 193.95),
+        ("2026-03-12 16:15", "XYZ260320C00100000", 192),
+        ("2026-03-12T14:00:00Z", "RUT260320C00100000", 191.5),
+        ("2026-03-12T10:00:00-05:00", "XYZ260320C00100000", 197),
+    ],
+)
+def test_the_time_of_day_counts_to_the_open_or_the_close(stamp, name, hours):
+    quotes = read(f"date,symbol,iv\n{stamp},{name},0.2", spot=100, rate=0.0)
+    close(quotes.contract.maturity * 365 * 24, hours, 1e-9)
+
+
+def test_a_column_of_roots_or_of_days_does_not_hide_the_open():
+    text = "date,root,expiry,dte,strike,iv\n" + "".join(
+        f"2026-03-12,{root},2026-03-20,8,100,0.2\n" for root in ("SPX", "SPXW")
+    )
+    quotes = read(
+        text.replace("root", "underlying,root").replace(",SPX", ",SPX,SPX"), spot=100, rate=0.0
+    )
+    close(quotes.contract.maturity * 365 * 24, [185.5, 192], 1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "tenor_weeks,strike,iv\n26.0714285714,90,0.2",
+        "Expiry (business days),Strike (%),Vol (pct)\n126,90,20",
+        "MonthsToExpiry,Strike (cents),iv\n6,9000,0.2",
+        "Maturity (months) / Strike,90\n6,0.2",
+        "Strike / Months,6\n90,0.2",
+    ],
+)
+def test_a_headers_unit_applies(text):
+    quotes = read(text, spot=100, rate=0.0)
+    close(
+        [quotes.contract.maturity, quotes.contract.strike, quotes.implied_vol],
+        [[0.5], [90], [0.2]],
+        1e-9,
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("Maturity (quarters),strike,iv\n2,90,0.2", "'quarters', which is no known unit"),
+        ("Tenor,25DP,ATM,25DC\n1M,0.11,0.1,0.12", "by delta"),
+        ("years,strike,iv\n1,90,0.2\n,100,0.2", "1 of 2 rows lack.*blank cell"),
+        ("Delta,1M,3M\n0.25,0.11,0.1", "by delta"),
+        (
+            "date,symbol,iv\n2026-03-12,HP260320C00100000,0.2\n2026-03-12,HPQ260320C00100000,0.2",
+            "HP, HPQ",
+        ),
+        (
+            "date,symbol,iv\n2026-03-12,X260320C00100000,0.2\n2026-03-12,X2603C00100000,0.2",
+            "line 3",
+        ),
+        (
+            (INPUTS / "dividend_and_yield.csv").read_text().replace("dividend_yield", "other"),
+            "dividend column gives a forward",
+        ),
+    ],
+    ids=lambda value: value if len(value) < 35 else "",
+)
+def test_what_is_not_understood_is_named(text, words):
+    assert re.search(words, complaints(lambda: read(text, spot=100, rate=0.03)))
+
+
+def test_other_instruments_are_counted():
+    quotes = jd.read_quotes(INPUTS / "futures_among_options.csv", spot=100, date="2026-03-12")
+    assert quotes.dropped["not an option"] == 3
+
+
+def test_json_that_keeps_the_kind_and_the_expiry_outside_its_records():
+    def records(rows):
+        return rows[["Strike", "Bid", "Ask"]].to_dict("records")
+
+    expiries = [
+        {"expiry": day} | {f"{kind}s": records(rows) for kind, rows in some.groupby("Type")}
+        for day, some in DATED.groupby("Expiry")
+    ]
+    quotes = read(json.dumps({"date": "2026-01-14", "spot": 2000, "options": expiries}))
+    close(quotes.implied_vol, [0.25] * 8, 1e-5)

@@ -1,19 +1,17 @@
 """Reads the chosen columns of an option table as numbers, dates and kinds."""
 
 import datetime as dt
-import re
 
 import numpy as np
 
 from jaxjd._core.alerts import warn
 from jaxjd.calibration.chain import Options
 from jaxjd.io.chains.headers import Description
-from jaxjd.io.tables import cells, symbols
+from jaxjd.io.tables import cells, symbols, units
 from jaxjd.io.tables.rows import Cell
 from jaxjd.io.tables.table import Table, key
 
-_TENOR = re.compile(r"(\d{1,4}(?:\.\d+)?) ?(d|w|m|y)(?:ays?|eeks?|ks?|onths?|os?|ears?|rs?)?")
-_YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
+_ROOT_HEADERS = ("root", "tradingclass")
 
 
 def read(table: Table, chosen: dict[str, int], given: Description) -> Options:
@@ -36,7 +34,12 @@ def read(table: Table, chosen: dict[str, int], given: Description) -> Options:
                 if "expiry" not in spelled or given.names("expiry"):
                     raise
         else:
-            options[meaning] = table.numbers(index, units=factor is None) * (factor or 1)
+            options[meaning] = table.numbers(index, in_units=factor is None) * (factor or 1)
+            if factor is None and not given.names(meaning):
+                table.warn_of_unknown_unit(index, is_time=meaning == "days")
+    roots = [n for n, header in enumerate(table.header) if key(header) in _ROOT_HEADERS]
+    if roots and "root" not in spelled:
+        options["root"] = table.texts(roots[0])
     if given.names("maturity", "days"):
         spelled.pop("expiry", None)
     on_coin_venue = any(
@@ -77,9 +80,15 @@ def _reconciled(
     return own
 
 
+def option_in(table: Table, cell: Cell) -> symbols.Symbol | None:
+    """The option that a symbol or a description names."""
+    return symbols.parse(str(cell)[:80]) or symbols.described(str(cell), table.date)
+
+
 def from_symbols(table: Table, index: int) -> Options:
     blank = ("", None, np.nan, np.nan)
-    parse = lambda cell: blank if cells.is_missing(cell) else symbols.parse(str(cell)[:80])  # noqa: E731
+    table.learn_date_order([cell for cell in table.column(index) if " " in str(cell)])
+    parse = lambda cell: blank if cells.is_missing(cell) else option_in(table, cell)  # noqa: E731
     root, expiry, kind, strike = zip(*table.parsed(index, parse, "a contract symbol"), strict=True)
     owner = symbols.underlyings(set(root) - {""})
     return {
@@ -91,20 +100,17 @@ def from_symbols(table: Table, index: int) -> Options:
     }
 
 
-def years(cell: Cell, decimal: str) -> float | None:
-    """A number, or a tenor such as 3M."""
-    if tenor := _TENOR.fullmatch(cells.plain(str(cell))):
-        return float(tenor[1]) * _YEARS[tenor[2]]
-    return cells.number(cell, decimal)
-
-
 def term(table: Table, index: int, given: Description) -> Options:
-    """A column of expiry dates, of years, or of tenors."""
-    if (value := years(table.sample(index)[0], table.decimal)) is None or value > 10_000:
+    """A column of expiry dates, of tenors, or of years or the unit that its header names."""
+    unit = given.factor("maturity") or units.split(table.header[index]).years
+    first = units.years(table.sample(index)[0], table.decimal)
+    if first is None or (first > 10_000 and not unit):
         return {"expiry": np.array(table.dates(index), object)}
-    found = np.array(table.parsed(index, lambda cell: years(cell, table.decimal), "a maturity"))
-    if factor := given.factor("maturity"):
-        return {"maturity": found * factor}
+    read = lambda cell: units.years(cell, table.decimal, unit or 1.0)  # noqa: E731
+    found = np.array(table.parsed(index, read, "a maturity"))
+    if unit:
+        return {"maturity": found}
+    table.warn_of_unknown_unit(index)
     whole = table.is_numeric(index) and not np.nansum(found % 1) and not given.names("maturity")
     if np.nanmax(found) > (20 if whole else 100) and "year" not in str(table.header[index]).lower():
         raise ValueError(

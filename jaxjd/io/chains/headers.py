@@ -1,6 +1,5 @@
 """What the headers of an option table mean, by their words or as the user describes them."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxjd._core.records import as_real
-from jaxjd.io.tables import cells
+from jaxjd.io.tables import cells, units
 from jaxjd.io.tables.rows import Cell
 from jaxjd.io.tables.table import Table, key, named_headers
 
@@ -17,12 +16,13 @@ HEADERS = {
     "strike": "strike strikeprice strikes exerciseprice strprice strikepr strkpric k"
     " 行权价 行权价格 执行价 执行价格 履約價",
     "moneyness": "moneyness",
-    "kind": "kind optiontype opttype optiontyp optntp putcall callput cpflag cp right type"
+    "kind": "kind optiontype opttype optiontyp optntp putcall callput cpflag cp right type contracttype"
     " 期权类型 类型 買賣權",
     "symbol": "contractsymbol instrumentname optionsymbol optionroot contractname contractd"
     " contract instrument"
     " symbol 合约代码",
-    "maturity": "timetomaturity timetoexpiry timetoexpiration yearstoexpiry years texp ttm tte tau t tenor",
+    "maturity": "timetomaturity timetoexpiry timetoexpiration yearstoexpiry years texp ttm tte tau t tenor"
+    " months monthstoexpiry monthstomaturity weeks weekstoexpiry",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity 剩余天数",
     "expiry": "expiry expiration expirationdate expirydate expirydatetime expiredate"
     " expirydt xprydt expdate exdate"
@@ -41,11 +41,12 @@ HEADERS = {
     " undrlygpric stockprice s s0 标的价格 标的收盘价 标的价",
     "forward": "forward forwardprice futuresprice futureprice fwd",
     "rate": "rate riskfreerate interestrate zerorate r 无风险利率 利率",
-    "dividend": "dividend dividendyield divyield q",
+    "dividend": "dividendyield divyield dividend q",
     "discount": "discount discountfactor",
-    "underlying": "underlying underlyingsymbol ticker tckrsymb root 标的代码",
+    "underlying": "underlying underlyingsymbol underlyingticker ticker tckrsymb root 标的代码",
     "currency": "currency quotecurrency",
 }  # fmt: skip
+TERMS = ("expiry", "maturity", "days")
 QUOTED = ("bid", "ask", "price", "implied_vol", "bid_vol", "ask_vol")
 SIDED = (*QUOTED, "symbol")
 SIDES = {word: 1.0 for word in ("calls", "call", "ce", "c")} | {
@@ -76,10 +77,16 @@ class Meaning(NamedTuple):
 
 def usual_meaning(header: Cell) -> Meaning | None:
     text = key(header)
-    if re.search(r"(maturity|expiry|expiration|tenor|\bt)\W*\(?days", str(header)[:200].lower()):
-        return Meaning("days", 0)
+    parts = units.split(header)
+    name, rank = _RANKED.get(key(parts.name), ("", 0))
+    if name in TERMS and parts.years:
+        return Meaning("days", 0) if parts.years == units.DAY else Meaning("maturity", rank)
+    if name == "strike" and "%" in str(header):
+        return Meaning("moneyness", rank)
     if text in _RANKED:
         return Meaning(*_RANKED[text])
+    if name and not parts.years:  # Such as iv_pct, which gives way to a plain header.
+        return Meaning(name, rank + LAST_RESORT // 2)
     for word, side in SIDES.items():
         if text == word and len(word) > 2:
             return Meaning("price", LAST_RESORT, side)  # Or the symbol, which its cells will show.

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxjd._core.alerts import warn
 from jaxjd.calibration.chain import Options
-from jaxjd.io.chains import columns, matrix
+from jaxjd.io.chains import columns, instruments, matrix, titles
 from jaxjd.io.chains.headers import LAST_RESORT, QUOTED, SIDES, Description, Meaning, usual_meaning
-from jaxjd.io.tables import cells, symbols
+from jaxjd.io.tables import cells, symbols, units
 from jaxjd.io.tables.rows import Cell, Grid, as_rows
 from jaxjd.io.tables.table import Table, find, key
 
@@ -32,13 +32,19 @@ def read_options(
                 found = list(_meanings(grid.rows[index].cells, given))
                 keys = [n for n, m in found if m.name in _KEYS or _is_symbol(m, found)]
                 table = Table.under(grid, index, decimal, dayfirst, keys)
-                return _listed(table, given), table
+                banners = titles.take_banners(table)
+                options = titles.from_banners(table, banners, _listed(table, given))
+                return titles.from_titles(table, options), table
         elif matrix.is_header(row.cells, given):
+            matrix.refuse_deltas(grid.name, row.cells)
             table = Table.under(grid, index, decimal, dayfirst, [0])
             plain = Description({}, given.scale, {})
-            return _listed(matrix.unrolled(table, given, spot), plain), table
+            options = _listed(matrix.unrolled(table, given, spot), plain)
+            return titles.from_titles(table, options), table
     if absent is not None:
         raise ValueError(f"columns names {absent!r}, which is not a header of {grid.name}")
+    for row in grid.rows[:50]:
+        matrix.refuse_deltas(grid.name, row.cells)
     widest = max(grid.rows[:5], key=lambda row: len(row.cells)).cells
     first = ", ".join(str(cell)[:20] for cell in widest[:25])
     raise ValueError(
@@ -98,6 +104,11 @@ def _without_side_tables(grid: Grid, index: int, given: Description) -> Grid:
 def _assign(table: Table, given: Description) -> Assigned:
     ranked: dict[tuple[str, float], dict[int, list[int]]] = {}
     for index, (meaning, rank, side) in _meanings(table.header, given):
+        if cells.UNSAVED in table.column(index):
+            warn(
+                f"{table.name} has formulas with no saved value under {table.header[index]!r}, which count"
+                " as missing. Open the workbook and save it."
+            )
         if not (sample := table.sample(index)):
             if rank < 0:
                 raise ValueError(
@@ -108,7 +119,11 @@ def _assign(table: Table, given: Description) -> Assigned:
             meaning = "symbol"
         if rank < 0:
             pass
-        elif meaning == "symbol" and not any(symbols.parse(str(cell)[:80]) for cell in sample):
+        elif meaning == "underlying" and all(symbols.parse(str(cell)[:80]) for cell in sample):
+            meaning, rank = "symbol", LAST_RESORT
+        elif key(table.header[index]) == "contracttype" and not any(map(given.kind, sample)):
+            continue  # Words such as "standard".
+        elif meaning == "symbol" and not instruments.names_options(table, index):
             # Beside SYMBOL, a column INSTRUMENT holds the type of contract.
             meaning, rank, side = "underlying", 2 * LAST_RESORT - rank, 0.0
         elif meaning == "underlying" and table.is_numeric(index):
@@ -134,6 +149,10 @@ def _assign(table: Table, given: Description) -> Assigned:
             assigned = {m: x for m, x in assigned.items() if m not in rivals or given.names(m)}
     if "strike" in assigned:
         assigned.pop("moneyness", None)
+    if "maturity" in assigned and assigned.keys() & {"expiry", "days"}:
+        unit = units.split(table.header[assigned["maturity"][0][0]]).years
+        if unit in (7 * units.DAY, 1 / 12) and not given.names("maturity"):
+            del assigned["maturity"]  # Weeks and months are rounded.
     return {meaning: sorted(found) for meaning, found in assigned.items()}
 
 
@@ -173,6 +192,10 @@ def _bids_are_vols(table: Table, assigned: Assigned) -> bool:
 
 def _listed(table: Table, given: Description) -> Options:
     assigned = _one_kind_of_quote(table, _assign(table, given), given)
+    if len(assigned.get("symbol", ())) < 2:  # A row of a call and a put holds nothing else.
+        instruments.drop_others(
+            table, {meaning: found[0][0] for meaning, found in assigned.items()}
+        )
     quoted = [found for meaning, found in assigned.items() if meaning in QUOTED]
     for meaning in ("date", "expiry"):
         table.learn_date_order([c for n, _ in assigned.get(meaning, []) for c in table.column(n)])
@@ -182,7 +205,7 @@ def _listed(table: Table, given: Description) -> Options:
             table, {meaning: found[0][0] for meaning, found in assigned.items()}, given
         )
     halves = {}  # Calls come first, whichever side of the file they are on.
-    for position, side in enumerate(_side_order(table, quoted[0])):
+    for position, side in enumerate(_side_order(table, quoted[0], assigned)):
         chosen = {}
         for meaning, found in assigned.items():
             own = [index for index, marked in found if marked == side]
@@ -196,19 +219,28 @@ def _listed(table: Table, given: Description) -> Options:
     return joined([halves[n] for n in sorted(halves)], f"The calls and puts of {table.name}")
 
 
-def _side_order(table: Table, found: list[tuple[int, float]]) -> list[float]:
-    """Which side's columns come first, from their own names or from the labels above them."""
+def _side_order(table: Table, found: list[tuple[int, float]], assigned: Assigned) -> list[float]:
+    """Which side's columns come first: by their names, the labels above them, or their prices."""
     labels = [side for _, side in found]
     if not all(labels):
         rows = [table.header, *(row.cells for row in table.titles[::-1])]
         text = " ".join(cells.plain(str(cell)) for row in rows for cell in row)
         labels = [SIDES[word] for word in re.findall(r"\b(?:call|put)", text)]
-        if len(set(labels)) < 2 or len(found) != 2:
+        if len(set(labels)) < 2 and "strike" in assigned and {"bid", "price"} & assigned.keys():
+            labels = [_side_by_slope(table, n, assigned["strike"][0][0]) for n, _ in found]
+        if set(labels) != {1, -1} or len(found) != 2:
             raise ValueError(
                 f"{table.name} repeats the header {table.header[found[0][0]]!r}, and nothing says"
                 " which is for calls. Rename the columns, as in call_bid and put_bid, or pass cells="
             )
     return list(dict.fromkeys(labels))
+
+
+def _side_by_slope(table: Table, prices: int, strikes: int) -> float:
+    """1 if the prices nearly always fall with the strike, as calls' do, -1 if they rise, and else 0."""
+    steps = np.diff(table.numbers(prices)) * np.diff(table.numbers(strikes))
+    falls, rises = (steps < 0).sum(), (steps > 0).sum()
+    return 1.0 if falls > 2 + 4 * rises else -1.0 if rises > 2 + 4 * falls else 0.0
 
 
 def joined(parts: list[Options], what: str) -> Options:

@@ -5,18 +5,18 @@ import re
 import numpy as np
 
 from jaxjd._core.alerts import warn
-from jaxjd.io.chains.columns import years
-from jaxjd.io.chains.headers import Description, usual_meaning
-from jaxjd.io.tables import cells
+from jaxjd.io.chains.headers import TERMS, Description, usual_meaning
+from jaxjd.io.tables import cells, units
 from jaxjd.io.tables.rows import Cell, Percent
 from jaxjd.io.tables.table import Table, find, key
 
-_STRIKES, _TERMS = ("strike", "moneyness"), ("expiry", "maturity", "days")
+_STRIKES = ("strike", "moneyness")
+_DELTA = re.compile(r"\d\d?(?:d|delta)(?:[cp]|call|put|rr|bf)|\d\d?delta")
 
 
 def is_header(row: list[Cell], given: Description) -> bool:
     def is_label(cell: Cell) -> bool:
-        return any(years(cell, mark) is not None for mark in ".,") or cells.is_date(cell)
+        return any(units.years(cell, mark) is not None for mark in ".,") or cells.is_date(cell)
 
     only_corner = all(find(text, row[:1]) for text in given.headers.values())
     return (
@@ -33,7 +33,27 @@ def _corner(cell: Cell, given: Description) -> str | None:
     found = next(iter(given.headers), None) or usual_meaning(first)
     if found is None and key(first) in ("", "index", "unnamed0"):
         return ""
-    return found.name if found and found.name in _STRIKES + _TERMS else None
+    return found.name if found and found.name in _STRIKES + TERMS else None
+
+
+def refuse_deltas(name: str, row: list[Cell]) -> None:
+    """Raises if the row heads a table by delta, whose labels would pass for strikes or tenors."""
+    labels = [cell for cell in row[1:] if re.search(r"\d", str(cell))]
+    by_name = "delta" in cells.plain(str(row[0])) and len(labels) == len(row) - 1 > 1
+    if by_name or sum(bool(_DELTA.fullmatch(key(cell))) for cell in labels) > 1:
+        raise ValueError(
+            f"{name} gives its volatilities by delta, which is not a strike. Convert each delta to its"
+            " strike, by the market's own convention"
+        )
+
+
+def _term_header(label: str, otherwise: str) -> str:
+    """A header for the terms, with the unit of time that either part of the corner names."""
+    for text in (label, otherwise):
+        if unit := re.search(r"((trading|business) )?days|weeks|months", cells.plain(text)):
+            return f"maturity ({unit[0]})"
+    meaning = usual_meaning(label)
+    return label if meaning and meaning.name in TERMS else "expiry"
 
 
 def unrolled(table: Table, given: Description, spot: float | None) -> Table:
@@ -42,12 +62,16 @@ def unrolled(table: Table, given: Description, spot: float | None) -> Table:
     if not down:
         likely = [_likeness_to_strikes(labels, table.decimal, spot) for labels in (side, top)]
         down = "expiry" if likely[1] > likely[0] else "strike"
-    corner = cells.plain(str(table.header[0]))
+    first, second = [*re.split(r"[/\\]", str(table.header[0]), maxsplit=1), ""][:2]
     if down in _STRIKES:
-        across = "days" if "days" in corner else "expiry"
+        header: list[Cell] = [down, _term_header(second, first), "implied_vol"]
     else:
-        across = "moneyness" if "moneyness" in corner else "strike"
-    header: list[Cell] = [down, across, "implied_vol"]
+        across = "moneyness" if "moneyness" in key(second + first) or "%" in second else "strike"
+        header = [down if given.headers else _term_header(first, down), across, "implied_vol"]
+    if key(second) and not usual_meaning(second):
+        warn(
+            f"{table.name} has {second.strip()!r} across its top, which is read as the {header[1]}."
+        )
     labels = side if down in _STRIKES else top
     if "strike" in header and not given.names("strike") and "strike" not in given.scale:
         in_percent = any(isinstance(x, Percent) or "%" in str(x) for x in labels)

@@ -7,7 +7,7 @@ from typing import Any, cast
 from jaxjd._core.records import one_of
 from jaxjd.calibration.chain import Chain
 from jaxjd.calibration.cleaning import Cutoff, Filters, Known, as_quotes
-from jaxjd.calibration.quotes import Quotes
+from jaxjd.calibration.quotes import Quotes, Tally
 from jaxjd.io.chains import layouts, snapshot
 from jaxjd.io.chains.headers import Description
 from jaxjd.io.chains.snapshot import When
@@ -79,17 +79,19 @@ def read_quotes(
     if exercise is not None:
         one_of("exercise", exercise, ("european", "american"))
     given, names, parts = Description.of(columns, scale, kinds), [], []
+    dropped = Tally()
     spot = None if spot is None else float(Market(spot).spot)
     for one in source if isinstance(source, list | tuple) else [cast(Source, source)]:
         grid = sources.load(one, encoding=encoding, sheet=sheet, cells=cells)
         options, table = layouts.read_options(grid, given, decimal, dayfirst, spot)
         names.append(table.name)
-        parts.append(snapshot.from_titles(table, options))
+        parts.append(options)
+        dropped = dropped.plus({"not an option": table.not_options})
         del grid, table  # The cells take far more memory than their values.
     if not parts:
         raise ValueError("source is an empty list, but it must hold at least one file")
     name = " and ".join(names)
-    chain = Chain(name, layouts.joined(parts, f"The columns of {name}"))
+    chain = Chain(name, layouts.joined(parts, f"The columns of {name}"), dropped)
     if "strike" not in chain and "moneyness" not in chain:
         raise ValueError(
             f"{name} has no strikes. Name their column, as in columns={{'strike': 'K'}}"

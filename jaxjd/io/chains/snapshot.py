@@ -1,41 +1,15 @@
 """Settles which underlying, date and spot a chain is for, and each option's maturity."""
 
 import datetime as dt
-import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxjd.calibration.chain import Chain, Options
+from jaxjd.calibration.chain import Chain
 from jaxjd.io.tables import cells, symbols
-from jaxjd.io.tables.table import Table
+from jaxjd.io.tables.settlement import years_between
 
 When = str | dt.date | np.datetime64
-
-_SPOT_LABEL = re.compile(
-    r"(?:last|spot|underlying|index)(?: price| value)?\s*(?:[:=]\s*(.*))?", re.IGNORECASE
-)
-_DATE_LABEL = re.compile(
-    r"\W*(?:(?:quote|valuation|trade) date|date|as of|as on)\b|.* @ \d+:\d\d", re.IGNORECASE
-)
-
-
-def from_titles(table: Table, options: Options) -> Options:
-    """Adds the spot and the quote date, where lines above the header give them and no column does."""
-    found: dict[str, Any] = {}
-    for row in table.titles:
-        texts = [str(cell) for cell in row.cells]
-        for n, (text, following) in enumerate(zip(texts, [*row.cells[1:], ""], strict=True)):
-            if label := _SPOT_LABEL.fullmatch(text):
-                found.setdefault("spot", cells.number(label[1] or following, table.decimal))
-            elif n == 0 and re.fullmatch(r"\^?\w+ \(.+\)", text):  # SPX (S&P 500 INDEX),1290.59
-                found.setdefault("spot", cells.number(following, table.decimal))
-            elif _DATE_LABEL.match(text) and "date" not in options:
-                table.learn_date_order([f"{text} {following}"])
-                found.setdefault("date", table.date(f"{text} {following}"))
-    size = len(options["line"])
-    return {name: np.full(size, value) for name, value in found.items() if value} | options
 
 
 def as_date(value: When, name: str, dayfirst: bool | None) -> dt.datetime:
@@ -67,6 +41,12 @@ def choose_underlying(chain: Chain, wanted: str | None) -> None:
         chain.assume(
             f"The symbols have the roots {_some(sorted(roots))}, which may deliver different things."
         )
+    elif adjusted := sorted(filter(symbols.is_adjusted, set(chain.columns.get("root", ())))):
+        chain.assume(
+            f"{adjusted[0]} is an adjusted series, which delivers something other than the usual shares."
+            " Its quotes are read as if it were not. Pass the deliverable's value as spot=."
+        )
+    chain.on_futures = {*map(symbols.index_of, chain["underlying"][:1])} == {"VIX"}
 
 
 def choose_date(chain: Chain, wanted: dt.datetime | None) -> None:
@@ -107,6 +87,9 @@ def set_maturity(chain: Chain, expiry: dt.datetime | None) -> None:
         if {"expiry", "maturity", "days"} & set(chain.columns):
             raise ValueError(f"{chain.name} has its own expiries, so leave out expiry=")
         chain["expiry"] = expiry
+    if _counts_calendar_days(chain):
+        _set_from_dates(chain)
+        return
     if "maturity" in chain or "days" in chain:
         _from_counts(chain)
         return
@@ -116,17 +99,36 @@ def set_maturity(chain: Chain, expiry: dt.datetime | None) -> None:
             raise ValueError(
                 f"{chain.name} has no {what}. Pass {meaning}='YYYY-MM-DD', or name its column in columns="
             )
-    chain["maturity"] = _from_dates(chain)
+    _set_from_dates(chain)
     if (now := chain["date"][0]).weekday() > 4 and "currency" not in chain:
         chain.notes.append(
             f"The quote date is a {now:%A}. If these are Friday's prices, pass date=."
         )
 
 
+def _set_from_dates(chain: Chain) -> None:
+    """Rules of thumb go by whole days, so that the hour of a download does not change what they keep."""
+    chain["maturity"], today = _from_dates(chain), max(set(chain["date"]), key=cells.in_utc).date()
+    chain["round_maturity"] = [
+        (end.date() - today).days / 365 if end and end.time() == dt.time() else years
+        for end, years in zip(chain["expiry"], chain["maturity"], strict=True)
+    ]
+
+
 def _from_dates(chain: Chain) -> np.ndarray:
-    now = max(set(chain["date"]), key=cells.in_utc)
-    years = {end: years_between(now, end) if end else np.nan for end in set(chain["expiry"])}
-    return np.array([years[end] for end in chain["expiry"]])
+    now, blank = max(set(chain["date"]), key=cells.in_utc), np.full(len(chain), "", object)
+    names = (chain.columns.get(meaning, blank) for meaning in ("root", "underlying"))
+    series = list(zip(chain["expiry"], *names, strict=True))
+    years = {one: years_between(now, *one) if one[0] else np.nan for one in set(series)}
+    return np.array([years[one] for one in series])
+
+
+def _counts_calendar_days(chain: Chain) -> bool:
+    """Whether the column of days only repeats the two dates, which also give the time of day."""
+    if "maturity" in chain or not all(meaning in chain for meaning in ("days", "expiry", "date")):
+        return False
+    rows = set(zip(chain["date"], chain["expiry"], chain["days"], strict=True))
+    return all(end and (end.date() - now.date()).days == days for now, end, days in rows)
 
 
 def _from_counts(chain: Chain) -> None:
@@ -151,7 +153,7 @@ def _from_counts(chain: Chain) -> None:
             )
     chain["maturity"] = count / per_year
     if "expiry" in chain:  # A snapshot takes some seconds, and each row has its own clock.
-        series = chain.identities("expiry")
+        series = chain.identities("expiry", "root")
         least = np.full(series.max() + 1, np.nan)
         np.fmin.at(least, series, chain["maturity"])
         chain["maturity"] = np.where(
@@ -183,14 +185,6 @@ def _date_from_name(chain: Chain) -> None:
             chain.assume(
                 f"The {lacking[0]} {named:%Y-%m-%d} is from the file's name. If wrong, pass {lacking[0]}=."
             )
-
-
-def years_between(now: dt.datetime, expiry: dt.datetime) -> float:
-    """To the minute if both have a time of day, and else in whole days."""
-    stamped = now.time() != dt.time() or now.tzinfo is not None
-    if stamped and expiry.time() != dt.time():
-        return (cells.in_utc(expiry) - cells.in_utc(now)) / dt.timedelta(days=365)
-    return (expiry.date() - now.date()).days / 365
 
 
 def find_spot(chain: Chain) -> float:

@@ -10,6 +10,8 @@ from jaxjd.io.tables.rows import Cell
 _MISSING = re.compile(
     r"|--?|[–—.]|#?n/?a|n\.a\.|nan|<na>|nat|null|none|#nv|#[^\W\d][\w/]{1,12}[!?]"
 )
+UNSAVED = "#FORMULA!"
+"""Stands for a formula whose value was not saved with it."""
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 0x20}
 _PLAIN = re.compile(r"-?\d{1,15}(?:\.\d{1,20})?")
 _DECORATION = re.compile(r"[$€£¥₹]|\b(?:usd|eur|gbp|sek|inr|chf|jpy|kr)\b|^'|^=\"|\"$")
@@ -39,7 +41,7 @@ _DATES = [
     )
 ]
 _TIME = re.compile(
-    r"(\d{1,2})(?::(\d\d)(?::(\d\d(?:\.\d+)?))?|(?=[ -]?[ap]m\b))[ -]?([ap]m)?"
+    r"(\d{1,2})(?::(\d\d)(?::(\d\d(?:\.\d+)?))?|(?=[ -]?[ap]m\b))(?:[ -]?([ap]m))?"
     r" ?(?:(?:gmt|utc)?([+-])(\d{1,2}):?(\d\d)?|(z|utc|gmt)\b)?"
 )
 
@@ -52,6 +54,11 @@ def plain(text: str) -> str:
 def is_missing(cell: Cell) -> bool:
     """Whether it is empty, a word for no value, or a spreadsheet's error such as #DIV/0!."""
     return isinstance(cell, str) and _MISSING.fullmatch(plain(cell)) is not None
+
+
+def is_error(cell: Cell) -> bool:
+    """Whether it is missing because a spreadsheet's formula failed."""
+    return is_missing(cell) and plain(str(cell)).startswith("#")
 
 
 def number(cell: Cell, decimal: str = ".") -> float | None:
@@ -102,6 +109,13 @@ def _match(cell: Cell) -> re.Match[str] | None:
 def is_date(cell: Cell) -> bool:
     """Whether the cell holds something shaped like a date."""
     return _match(cell) is not None
+
+
+def without_date(text: str) -> tuple[str, str] | None:
+    """The first date in a text, and the text with a mark in its place. Both are in lower case."""
+    if not (found := _match(text)):
+        return None
+    return found[0], f"{found.string[: found.start()]} @ {found.string[found.end() :]}"
 
 
 def day_first(cells: Iterable[Cell]) -> bool | None:

@@ -1,5 +1,6 @@
 """Tables whose columns have names and types: DataFrames, Parquet and JSON."""
 
+import collections
 import io
 import itertools
 import json
@@ -11,6 +12,11 @@ import numpy as np
 
 from jaxjd.io.tables import rows as grid
 from jaxjd.io.tables.rows import Grid
+
+Path = tuple[str, ...]
+# An outer object's other fields, such as a bid or a type, are the underlying's and not its records'.
+_SHARED_TERM = re.compile(r"expir|matur|strike|underlying|spot|forward", re.IGNORECASE)
+_MOST_TITLES = 30  # A header is looked for only near the top.
 
 
 def from_frame(name: str, frame: Any) -> Grid:
@@ -75,8 +81,12 @@ def _depth(data: bytes) -> int:
 
 
 def from_json(name: str, data: bytes) -> Grid:
-    """A list of records, wherever it lies; an object of columns; or a list of rows."""
-    tables = list(_tables(parse_json(name, data, lines=True)))
+    """A list of records, wherever it lies; an object of columns; or a list of rows.
+
+    What the outermost object says beside its table becomes titles.
+    """
+    whole = parse_json(name, data, lines=True)
+    tables = list(_tables(whole, None))
     largest = max(tables, key=len, default=None)
     if largest is None:
         raise ValueError(f"{name} holds no list of records. Save the table as CSV")
@@ -87,14 +97,17 @@ def from_json(name: str, data: bytes) -> Grid:
     alike = (
         t for t in tables if isinstance(t[0], dict) and 2 * len(fields & t[0].keys()) > len(fields)
     )
-    records = [_flat(record) for table in alike for record in table]
-    header = list(dict.fromkeys(itertools.chain.from_iterable(records)))
-    grid.check_extent(name, len(records), len(header))
-    body = ([record.get(field) for field in header] for record in records)
-    return Grid(name, grid.as_rows(name, enumerate(itertools.chain([header], body))))
+    records = [dict(_flat(record)) for table in alike for record in table]
+    paths = list(dict.fromkeys(itertools.chain.from_iterable(records)))
+    grid.check_extent(name, len(records), len(paths))
+    titles = [(0, [f"{field}: {x}"]) for field, x in _scalars(whole).items()][:_MOST_TITLES]
+    body = ([record.get(path) for path in paths] for record in records)
+    lines: Iterator[tuple[int, list[Any]]] = enumerate(itertools.chain([_headers(paths)], body))
+    return Grid(name, grid.as_rows(name, itertools.chain(titles, lines)))
 
 
-def _tables(item: Any) -> Iterator[list[Any]]:
+def _tables(item: Any, shared: dict[str, Any] | None) -> Iterator[list[Any]]:
+    """Records also get the fields `shared` by the objects around them. That is None for the outermost."""
     if isinstance(item, dict):
         columns = [list(x.values()) if isinstance(x, dict) else x for x in item.values()]
         if isinstance(item.get("columns"), list) and _all_are(list, item.get("data")):
@@ -102,16 +115,24 @@ def _tables(item: Any) -> Iterator[list[Any]]:
         elif len(columns) > 1 and all(map(_is_column, columns)) and len({*map(len, columns)}) == 1:
             yield [list(item), *map(list, zip(*columns, strict=True))]
         else:
-            for value in item.values():
-                yield from _tables(value)
+            terms = {field: x for field, x in _scalars(item).items() if _SHARED_TERM.search(field)}
+            shared = {} if shared is None else shared | terms
+            for field, value in item.items():
+                side = {"type": field} if field.lower() in ("calls", "puts") else {}
+                yield from _tables(value, shared | side)
     elif _all_are(list, item):
         yield item
     elif _all_are(dict, item):
         if any(_all_are(dict, value) for value in item[0].values()):
             for record in item:
-                yield from _tables(record)
+                yield from _tables(record, shared or {})
         else:
-            yield item
+            yield [shared | record for record in item] if shared else item
+
+
+def _scalars(item: Any) -> dict[str, Any]:
+    fields = item.items() if isinstance(item, dict) else ()
+    return {field: x for field, x in fields if not isinstance(x, dict | list)}
 
 
 def _all_are(kind: type, items: Any) -> bool:
@@ -122,8 +143,20 @@ def _is_column(items: Any) -> bool:
     return isinstance(items, list) and not any(isinstance(x, list | dict) for x in items)
 
 
-def _flat(record: dict[str, Any]) -> dict[str, Any]:
-    """The record with the fields of those inside it, where their names are free."""
-    inner = [_flat(value) for value in record.values() if isinstance(value, dict)]
-    own = {field: x for field, x in record.items() if not isinstance(x, dict | list)}
-    return {field: x for part in (*inner, own) for field, x in part.items()} if inner else own
+def _flat(record: dict[str, Any], outer: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """The record's values, and those of the objects inside it, each with the names that lead to it."""
+    for field, value in record.items():
+        if isinstance(value, dict):
+            yield from _flat(value, (*outer, field))
+        elif not isinstance(value, list):
+            yield (*outer, field), value
+
+
+def _headers(paths: list[Path]) -> list[str]:
+    """A field's own name, or its object's too where the name alone would mislead."""
+    paths = [("underlying", p[-1]) if "underlying" in "".join(p[:-1]).lower() else p for p in paths]
+    counts = collections.Counter(path[-1] for path in paths if path[:-1] != ("underlying",))
+    return [
+        " ".join(path) if path[0] == "underlying" or counts[path[-1]] > 1 else path[-1]
+        for path in paths
+    ]

@@ -16,23 +16,35 @@ _UNIT = re.compile(
 )
 
 
-def split(rows: list[Row], keys: Collection[int]) -> tuple[list[Row], list[Row]]:
-    """The rows of data, and the others. Whatever its label, a row that fills `keys` is data."""
+def split(
+    rows: list[Row], keys: Collection[int], terms: Collection[int] = ()
+) -> tuple[list[Row], list[Row]]:
+    """The rows of data, and the others.
+
+    Whatever its label, a row is data if it fills all of `keys`, and one of `terms` if there are any.
+    """
     data: list[Row] = []
     others: list[Row] = []
     for row in rows:
-        (others if _is_remark(row.cells, keys) else data).append(row)
+        (others if _is_remark(row.cells, keys, terms) else data).append(row)
     return data, others
 
 
-def _is_remark(row: list[Cell], keys: Collection[int]) -> bool:
+def is_banner(row: list[Cell]) -> bool:
+    """Whether it is a date alone on its row, perhaps with other words, which heads the rows below."""
+    is_alone = row.count("") == len(row) - 1
+    return is_alone and any(isinstance(cell, str) and cells.is_date(cell) for cell in row)
+
+
+def _is_remark(row: list[Cell], keys: Collection[int], terms: Collection[int]) -> bool:
     place = 0 if row[0] != "" else next(n for n, cell in enumerate(row) if cell != "")
     first = row[place]
     if not isinstance(first, str) or (first[0].isdigit() and len(row) > 3):
         return False
     if _FOOTER.match(first) and not cells.is_missing(first):
         complete = all(n < len(row) and row[n] != "" for n in keys)
-        return not (complete and (place not in keys or symbols.parse(first)))
+        has_terms = not terms or any(n < len(row) and n != place and row[n] != "" for n in terms)
+        return not (complete and (symbols.parse(first) or (has_terms and place not in keys)))
     rest = [cell for cell in row[place + 1 :] if cell != ""]
     if len(rest) > 2 or (cells.is_missing(first) and rest) or symbols.parse(first):
         return False

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxjd._core.alerts import warn
 from jaxjd.io.tables import cells
-from jaxjd.io.tables.rows import Cell, Grid
+from jaxjd.io.tables.rows import Cell, Grid, Row
 from jaxjd.io.tables.table import Table, key
 
 LABELS = (
@@ -42,7 +42,8 @@ def table(
 ) -> tuple[Table, dict[str, int]]:
     """The table under the row that holds the most known headers, and its columns by header.
 
-    A row that fills the `required` columns, by default all known ones, is data whatever its label.
+    Whatever its label, a row is data if it fills all the known columns, or else the `required` ones
+    and any other.
     """
     counts = [sum(path_key(cell) in known for cell in row.cells) for row in grid.rows[:50]]
     if not max(counts):
@@ -52,10 +53,9 @@ def table(
     if repeated := {header for header in keys if header and keys.count(header) > 1}:
         raise ValueError(f"{grid.name} has the column {min(repeated)!r} twice. Keep one")
     needed = [n for n, header in enumerate(keys) if header in known and header not in LABELS]
-    found = Table.under(
-        grid, index, decimal, dayfirst, needed if required is None else _required(keys, required)
-    )
-    if _is_sum(found, needed if required is None else [n for n in needed if keys[n] in required]):
+    always = [n for n in needed if required is None or keys[n] in required]
+    found = Table.under(grid, index, decimal, dayfirst, always, sorted({*needed} - {*always}))
+    if _is_sum(found, always):
         found.skipped.append(found.body.pop())
     above = [
         row for row in found.titles if sum(cell != "" for cell in row.cells) >= max(len(needed), 2)
@@ -72,18 +72,13 @@ def table(
     return found, {header: n for n, header in enumerate(keys) if header}
 
 
-def _required(keys: list[str], required: Collection[str]) -> list[int]:
-    """With the first column, where a footer's label stands in place of a value."""
-    return [
-        n
-        for n, header in enumerate(keys)
-        if header in required or (n == 0 and header not in LABELS)
-    ]
+def is_total(row: Row) -> bool:
+    return key(row.cells[0]) in ("total", "totals", "sum", "grandtotal")
 
 
 def _is_sum(table: Table, needed: list[int]) -> bool:
     """Whether the last row is called a total, and holds the sums of the rows above it."""
-    if len(table.body) < 3 or key(table.body[-1].cells[0]) not in ("total", "sum", "grandtotal"):
+    if len(table.body) < 3 or not is_total(table.body[-1]):
         return False
     values = np.array(
         [[cells.number(r.cells[n], table.decimal) for n in needed] for r in table.body], float
@@ -100,4 +95,5 @@ def filled(table: Table, values: np.ndarray, index: int) -> np.ndarray:
 
 def numbers(table: Table, index: int) -> np.ndarray:
     """A column in which no cell may be missing."""
+    table.refuse_errors(index)
     return filled(table, table.numbers(index), index)

@@ -3,6 +3,7 @@
 import datetime as dt
 import functools
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxjd.io.tables import cells
@@ -18,7 +19,11 @@ class Symbol(NamedTuple):
 _ROOT, _STRIKE = r"(?P<root>[A-Z][A-Z0-9_.]{0,11}?)", r"(?P<strike>\d{1,9}(?:[.D]\d{1,6})?)"
 _OCC = re.compile(rf"{_ROOT} *(?P<date>\d{{6}})(?P<kind>[CP]){_STRIKE}$")  # SPXW260313C06590000
 _DASHED = re.compile(
-    rf"{_ROOT}(?:-USD[TC]?)?-(?P<date>\d{{1,2}}[A-Z]{{3}}\d\d|\d{{6}})-{_STRIKE}-(?P<kind>[CP])$"
+    rf"{_ROOT}(?:-USD[TC]?)?-(?P<date>\d{{1,2}}[A-Z]{{3}}\d\d|\d{{6}})-{_STRIKE}-(?P<kind>[CP])"
+    r"(?:-USD[TC]?)?$"
+)
+_MONTH_FIRST = re.compile(  # XYZ_061926C85
+    rf"^{_ROOT}_(?P<day>\d{{4}})(?P<year>\d\d)(?P<kind>[CP]){_STRIKE}$"
 )
 # Until 2012 or so: year, day, and a letter for the month, A to L for calls and M to X for puts.
 _LETTERED = re.compile(
@@ -32,19 +37,27 @@ _NSE = re.compile(  # OPTIDXNIFTY01-JUN-2026CE85
 )
 # Deribit, OKX, Bybit and Binance write dashed symbols, and their options all expire then.
 COIN_EXPIRY = dt.time(8, tzinfo=dt.UTC)
+_KINDS = {"C": 1.0, "P": -1.0}
+# In a description: the kind as a word, or as a letter after the strike.
+_KIND_WORD = re.compile(r"\b(call|put)s?\b|(?<=\d) ?([cp])\b|(?<= )([cp])(?= ?\$?\d)")
+_NUMBER = r"(?<![\w.])\$?(\d[\d,]{0,11}(?:\.\d{1,6})?)"
+# Indices whose weekly and afternoon series add a suffix to the root.
+INDICES = ("SPX", "NDX", "RUT", "VIX", "XSP", "OEX", "XEO", "DJX", "XND", "MRUT")
 _date = functools.lru_cache(4096)(cells.date)
 
 
 def parse(text: str) -> Symbol | None:
     """The symbol's parts, or None if it is in no known form."""
     text = cells.plain(text).upper()
-    if (
+    if found := _MONTH_FIRST.search(text):
+        expiry, kind = _date(f"20{found['year']}{found['day']}"), _KINDS[found["kind"]]
+    elif (
         found := _OCC.search(text)
         or _DASHED.search(text)
         or _BARRED.search(text)
         or _NSE.search(text)
     ):
-        day, kind = found["date"], 1.0 if found["kind"] == "C" else -1.0
+        day, kind = found["date"], _KINDS[found["kind"]]
         expiry = _date(f"20{day}" if day.isdigit() and len(day) == 6 else day)
         if expiry and found.re is _DASHED:
             expiry = dt.datetime.combine(expiry, COIN_EXPIRY)
@@ -58,14 +71,39 @@ def parse(text: str) -> Symbol | None:
     return Symbol(found["root"], expiry, kind, strike) if expiry else None
 
 
+def described(text: str, date: Callable[[str], dt.datetime | None]) -> Symbol | None:
+    """The parts of a description such as XYZ JUN 19 2026 $105 CALL, in any order. The root may be empty."""
+    if not (parts := cells.without_date(text)) or not (kind := _KIND_WORD.search(parts[1])):
+        return None
+    before, after = parts[1][: kind.start()], parts[1][kind.end() :]
+    numbers = re.findall(rf"{_NUMBER}(?![\w%])", f"{before} {after}")
+    beside = re.findall(rf"{_NUMBER} *$", before) or re.findall(rf"^ *{_NUMBER}", after)
+    in_dollars = re.findall(rf"(?=\$){_NUMBER}", parts[1])
+    strikes = next((found for found in (numbers, in_dollars, beside) if len(found) == 1), None)
+    if not strikes or not (strike := cells.number(strikes[0])) or not (expiry := date(parts[0])):
+        return None
+    root = re.match(r"\W*([a-z][a-z0-9./]{0,6})[ )]", f"{before} {after} ")
+    letter = "".join(kind.groups(""))[0].upper()
+    return Symbol(root[1].upper() if root else "", expiry, _KINDS[letter], strike)
+
+
+def suggests_option(text: str) -> bool:
+    """Whether it has a call or a put beside a number, as the name of a future or a fund has not."""
+    pattern = r"\d[ -]?(?:calls?|puts?|[cp]e?)\b|\d[cp]e?\d|^\W*(?:call|put)\b.{0,60}\d"
+    return re.search(pattern, cells.plain(text[:200])) is not None
+
+
+def index_of(root: str) -> str | None:
+    """The index that a root is a series of, as SPXW is of SPX."""
+    stems = (root.lstrip("^$.").removesuffix(suffix) for suffix in ("", "PM", "W", "P", "Q"))
+    return next((stem for stem in stems if stem in INDICES), None)
+
+
+def is_adjusted(root: str) -> bool:
+    """A digit marks a series that delivers something else since a split, a merger or the like."""
+    return re.fullmatch(r"[A-Z]{1,5}[1-9]", root) is not None
+
+
 def underlyings(roots: set[str]) -> dict[str, str]:
-    """The underlying of each root. Weekly and afternoon series add a suffix to it.
-
-    A digit marks an adjusted series, which delivers something else and so stands alone.
-    """
-
-    def stem(root: str) -> str:
-        stems = (root.removesuffix(suffix) for suffix in ("PM", "W", "P", "Q"))
-        return next((other for other in stems if other != root and other in roots), root)
-
-    return {root: stem(root) for root in roots}
+    """The underlying of each root. Only an index has several: HP and HPQ are two companies."""
+    return {root: stem if (stem := index_of(root)) in roots and stem else root for root in roots}

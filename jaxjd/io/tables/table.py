@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxjd._core.alerts import warn
 from jaxjd._core.records import one_of
-from jaxjd.io.tables import cells, remarks
+from jaxjd.io.tables import cells, remarks, units
 from jaxjd.io.tables.rows import Cell, Grid, Percent, Row
-
-_BASIS_POINTS = re.compile(r"[(\[_ ]bps?[)\]]?$")
 
 
 def key(header: Cell) -> str:
@@ -44,6 +43,12 @@ def find(header: str, row: list[Cell]) -> list[int]:
     return exact or [n for n, cell in enumerate(row) if key(cell) == key(header) != ""]
 
 
+def _repeats(row: list[Cell], header: list[Cell]) -> bool:
+    """Whether a row is the header again, in any letter case."""
+    pairs = zip(row, header, strict=False)
+    return len(row) == len(header) and all(str(a).lower() == str(b).lower() for a, b in pairs)
+
+
 @dataclass
 class Table:
     """The rows under a header, less footers, a row of units and repeats of the header."""
@@ -56,6 +61,8 @@ class Table:
     dayfirst: bool | None
     skipped: list[Row] = field(default_factory=list)
     """The rows that were taken for footers or comments."""
+    not_options: int = 0
+    """How many rows were taken out for holding other instruments."""
 
     @classmethod
     def under(
@@ -65,15 +72,21 @@ class Table:
         decimal: str | None,
         dayfirst: bool | None,
         keys: Collection[int],
+        terms: Collection[int] = (),
     ) -> "Table":
-        """The table whose header is the grid's row `index`. Each row of data fills the columns `keys`."""
+        """The table whose header is the grid's row `index`.
+
+        Each row of data fills all the columns `keys`, and one of `terms` if there are any.
+        """
         header, rows = grid.rows[index].cells, grid.rows[index + 1 :]
-        rows = [row for row in rows if row.cells != header]
+        rows = [row for row in rows if not _repeats(row.cells, header)]
         if len(rows) > 1 and remarks.is_units(rows[0], rows[1], len(header)):
-            units = rows.pop(0).cells
-            labelled = [f"{a} ({b})" if a and b else a for a, b in zip(header, units, strict=False)]
-            header = labelled + header[len(units) :]
-        body, skipped = remarks.split(rows, keys)
+            labels = rows.pop(0).cells
+            labelled = [
+                f"{a} ({b})" if a and b else a for a, b in zip(header, labels, strict=False)
+            ]
+            header = labelled + header[len(labels) :]
+        body, skipped = remarks.split(rows, keys, terms)
         if not body:
             raise ValueError(f"{grid.name} has a header but no rows under it")
         for row in body:
@@ -115,18 +128,38 @@ class Table:
         values = [cells.number(cell, self.decimal) for cell in self.sample(index)]
         return 2 * values.count(None) < len(values)
 
-    def numbers(self, index: int, units: bool = True) -> np.ndarray:
+    def numbers(self, index: int, in_units: bool = True) -> np.ndarray:
         """The column as floats, NaN where a cell is missing.
 
-        A header's % or bp applies to the cells that are not percentages already.
+        A header's unit, such as % or cents, applies to the cells that are not percentages already.
         """
         read = lambda cell: cells.number(cell, self.decimal)  # noqa: E731
         values = np.array(self.parsed(index, read, "a number"), float)
-        header = cells.plain(str(self.header[index]))
-        if units and ("%" in header or _BASIS_POINTS.search(header)):
+        if in_units and (size := units.split(self.header[index]).size) != 1:
             own = [isinstance(x, Percent) or "%" in cells.plain(str(x)) for x in self.column(index)]
-            return np.where(own, values, values / (100 if "%" in header else 10_000))
+            return np.where(own, values, values / round(1 / size) if size < 1 else values * size)
         return values
+
+    def warn_of_unknown_unit(self, index: int, is_time: bool = False) -> None:
+        header = units.split(self.header[index])
+        if not header.is_known or (header.years and not is_time):
+            warn(
+                f"The header {self.header[index]!r} of {self.name} says {header.unit!r}, which is no known"
+                " unit for it, so its numbers are read as they stand. If they need a factor, apply it."
+            )
+
+    def refuse_errors(self, index: int) -> None:
+        """Raises if a formula in the column failed. Its value is unknown, which is not to be empty."""
+        for row in self.body:
+            if cells.is_error(cell := row.cells[index]):
+                fault, remedy = (
+                    ("a formula with no saved value", "Open the workbook and save it")
+                    if cell == cells.UNSAVED
+                    else (f"the error {cell}", "Correct it")
+                )
+                raise ValueError(
+                    f"{self.name}, line {row.line}, has {fault} under {self.header[index]!r}. {remedy}"
+                )
 
     def dates(self, index: int) -> list[dt.datetime | None]:
         """The column as dates, None where a cell is missing."""

@@ -3,14 +3,29 @@
 import io
 import re
 import zipfile
-from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 from jaxjd.io.tables import rows as grid
+from jaxjd.io.tables.cells import UNSAVED
 from jaxjd.io.tables.rows import Grid, Percent
 
 Page = TypeVar("Page")
 _MOST_XLSX_ELEMENTS = 20_000_000
+_MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]{1,3})(\d{1,9}):[A-Z]{1,3}(\d{1,9})""")
+# A formula with no value after it. One that gave empty text is marked as a string.
+_BARE_FORMULA = re.compile(
+    rb"""<c r=["']([A-Z]{1,3})(\d{1,9})["'](?![^<>]*t=["']str)[^<>]*>"""
+    rb"<f[^<>]*(?:/>|>[^<>]*</f>)(?:<v ?/>|<v></v>)?</c>"
+)
+
+
+class Merged(NamedTuple):
+    """Cells of one column that show as one. The lines count from 1, and the column from 0."""
+
+    column: int
+    first: int
+    last: int
 
 
 def is_xlsx(archive: zipfile.ZipFile) -> bool:
@@ -54,11 +69,40 @@ def _xlsx_lines(name: str, data: bytes, sheet: str | None) -> Iterator[list[Any]
 
     _check_xlsx(name, data)
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    page = _chosen(name, {page.title: page for page in book.worksheets if filled(page)}, sheet)
-    for row in page.iter_rows():
-        yield [
-            None if (x := cell.value) is None else _as_shown(x, cell.number_format) for cell in row
-        ]
+    page: Any = _chosen(name, {page.title: page for page in book.worksheets if filled(page)}, sheet)
+    with page._get_source() as source:  # When it only reads, openpyxl tells of neither.
+        xml = source.read()
+    merged = [Merged(_column(c), int(top), int(end)) for c, top, end in _MERGED.findall(xml)]
+    bare = {(int(line), _column(letters)) for letters, line in _BARE_FORMULA.findall(xml)}
+    del xml
+
+    def value(line: int, column: int, cell: Any) -> Any:
+        if cell.value is None:
+            return UNSAVED if (line, column) in bare else None
+        return _as_shown(cell.value, cell.number_format)
+
+    rows = enumerate(page.iter_rows(), 1)
+    yield from _filled_down(([value(n, *x) for x in enumerate(row)] for n, row in rows), merged)
+
+
+def _column(letters: bytes) -> int:
+    return grid.column_number(letters.decode()) - 1
+
+
+def _filled_down(rows: Iterable[list[Any]], merged: list[Merged]) -> Iterator[list[Any]]:
+    """Gives each row the merged cells beside it. A row with nothing of its own only adds height."""
+    waiting = sorted(merged, key=lambda cells: -cells.first)
+    shown: dict[int, tuple[int, Any]] = {}
+    for line, row in enumerate(rows, 1):
+        shown = {column: held for column, held in shown.items() if held[0] >= line}
+        if any(x not in (None, "") for x in row):
+            row += [None] * (max(shown, default=0) + 1 - len(row))
+            for column, (_, value) in shown.items():
+                row[column] = value
+        while waiting and waiting[-1].first <= line:
+            if (cells := waiting.pop()).column < len(row):
+                shown[cells.column] = cells.last, row[cells.column]
+        yield row
 
 
 def _check_xlsx(name: str, data: bytes) -> None:
@@ -88,9 +132,11 @@ def _xls_lines(name: str, data: bytes, sheet: str | None) -> Iterator[list[Any]]
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        if cell.ctype in (xlrd.XL_CELL_ERROR, xlrd.XL_CELL_BOOLEAN):
-            return None if cell.ctype == xlrd.XL_CELL_ERROR else bool(cell.value)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
         return _as_shown(cell.value, formats[cell.xf_index])
 
-    for n in range(page.nrows):
-        yield [value(cell) for cell in page.row(n)]
+    merged = [Merged(left, top + 1, end) for top, end, left, _ in page.merged_cells]
+    yield from _filled_down(([*map(value, page.row(n))] for n in range(page.nrows)), merged)
