@@ -88,12 +88,12 @@ class Variance(Levy):
         orders = np.linspace(0.5, 0.95 * np.clip(model.strip(maturity), -60, 60), 30)[1:]
         logs = np.asarray(model.log_mgf(orders, maturity)).real
         reach = ((logs + 14) / abs(orders - 0.5)).min(0).max()  # Chernoff's bound, at 1e-6.
-        self.lay_out(market, np.clip(1.15 * reach, 0.8, 8), nodes)
+        self.lay_out(market, np.clip(1.15 * reach, 0.8, 8), nodes * (1 + (reach > 5)))
         top = (
             2
             * (level**0.5 + 2.5 * model.xi * (maturity / (1 + model.kappa * maturity)) ** 0.5) ** 2
         )
-        scale = level / 6
+        scale = level / 60  # On a barrier, the value is far from smooth at a variance of 0.
         stretch, y = np.arcsinh(top / scale) / 2, -np.cos(np.linspace(0, np.pi, count))
         v = scale * np.sinh(stretch * (y + 1))
         chebyshev = np.polynomial.chebyshev
@@ -127,9 +127,13 @@ class Variance(Levy):
 
 
 def twice(value, model, contract, market, nodes, **settings):
-    """`value` of a grid, and its change from one of half the nodes."""
+    """`value` of a grid, and its change from one of half the nodes. Under Heston it may refine twice."""
     grid, maturity = (Levy if model.is_levy else Variance), float(contract.maturity)
-    fine, rough = (value(grid(model, market, maturity, n, **settings)) for n in (nodes, nodes // 2))
+    fine = value(grid(model, market, maturity, nodes // 2, **settings))
+    for factor in (1,) if model.is_levy else (1, 2, 4):
+        rough, fine = fine, value(grid(model, market, maturity, factor * nodes, **settings))
+        if abs(fine - rough) < 3e-4:
+            break
     return fine, abs(fine - rough)
 
 

@@ -25,7 +25,9 @@ _COUNTS = 16.0 * 2 ** np.arange(7)
 # The least distance from a barrier, in a period's deviations. What the series omits is exp(-2.5 x).
 _CLEARANCE = 3.0
 _STEPS = 24
-_RATE = stepping.Convergence(gain=4.0, safety=0.35, needs_three=True)
+_WATCHED_ALWAYS = stepping.Convergence(gain=4.0, safety=0.35, needs_three=True)
+# Each date leaves a jump between two nodes, so the levels converge less regularly.
+_WATCHED_ON_DATES = _WATCHED_ALWAYS._replace(safety=0.8)
 
 
 def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> tuple[Array, Array]:
@@ -118,7 +120,8 @@ def _under_variance(
     allowed = tol * jnp.append(
         jnp.ones_like(terms.strike), jnp.full(2, market.spot / (terms.rebate.max() + 1e-30))
     )
-    return stepping.converged(levels, lax.stop_gradient(allowed), _RATE)[:2]
+    rate = _WATCHED_ALWAYS if schedule is None else _WATCHED_ON_DATES
+    return stepping.converged(levels, lax.stop_gradient(allowed), rate)[:2]
 
 
 def _on_grid(

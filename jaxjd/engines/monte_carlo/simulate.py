@@ -16,7 +16,7 @@ from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics.undefined import without_derivative
 from jaxjd.engines.monte_carlo.paths import CHUNK, midway_forward
 from jaxjd.market.market import Market
-from jaxjd.models.base import Model
+from jaxjd.models.base import Model, require_martingale
 from jaxjd.models.steps import State, Tick
 
 
@@ -78,6 +78,7 @@ def simulate(
         raise TypeError(
             f"There is no sampler for {model!r}. A Lévy model gets one from a sample method"
         )
+    require_martingale(model)
     if operator.index(paths) < 0:
         raise ValueError(f"paths = {paths}, but it must be at least 0")
     schedule, key = Observations(times, steps_per_year), as_key(key)
