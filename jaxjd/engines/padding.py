@@ -15,7 +15,7 @@ from jaxjd.engines.base import result_shape
 from jaxjd.market.market import Market
 
 Terms = TypeVar("Terms", Contract, Market)
-_SHORT_LENGTHS = (1, 16, 128)  # Longer axes go up to a power of 2.
+_SHORT_LENGTHS = (1, 32, 128)  # Longer axes go up to a power of 2.
 
 
 def run(kernel: Callable[[Contract, Market], Tree], contract: Contract, market: Market) -> Tree:
