@@ -27,7 +27,7 @@ def run(kernel: Callable[[Contract, Market], Tree], contract: Contract, market: 
     return jax.tree.map(lambda x: np.asarray(x)[tuple(map(slice, shape))].copy(), results)
 
 
-def _standard_length(length: int, axes: int = 1) -> int:
+def _standard_length(length: int, axes: int) -> int:
     """The length to pad to. Padding multiplies across axes, so with several it is tighter."""
     short = _SHORT_LENGTHS if axes == 1 else ()
     return next((n for n in short if n >= length), 1 << (length - 1).bit_length())

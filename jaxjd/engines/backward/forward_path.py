@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.types import Floats
-from jaxjd.contracts.base import Contract, Memory, Step
+from jaxjd.contracts.base import Contract, Memory, Step, intrinsic
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.engines.backward.stepping import stop_times
 from jaxjd.market.curve import accrued
@@ -26,8 +26,8 @@ def at_no_volatility(engine: Engine, beyond_european: bool = False) -> Engine:
         if beyond_european:
             terms, maturity = contract.exercise() or contract.barriers(), contract.maturity
             assert terms is not None
-            gain = terms.kind * (market.forward(maturity) - terms.strike)
-            price -= market.discount(maturity) * jnp.maximum(gain, 0)
+            payoff = intrinsic(terms.kind, market.forward(maturity), terms.strike)
+            price -= market.discount(maturity) * payoff
         return price, jnp.zeros_like(price)
 
     def either(

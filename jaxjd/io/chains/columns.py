@@ -8,7 +8,6 @@ from jaxjd._core.alerts import warn
 from jaxjd.calibration.chain import Options
 from jaxjd.io.chains.headers import Description
 from jaxjd.io.tables import cells, symbols, units
-from jaxjd.io.tables.rows import Cell
 from jaxjd.io.tables.table import Table, key
 
 _ROOT_HEADERS = ("root", "tradingclass")
@@ -80,15 +79,10 @@ def _reconciled(
     return own
 
 
-def option_in(table: Table, cell: Cell) -> symbols.Symbol | None:
-    """The option that a symbol or a description names."""
-    return symbols.parse(str(cell)[:80]) or symbols.described(str(cell), table.date)
-
-
 def from_symbols(table: Table, index: int) -> Options:
     blank = ("", None, np.nan, np.nan)
     table.learn_date_order([cell for cell in table.column(index) if " " in str(cell)])
-    parse = lambda cell: blank if cells.is_missing(cell) else option_in(table, cell)  # noqa: E731
+    parse = lambda cell: blank if cells.is_missing(cell) else symbols.named(str(cell), table.date)  # noqa: E731
     root, expiry, kind, strike = zip(*table.parsed(index, parse, "a contract symbol"), strict=True)
     owner = symbols.underlyings(set(root) - {""})
     return {

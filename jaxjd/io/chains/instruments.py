@@ -18,7 +18,7 @@ def _is_option(cell: Cell) -> bool:
     def either_way(text: str) -> dt.datetime | None:
         return cells.date(text, False) or cells.date(text, True)
 
-    return bool(symbols.parse(str(cell)[:80]) or symbols.described(str(cell), either_way))
+    return symbols.named(str(cell), either_way) is not None
 
 
 def drop_others(table: Table, places: dict[str, int]) -> None:

@@ -87,6 +87,11 @@ def described(text: str, date: Callable[[str], dt.datetime | None]) -> Symbol | 
     return Symbol(root[1].upper() if root else "", expiry, _KINDS[letter], strike)
 
 
+def named(text: str, date: Callable[[str], dt.datetime | None]) -> Symbol | None:
+    """The option that a chain's cell names, by its symbol or in words."""
+    return parse(text[:80]) or described(text, date)
+
+
 def suggests_option(text: str) -> bool:
     """Whether it has a call or a put beside a number, as the name of a future or a fund has not."""
     pattern = r"\d[ -]?(?:calls?|puts?|[cp]e?)\b|\d[cp]e?\d|^\W*(?:call|put)\b.{0,60}\d"
