@@ -62,8 +62,9 @@ from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
 from jaxjd.models.subordinated import NIG, VarianceGamma
 from jaxjd.models.tempered_stable import CGMY, TemperedStable
 from jaxjd.pricing import evaluate, first_passage, price
-from jaxjd.risk.causes import Causes, explain, quote_risk
+from jaxjd.risk.causes import Causes, ExtendedCauses, explain
 from jaxjd.risk.greeks import Greeks, greeks
+from jaxjd.risk.quote_risk import quote_risk
 from jaxjd.risk.scenarios import scenarios
 from jaxjd.risk.shocks import overlapping_returns, shock_vol
 from jaxjd.risk.tail import expected_shortfall, shortfall_shares, value_at_risk
@@ -101,6 +102,7 @@ __all__ = [
     "DoubleBarrier",
     "Estimate",
     "European",
+    "ExtendedCauses",
     "Fit",
     "ForwardStart",
     "Gap",

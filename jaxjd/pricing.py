@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 from jax import Array
 
-from jaxjd._core.compiling import on_device
 from jaxjd._core.promotion import standard_promotion
+from jaxjd._core.pytree import namespace
+from jaxjd._core.transfers import on_device
 from jaxjd._core.types import Numeric, Tree
 from jaxjd.contracts.barrier import Touch
 from jaxjd.contracts.base import Contract
@@ -44,8 +45,7 @@ def price(
     """
     if isinstance(contract, Book) or by_position:
         return evaluate(model, contract, market, method, by_position=by_position).price
-    method = choose_method(model, contract, market, method)
-    return on_device(checked_valuation(model, contract, market, method).price)
+    return on_device(_of_options(model, contract, market, method).price)
 
 
 def evaluate(
@@ -69,24 +69,37 @@ def evaluate(
         [ True  True]
     """
     if isinstance(contract, Book):
-        return _of_book(model, contract, market, method, by_position)
+        return on_device(_of_book(model, contract, market, method, by_position))
     refuse_by_position(by_position)
-    method = choose_method(model, contract, market, method)
-    return on_device(checked_valuation(model, contract, market, method))
+    return on_device(_of_options(model, contract, market, method))
+
+
+def _of_options(
+    model: Model, contract: Contract, market: Market, method: Method | None
+) -> Valuation:
+    return checked_valuation(
+        model, contract, market, choose_method(model, contract, market, method)
+    )
 
 
 @standard_promotion
 def _of_book(
     model: Model, book: Book, market: Market, method: Method | None, by_position: bool
 ) -> Valuation:
-    found = each_group(evaluate, model, book, market, method)
+    return book_valuation(book, each_group(_of_options, model, book, market, method), by_position)
+
+
+def book_valuation(
+    book: Book, groups: list[Valuation], by_position: bool, leading: tuple[int, ...] = ()
+) -> Valuation:
+    """From the valuation of one of each option. Errors that are None stay so."""
+    price = book.totals((one.price for one in groups), by_position, leading)
+    if any(one.error is None for one in groups):
+        return Valuation(price, groups[0].error, groups[0].ok)
     sizes = book.unchecked_replace(quantities=tuple(map(abs, book.quantities)))
-    misses = sizes.totals((~one.ok for one in found), by_position)
-    return Valuation(
-        book.totals((one.price for one in found), by_position),
-        sizes.totals((one.error for one in found), by_position),
-        misses == 0,
-    )
+    error = sizes.totals((one.error for one in groups), by_position, leading)
+    misses = sizes.totals((~one.ok for one in groups), by_position, leading)
+    return Valuation(price, error, namespace(misses).asarray(misses) == 0)
 
 
 def each_group(

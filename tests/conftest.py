@@ -7,7 +7,7 @@ from pathlib import Path
 # generator is quicker too, but later versions drop its flag and abort on seeing it.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0"
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     + (" --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""),
 )
 os.environ["JAXJD_CACHE"] = ""

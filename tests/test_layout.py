@@ -69,3 +69,8 @@ def test_no_kernel_calls_lapack():
     """It can hang: see `_numerics/linear.py`."""
     for module, tree in SOURCES.items():
         assert not re.search(r"\b(jnp|lax|jax\.(numpy|scipy))\.linalg\b", ast.unparse(tree)), module
+
+
+def test_nothing_comes_from_the_private_parts_of_jax():
+    for module, tree in SOURCES.items():
+        assert not re.search(r"\bjax\._[a-z]|\bjaxlib\b", ast.unparse(tree)), module

@@ -2,19 +2,19 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, MutableMapping
-from typing import Any, TypeVar, cast
+from collections.abc import Callable
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from jaxjd._core import program_cache
-from jaxjd._core.one_kernel import as_one_kernel, pack, tuned
+from jaxjd._core.one_kernel import as_inputs, as_one_kernel, tuned
+from jaxjd._core.program_cache import Job
 from jaxjd._core.promotion import standard_promotion
-from jaxjd._core.types import Tree
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-_JOBS: MutableMapping[object, Callable[..., tuple[program_cache.Job, bool]]] = {}
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 try:
     from jax.extend.core import get_opaque_trace_state
@@ -30,63 +30,68 @@ def at_top_level() -> bool:
     return _TOP_LEVEL is not None and get_opaque_trace_state() == _TOP_LEVEL
 
 
-def _is_jit_off() -> bool:
+def is_jit_off() -> bool:
     return getattr(jax.config, "jax_disable_jit", False)
 
 
-def on_device(tree: Tree) -> Tree:
-    """With JAX's arrays in place of NumPy's."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else _put()(np.asarray(x)), tree)
+class cached_jit(Generic[Arguments, Result]):
+    """`jax.jit(function)`, for positional arguments, tuned for calls outside transformations.
 
+    Args:
+        function: Of pytrees.
+        packed: Whether to join all their leaves on the host. Not for a few large arrays, or for
+            those that another program is still computing.
+    """
 
-@functools.cache
-def _put() -> Callable[[np.ndarray], jax.Array]:
-    """`jax.device_put` takes a quarter as long as a surface does. What it calls takes far less."""
-    with contextlib.suppress(Exception):  # That is not public, so use it only if it still works.
-        from jax._src.interpreters.pxla import batched_device_put
+    def __init__(self, function: Callable[Arguments, Result], packed: bool = True) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._packed = function, packed
+        self._guarded = standard_promotion(function)
+        self._plain = jax.jit(self._guarded)
 
-        usual = jax.device_put(np.ones(2))
-        sharding, devices = usual.sharding, list(usual.devices())
+    def __call__(self, *args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if keywords:
+            raise TypeError(f"A cached program takes {min(keywords)} by position, not by name")
+        return self.run(args)
 
-        def put(x: np.ndarray) -> jax.Array:
-            return batched_device_put(
-                jax.core.ShapedArray(x.shape, x.dtype), sharding, [x], devices, False
-            )
-
-        if jax.device_count() == 1 and put(np.ones(2)).tolist() == [1, 1]:
-            return put
-    return jax.device_put
-
-
-def cached_jit(function: Function) -> Function:
-    """`jax.jit(function)`, for positional arguments, tuned for calls outside transformations."""
-    guarded = standard_promotion(function)
-    plain = jax.jit(guarded)
-
-    def job(args: tuple[object, ...]) -> tuple[program_cache.Job, bool]:
-        if (packed := pack(args)) is None:
-            leaves, structure = jax.tree.flatten(args)
-            jitted = functools.partial(tuned, guarded, (structure, *map(np.shape, leaves)))
-            return program_cache.Job(function, args, jitted, args), False
-        layout, values = packed
-        jitted = functools.partial(as_one_kernel, guarded, layout)
-        return program_cache.Job(function, args, jitted, (values,)), True
-
-    @functools.wraps(function)
-    def call(*args: object) -> object:
-        if _is_jit_off():  # Step by step, a pricer's loops would take hours.
+    def run(
+        self, args: tuple[Any, ...], meanwhile: Callable[[Result], None] | None = None
+    ) -> Result:
+        """The result. While a new program compiles, `meanwhile` gets zeros shaped like it."""
+        if is_jit_off():  # Step by step, a pricer's loops would take hours.
             with jax.disable_jit(False):
-                return call(*args)
+                return self.run(args)
         if not at_top_level():
-            return plain(*args)
-        work, has_witness = job(args)
-        result = program_cache.run(work)
+            return self._plain(*args)
+        job, has_witness = self._job(args)
+        if meanwhile and (shapes := program_cache.start(job)) is not None:
+            blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+            meanwhile(blank[0] if has_witness else blank)
+        result = program_cache.run(job)
         return result[0] if has_witness else result
 
-    _JOBS[call] = job
-    return cast(Function, call)
+    def start(self, *args: Arguments.args, **_: Arguments.kwargs) -> None:
+        """Starts to compile for arguments like these, on another core."""
+        program_cache.start(self._job(args)[0])
 
+    def of_leaves(self, *args: Arguments.args, **_: Arguments.kwargs) -> Callable[..., Result]:
+        """The program that has just run on `args`, as a function of their leaves.
 
-def compile_ahead(function: Callable[..., object], *args: object) -> None:
-    """Starts to compile a `cached_jit` function for arguments like these, on another core."""
-    program_cache.start(_JOBS[function](args)[0])
+        A call then skips the search for it, which takes as long as a small program runs.
+        """
+        (job, has_witness), structure = self._job(args), jax.tree.structure(args)
+        if self._packed or not has_witness:
+            return lambda *leaves: self.run(jax.tree.unflatten(structure, leaves))
+        program = program_cache.known(job)
+        return lambda *leaves: program(*leaves)[0]
+
+    def _job(self, args: tuple[Any, ...]) -> tuple[Job, bool]:
+        """What to run, and whether its result comes with a witness."""
+        if found := as_inputs(args, self._packed):
+            packing, inputs = found
+            jitted = functools.partial(as_one_kernel, self._guarded, packing, self._packed)
+            return Job(self._function, args, packing, jitted, tuple(inputs)), True
+        leaves, structure = jax.tree.flatten(args)
+        shapes = structure, *map(np.shape, leaves)
+        jitted = functools.partial(tuned, self._guarded, shapes)
+        return Job(self._function, args, shapes, jitted, args), False

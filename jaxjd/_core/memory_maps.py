@@ -6,8 +6,9 @@ Each holds up to some thousands of memory maps, and Linux ends a process that wa
 
 import contextlib
 import gc
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 _MOST_SHARE = 0.6  # Of Linux's limit. The rest is for the user's own programs.
 
@@ -28,6 +29,17 @@ def releasable(store: Store) -> Store:
 
         register_backend_cache(store, "jaxjd's programs")
     return store
+
+
+class _Programs:
+    def __init__(self) -> None:
+        self.by_key: dict[Hashable, Any] = {}
+        self.cache_clear = self.by_key.clear
+
+
+def program_store() -> dict[Hashable, Any]:
+    """A new `releasable` dictionary."""
+    return releasable(_Programs()).by_key
 
 
 def make_room() -> None:

@@ -1,4 +1,4 @@
-"""Compiles a small program for the CPU as one kernel, with one array for all its arguments.
+"""Compiles a small program for the CPU as one kernel.
 
 XLA's runtime runs each fused loop as a task, and hands tasks between threads. For a surface of a few
 hundred options that takes as long as the arithmetic. XLA avoids it for its own tiny loops by marking
@@ -13,7 +13,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from jax import Array
 
 from jaxjd._core.alerts import in_float32
 from jaxjd._core.memory_maps import make_room, releasable
+from jaxjd._core.packing import Packing
 from jaxjd._core.pytree import is_built_in
 
 try:
@@ -39,13 +40,15 @@ _OPTIONS: dict[str, Any] = {
 }
 if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
     _OPTIONS["xla_backend_optimization_level"] = 1  # Less unrolling: quicker to compile and to run.
+if jax.__version_info__[:2] == (0, 10):  # Later versions drop the older, quicker code generator.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 # What such a kernel is known to hold. It cannot sort, scatter, transform or call a library.
 _PRIMITIVES = frozenset(
     """
     abs add add_any and argmax argmin asin asinh atan2 bitcast_convert_type broadcast_in_dim ceil
     clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
-    custom_jvp_call custom_vmap_call
+    cummax cumsum custom_jvp_call custom_vmap_call
     div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor
     gather ge gt imag integer_pow iota is_finite jit le log log1p logistic lt lt_to max min mul ne
     neg not optimization_barrier or pad platform_index pow real reduce_and reduce_max reduce_min
@@ -56,34 +59,21 @@ _PRIMITIVES = frozenset(
 )
 
 
-class Layout(NamedTuple):
-    """Where a function's arguments lie in one vector, with each leaf's shape and type.
+def as_inputs(args: tuple[Any, ...], packed: bool) -> tuple[Packing, list[Any]] | None:
+    """The arrays that a kernel takes for the concrete `args`, or None if they do not suit one.
 
-    One vector saves transfers.
+    If `packed`, that is one vector. Otherwise it is the leaves, so none is fetched from the device.
     """
-
-    structure: Any
-    types: tuple[tuple[tuple[int, ...], str], ...]
-
-    def unpack(self, values: Array) -> Any:
-        ends = np.cumsum([math.prod(shape) for shape, _ in self.types])
-        leaves = (
-            values[end - math.prod(shape) : end].reshape(shape).astype(dtype)
-            for (shape, dtype), end in zip(self.types, ends, strict=True)
-        )
-        return jax.tree.unflatten(self.structure, leaves)
-
-
-def pack(args: tuple[Any, ...]) -> tuple[Layout, np.ndarray] | None:
-    """The concrete `args` as one vector, or None if they or the machine do not suit that."""
     if in_float32() or not _suits_machine():
         return None
     leaves, structure = jax.tree.flatten(args)
-    arrays = [*map(np.asarray, leaves)]
+    arrays = [*map(np.asarray, leaves)] if packed else leaves
     if not all([x.dtype.kind in "fiub" and 0 < x.size <= _LARGEST_ARRAY for x in arrays]):
         return None
-    values = np.frombuffer(b"".join([np.asarray(x, float).tobytes() for x in arrays]))
-    return Layout(structure, tuple([(x.shape, x.dtype.char) for x in arrays])), values
+    packing = Packing.of(structure, arrays)
+    if not packed:
+        return packing, arrays
+    return packing, [np.frombuffer(b"".join([np.asarray(x, float).tobytes() for x in arrays]))]
 
 
 @functools.cache
@@ -111,19 +101,27 @@ def tuned(function: Callable[..., Any], shapes: Hashable, suffix: str = "") -> A
 
 @releasable
 @functools.lru_cache(maxsize=1024)
-def as_one_kernel(function: Callable[..., Any], layout: Layout, suffix: str = "") -> Any:
-    """`function` jitted for packed arguments, as one kernel if that is safe. Use it `at_top_level`.
+def as_one_kernel(
+    function: Callable[..., Any], packing: Packing, packed: bool, suffix: str = ""
+) -> Any:
+    """`function` jitted for what `as_inputs` gives, as one kernel if that is safe.
 
     It returns the result and a witness: a number that no optimisation can compute without reading
-    the argument, since XLA aborts on a kernel whose argument is unused.
+    every input, since XLA aborts on a kernel with an unused one. Use it `at_top_level`.
     """
     make_room()
-    plain = jax.jit(lambda values: (function(*layout.unpack(values)), -values[0]))
-    size = sum(math.prod(shape) for shape, _ in layout.types)
-    safe = is_built_in(layout.structure) and not any(obstacles(plain.trace(np.zeros(size)).jaxpr))
 
-    def marked(values: Array) -> Any:
-        result, witness = plain(values)
+    @jax.jit
+    def plain(*inputs: Array) -> Any:
+        args = packing.unpack(*inputs) if packed else packing.structure.unflatten(inputs)
+        return function(*args), -sum(x.ravel()[0] for x in inputs)
+
+    size = sum(math.prod(shape) for shape, _ in packing.types)
+    blanks = [np.zeros(size)] if packed else [np.zeros(*type_) for type_ in packing.types]
+    safe = is_built_in(packing.structure) and not any(obstacles(plain.trace(*blanks).jaxpr))
+
+    def marked(*inputs: Array) -> Any:
+        result, witness = plain(*inputs)
         if safe:
             witness = set_xla_metadata(witness, inlineable="false", xla_cpu_small_call="true")
         return result, witness

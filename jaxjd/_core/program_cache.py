@@ -11,8 +11,8 @@ import os
 import pickle
 import platform
 import sys
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,24 +20,14 @@ import jax
 import numpy as np
 
 from jaxjd._core.atomic import write_atomically
-from jaxjd._core.memory_maps import make_room, releasable
+from jaxjd._core.memory_maps import make_room, program_store
 from jaxjd._core.pytree import is_built_in
 
 _MOST_PROGRAMS = 200
 _SUFFIX = ".jaxjd-program"  # The folder may hold other people's files.
 _folder: Path | None = None
-
-
-class _Loaded:
-    """The programs in memory, by their fingerprints."""
-
-    def __init__(self) -> None:
-        self.programs: dict[str, Any] = {}
-        self.cache_clear = self.programs.clear
-
-
-_loaded = releasable(_Loaded()).programs
-_started: dict[str, Future[Any]] = {}
+_loaded = program_store()  # By their fingerprints.
+_started = program_store()  # By their jobs' keys: a `Future`, or None once it is done with.
 
 
 class Job(NamedTuple):
@@ -45,9 +35,19 @@ class Job(NamedTuple):
 
     function: Callable[..., object]
     args: tuple[object, ...]
+    shapes: Hashable
+    """It tells the programs of one function apart."""
     jitted: Callable[..., Any]
     """It takes an optional suffix for the program's name."""
     inputs: tuple[object, ...]
+
+    @property
+    def key(self) -> Hashable:
+        return self.function, self.shapes
+
+    @property
+    def is_kept(self) -> bool:
+        return _folder is not None and is_built_in(jax.tree.structure(self.args))
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
@@ -96,12 +96,14 @@ def keep_programs_in(folder: Path | None) -> None:
 
 def run(job: Job) -> Any:
     """The job's result, by a program that was stored or started if there is one."""
-    if (_folder is None and not _started) or not is_built_in(jax.tree.structure(job.args)):
+    compiled = None
+    if (started := _started.get(job.key)) is not None:
+        _started[job.key] = None
+        compiled = started.result()  # JAX remembers it, so the jitted function compiles no more.
+    if _folder is None or not job.is_kept:
         return job.jitted()(*job.inputs)
     key = fingerprint(job.function, job.args)
-    if key not in _loaded and key not in _started and _folder is None:
-        return job.jitted()(*job.inputs)
-    if key not in _loaded and key not in _started and _folder:
+    if key not in _loaded and compiled is None:
         make_room()
         # Whatever is wrong with a stored program, compiling mends it. Some faults show only in a run.
         with contextlib.suppress(Exception):
@@ -110,27 +112,38 @@ def run(job: Job) -> Any:
             _loaded[key] = program
             return result
     if key not in _loaded:
-        started = _started.pop(key, None)
-        _loaded[key] = started.result() if started else _lowered(job).compile()
-        if _folder:
-            _store(_folder / (key + _SUFFIX), _loaded[key])
+        _loaded[key] = compiled or _lowered(job).compile()
+        _store(_folder / (key + _SUFFIX), _loaded[key])
     return _loaded[key](*job.inputs)
 
 
-def start(job: Job) -> None:
-    """Traces here, since two threads must not trace at once, and compiles on another thread."""
-    key = fingerprint(job.function, job.args)
-    known = key in _loaded or key in _started or (_folder and (_folder / (key + _SUFFIX)).exists())
-    if not known and is_built_in(jax.tree.structure(job.args)):
-        worker = ThreadPoolExecutor(1)
-        _started[key] = worker.submit(_lowered(job).compile)
-        worker.shutdown(wait=False)
+def known(job: Job) -> Callable[..., Any]:
+    """The program by which the job has just run."""
+    stored = _loaded.get(fingerprint(job.function, job.args)) if job.is_kept else None
+    return stored or job.jitted()
+
+
+def start(job: Job) -> Any:
+    """Starts to compile a new program on another thread, and gives the shapes of its result.
+
+    It traces here, since two threads must not trace at once. A known program gives None.
+    """
+    if job.key in _started:
+        return None
+    if _folder and job.is_kept and (_folder / (fingerprint(*job[:2]) + _SUFFIX)).exists():
+        _started[job.key] = None
+        return None
+    lowered, worker = _lowered(job), ThreadPoolExecutor(1)
+    _started[job.key] = worker.submit(lowered.compile)
+    worker.shutdown(wait=False)
+    return lowered.out_info
 
 
 def _lowered(job: Job) -> Any:
     """A program that JAX loads from its own cache cannot be stored again. A new name avoids that."""
     has_two_caches = _folder and jax.config.values["jax_compilation_cache_dir"]
-    return job.jitted(f"_{os.urandom(8).hex()}" if has_two_caches else "").lower(*job.inputs)
+    renamed = has_two_caches and job.is_kept
+    return (job.jitted(f"_{os.urandom(8).hex()}") if renamed else job.jitted()).lower(*job.inputs)
 
 
 def fingerprint(function: Callable[..., Any], args: tuple[Any, ...]) -> str:

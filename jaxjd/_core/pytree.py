@@ -16,6 +16,9 @@ import numpy as np
 
 from jaxjd._core.alerts import in_float32
 
+_PLAIN_NUMBERS = frozenset([np.ndarray, np.float64, np.bool_, float])
+_Tracer, _leaves = jax.core.Tracer, jax.tree_util.tree_leaves
+
 
 def static(default: object = dataclasses.MISSING, keyword: bool = False) -> Any:
     """Declares a field that is part of the structure: a new value compiles a new program."""
@@ -24,7 +27,9 @@ def static(default: object = dataclasses.MISSING, keyword: bool = False) -> Any:
 
 def is_traced(tree: object) -> bool:
     """Whether any leaf is being traced by a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if type(tree) in _PLAIN_NUMBERS:  # Host code asks this of single arrays many times a call.
+        return False
+    return any([isinstance(leaf, _Tracer) for leaf in _leaves(tree)])
 
 
 def namespace(tree: object) -> ModuleType:
@@ -50,6 +55,8 @@ def _is_plain(value: object) -> bool:
     """Whether its repr says all there is to it. A function's does not."""
     if isinstance(value, tuple | list):
         return all(map(_is_plain, value))
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return is_built_in(value)
     return isinstance(value, str | bytes | int | float | None)
 
 

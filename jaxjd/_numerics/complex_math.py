@@ -14,6 +14,7 @@ from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.types import Numeric
 from jaxjd._numerics import elementary
 from jaxjd._numerics.elementary import polynomial
+from jaxjd._numerics.fusion import materialize
 
 # Below this modulus a quotient that tends to 0/0 takes its series, which keeps derivatives exact.
 _SERIES_RADIUS = 2e-4
@@ -27,6 +28,11 @@ def as_complex(z: Numeric) -> Array:
 def abs2(z: Array) -> Array:
     """|z|²."""
     return z.real**2 + z.imag**2
+
+
+def stored_parts(z: Array) -> tuple[Array, Array]:
+    """The real and imaginary parts, stored apart. A loop that reads only one may then vectorise."""
+    return materialize((z.real, z.imag))
 
 
 def scale(z: Array, factor: ArrayLike) -> Array:
@@ -101,10 +107,20 @@ def sqrt(z: Array) -> Array:
 
 reciprocal.defjvps(lambda dz, value, z: -(value * value) * dz)
 exp.defjvps(lambda dz, value, z: value * dz)
-exp_and_expm1.defjvps(lambda dz, value, z: (value[0] * dz,) * 2)
 log.defjvps(lambda dz, value, z: reciprocal(z) * dz)
-_log_of_whole.defjvps(None, lambda change, value, z, whole: reciprocal(whole) * change)
 sqrt.defjvps(lambda dz, value, z: scale(reciprocal(value), 0.5) * dz)
+
+
+# These two rules store the value, or XLA would sum its series again for each column of a Jacobian.
+@exp_and_expm1.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    values = materialize(exp_and_expm1(*primals))
+    return values, (values[0] * tangents[0],) * 2
+
+
+@_log_of_whole.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return materialize(_log_of_whole(*primals)), reciprocal(primals[1]) * tangents[1]
 
 
 @jax.jit

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.types import Tree
 from jaxjd._numerics import opaque as batching
-from jaxjd._numerics.opaque import Function, Together, opaque
+from jaxjd._numerics.opaque import BatchRule, Function, opaque
 
 Shared = TypeVar("Shared")
 Local = TypeVar("Local")
@@ -28,14 +28,14 @@ def call(
     function: Kernel[Shared, Local, Tree],
     shared: Shared,
     local: Local,
-    together: Callable[[tuple[Shared, Local], int], Kernel[Shared, Local, Tree] | None]
+    batch_rule: Callable[[tuple[Shared, Local], int], Kernel[Shared, Local, Tree] | None]
     | None = None,
     in_turn: bool = False,
 ) -> tuple[Tree, Tree]:
     """`function(shared, local)`, which returns values and float diagnostics without derivatives.
 
     The leaves of `local` broadcast against the values' last axes. `function` closes over no tracer.
-    Under `vmap`, `together` is told which leaves have the batch's axis, and its size. It may give a
+    Under `vmap`, `batch_rule` is told which leaves have the batch's axis, and its size. It may give a
     function of the whole batch. Or with `in_turn`, the batch is taken one element at a time.
     """
     leaves, tree = jax.tree.flatten((shared, local))
@@ -46,20 +46,20 @@ def call(
     def choose(batched: Sequence[bool], size: int) -> Function | None:
         if in_turn:
             return batching.in_turn(of_leaves(function))(batched, size)
-        better = together and together(jax.tree.unflatten(tree, batched), size)
+        better = batch_rule and batch_rule(jax.tree.unflatten(tree, batched), size)
         return of_leaves(better) if better else None
 
     flat = _with_rule(of_leaves(function), choose, len(jax.tree.leaves(shared)))
     return flat(*map(jnp.asarray, leaves))
 
 
-def _with_rule(function: Function, together: Together, shared_count: int) -> Function:
+def _with_rule(function: Function, batch_rule: BatchRule, shared_count: int) -> Function:
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
         shapes = [primals[i].shape if i < shared_count else () for i in moving]
 
         def choose(batched: Sequence[bool], size: int) -> Function | None:
-            better = together(batched, size)
+            better = batch_rule(batched, size)
             return better and _with_jacobian(better, moving, shapes, axis=1)
 
         with_jacobian = _with_rule(_with_jacobian(function, moving, shapes), choose, shared_count)
@@ -78,7 +78,7 @@ def _with_rule(function: Function, together: Together, shared_count: int) -> Fun
         )
         return (values, diagnostics), (change, jax.tree.map(jnp.zeros_like, diagnostics))
 
-    differentiable = custom_jvp(opaque(function, together))
+    differentiable = custom_jvp(opaque(function, batch_rule))
     differentiable.defjvp(rule, symbolic_zeros=True)
     return differentiable
 

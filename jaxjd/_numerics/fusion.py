@@ -16,6 +16,9 @@ def materialize(values: Tree) -> Tree:
 
     XLA copies a chain of cheap operations into every loop that reads it, and ignores an
     optimization barrier when it does. It cannot fuse into a branch that it cannot predict.
+
+    A loop that overwrites one of its own inputs does not vectorise, outside one kernel. So a costly
+    term is also stored before it is added to a running sum.
     """
     always = lax.optimization_barrier(jnp.asarray(True))
     return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), values)
@@ -26,6 +29,11 @@ def pairwise_sum(lanes: Array) -> Array:
     while len(lanes) > 1:
         lanes = lanes[: len(lanes) // 2] + lanes[len(lanes) // 2 :]
     return lanes[0]
+
+
+def thin_product(left: Array, right: Array) -> Array:
+    """left @ right over a short inner axis, written out. It beats the library's, and fits in one kernel."""
+    return add_up(left[:, n, None] * right[n] for n in range(len(right)))
 
 
 def add_up(terms: Iterable[Floats]) -> Array:

@@ -1,13 +1,15 @@
-"""Runs a function once for each distinct key, on all the elements that share it."""
+"""Groups elements by a key, such as their maturity, so that they can share one computation."""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.types import Tree
 
 _DIRECT_SIZE = 4096  # Above this many elements, rows go through in tiles that fit the cache.
@@ -17,6 +19,39 @@ _FEW_KEYS = 16  # Of more rows than this, a costly function takes those with equ
 _MOST_RANKED = 1024  # So few keys are sorted by counting, which can be part of one kernel.
 
 RowFunction = Callable[[Array, Any], Any]
+
+
+class Layout(NamedTuple):
+    """Elements in rows of one width, with one key in each row. Slots are numbered row by row."""
+
+    order: Array
+    """The elements, in the order of their slots."""
+    slots: Array
+    """Their slots, rising."""
+    width: int
+
+    @property
+    def rows(self) -> Array:
+        return self.slots[-1] // self.width + 1
+
+    def places(self, rows: Array | np.ndarray) -> Array:
+        """Where in `order` each slot of these rows is. An empty slot repeats the one before it."""
+        slots = rows[:, None] * self.width + np.arange(self.width)
+        return namespace((self, rows)).searchsorted(self.slots, slots, side="right") - 1
+
+
+def lay_out(keys: Array | np.ndarray, width: int, order: Any = None) -> Layout:
+    """Fills rows with the elements of each key in turn. Concrete keys are laid out on the host.
+
+    `order` brings equal keys together. By default it sorts them.
+    """
+    xp, place = namespace((keys, order)), np.arange(len(keys))
+    order = xp.argsort(keys, stable=True) if order is None else order
+    ordered = keys[order]
+    is_first = xp.append(True, ordered[1:] != ordered[:-1])
+    running_maximum = lax.cummax if is_traced(is_first) else np.maximum.accumulate
+    column = (place - running_maximum(place * is_first)) % width
+    return Layout(order, (xp.cumsum(column == 0) - 1) * width + column, width)
 
 
 def joint_key(fields: Sequence[Array]) -> Array:
@@ -68,12 +103,7 @@ def by_key(
         leading, keys = 1, jnp.repeat(key.ravel(), width)
         tile = (1, min(size, whole_rows)) if whole_rows else _tile_shape(size, width)
         flat = jax.tree.map(jnp.ravel, rows)
-        if width >= _LONG_ROW or key.size == 1:
-            results = _by_run(function, keys, flat, *tile)
-        else:
-            by_value, rank = _sorting(lax.stop_gradient(keys))
-            keys, flat = jax.tree.map(lambda x: x[by_value], (keys, flat))
-            results = jax.tree.map(lambda x: x[rank], _by_run(function, keys, flat, *tile))
+        results = _by_row(function, keys, flat, *tile, sort=width < _LONG_ROW and key.size > 1)
     inverse = [order.index(axis) for axis in range(len(shape))]
     moved = [shape[axis] for axis in order]
 
@@ -114,9 +144,7 @@ def _merged_rows(function: RowFunction, keys: Array, rows: Tree, most: int) -> T
         results = function(key, jax.tree.map(jnp.ravel, some))
         return jax.tree.map(lambda x: x.reshape(most, -1, *x.shape[1:]), results)
 
-    by_value, rank = _sorting(lax.stop_gradient(keys))
-    keys, rows = jax.tree.map(lambda x: x[by_value], (keys, rows))
-    return jax.tree.map(lambda x: x[rank], _by_run(joined, keys, rows, 1, most))
+    return _by_row(joined, keys, rows, 1, most, sort=True)
 
 
 def _tile_shape(size: int, known_width: int) -> tuple[int, int]:
@@ -131,50 +159,45 @@ def _tile_shape(size: int, known_width: int) -> tuple[int, int]:
     return even_share(math.ceil(size / width), _TILE_ROWS), width
 
 
-def _by_run(function: RowFunction, keys: Array, items: Any, height: int, width: int) -> Any:
-    """Cuts each run of equal keys into rows, and maps the function over tiles of those."""
-    size, window = len(keys), height * width
+def _by_row(
+    function: RowFunction, keys: Array, items: Any, height: int, width: int, sort: bool
+) -> Any:
+    """Lays the elements out on the device, and maps the function over `height` rows at a time.
+
+    Without `sort`, only neighbours with equal keys share a row.
+    """
+    size, window, detached = len(keys), height * width, lax.stop_gradient(keys)
+    order, rank = _sorting(detached) if sort else (jnp.arange(size), None)
+    layout = lay_out(detached, width, order)
+    later_slots = jnp.pad(layout.slots, (0, window), mode="edge")
     function = jax.jit(function)  # So that it is traced once, for its shapes and for its use.
 
-    def tile(start: Array) -> tuple[Array, Any]:
-        """The results for the next few rows of elements, and where those rows end."""
-        ahead = jnp.minimum(start + jnp.arange(window + width), size - 1)
-        nearby = lax.stop_gradient(keys)[ahead]
-
-        def next_row(first: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            row = lax.dynamic_slice_in_dim(nearby, first, width)
-            length = jnp.maximum(jnp.where(row == row[0], width, jnp.arange(width)).min(), 1)
-            return first + length, (first, length)
-
-        used, (firsts, lengths) = lax.scan(next_row, jnp.zeros_like(start), length=height)
-        # A short row repeats its last element.
-        members = ahead[firsts[:, None] + jnp.minimum(jnp.arange(width), lengths[:, None] - 1)]
-        if height == 1:  # Under `vmap` a function would take all its branches.
-            return start + used, function(
-                keys[members[0, 0]], jax.tree.map(lambda x: x[members[0]], items)
-            )
-        results = jax.vmap(function)(keys[members[:, 0]], jax.tree.map(lambda x: x[members], items))
-        place = jnp.arange(window)
-        row = sum(place >= firsts[n] for n in range(height)) - 1
-        column = jnp.minimum(place - firsts[row], width - 1)
-        return start + used, jax.tree.map(lambda result: result[row, column], results)
-
     def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        start, outputs = state
-        end, results = tile(start)
-        # Whatever lies past `end` in the window is overwritten by the next tile.
+        first_row, outputs = state
+        places = layout.places(first_row + jnp.arange(height))
+        members, start = order[places], places[0, 0]
+        rows = keys[members[:, 0]], jax.tree.map(lambda x: x[members], items)
+        if height == 1:  # Under `vmap` a function would take all its branches.
+            results = function(*jax.tree.map(lambda x: x[0], rows))
+        else:
+            slots = lax.dynamic_slice_in_dim(later_slots, start, window) - first_row * width
+            results = jax.tree.map(
+                lambda x: x.reshape(window, *x.shape[2:])[jnp.minimum(slots, window - 1)],
+                jax.vmap(function)(*rows),
+            )
+        # What is written past these rows' last element is overwritten by the next turn.
         write = lambda output, result: lax.dynamic_update_slice_in_dim(output, result, start, 0)  # noqa: E731
-        return end, jax.tree.map(write, outputs, results)
+        return first_row + height, jax.tree.map(write, outputs, results)
 
-    start = jnp.zeros((), int)
     shapes = jax.eval_shape(
         function, keys[0], jax.tree.map(lambda x: jnp.resize(x, (width, *x.shape[1:])), items)
     )
     empty = jax.tree.map(
         lambda result: jnp.zeros((size + window, *result.shape[1:]), result.dtype), shapes
     )
-    _, outputs = lax.while_loop(lambda state: state[0] < size, advance, (start, empty))
-    return jax.tree.map(lambda output: output[:size], outputs)
+    rows = layout.rows
+    _, outputs = lax.while_loop(lambda state: state[0] < rows, advance, (jnp.zeros((), int), empty))
+    return jax.tree.map(lambda output: output[:size] if rank is None else output[rank], outputs)
 
 
 def _sorting(keys: Array) -> tuple[Array, Array]:

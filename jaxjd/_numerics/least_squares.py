@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxjd._core.pytree import namespace
 from jaxjd._core.types import Floats
 
 _LONGEST_STEP = 1.5
@@ -55,7 +56,8 @@ class Solution(NamedTuple):
 
     @property
     def cost(self) -> Array:
-        return jnp.nan_to_num(self.residuals @ self.residuals / 2, nan=jnp.inf, posinf=jnp.inf)
+        cost = self.residuals @ self.residuals / 2
+        return namespace(cost).where(cost == cost, cost, np.inf)
 
     @property
     def gradient(self) -> Array:
@@ -69,11 +71,11 @@ class Solution(NamedTuple):
         return (self.jacobian - old.jacobian) @ self.residuals
 
 
-def linearise(residuals: Residuals, z: Array, steps: Array) -> Solution:
+def linearise(residuals: Residuals, z: Array, steps: Array | int = 0) -> Solution:
     """The residuals and their Jacobian at z."""
     along = lambda direction: jax.jvp(residuals, (z,), (direction,), has_aux=True)  # noqa: E731
     values, jacobian, details = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(z)))
-    return Solution(z, values, jacobian, details, steps)
+    return Solution(z, values, jacobian, details, jnp.asarray(steps, int))
 
 
 def solve_symmetric(matrix: Array, right: Array) -> tuple[Array, Array]:
@@ -101,7 +103,7 @@ def is_free(at: Quadratic, lower: Floats, upper: Floats) -> Array:
 
 def restricted(matrix: Array, free: Array) -> Array:
     """The matrix with the identity in the rows and columns that are not free."""
-    return jnp.where(free[:, None] & free, matrix, jnp.eye(len(free)))
+    return namespace((matrix, free)).where(free[:, None] & free, matrix, np.eye(len(free)))
 
 
 def remaining_gain(at: Solution, lower: Array, upper: Array) -> Array:
@@ -109,10 +111,11 @@ def remaining_gain(at: Solution, lower: Array, upper: Array) -> Array:
 
     It is zero at a stationary point, whatever the scale of each coordinate.
     """
-    slope, curvature = abs(at.gradient), jnp.sum(at.jacobian**2, 1)
-    room = jnp.minimum(jnp.where(at.gradient > 0, at.z - lower, upper - at.z), 1)
-    step = jnp.minimum(slope / jnp.maximum(curvature, jnp.finfo(slope.dtype).tiny), room)
-    return jnp.sum(step * (slope - curvature * step / 2))
+    xp, gradient = namespace((at, lower)), at.gradient
+    slope, curvature = abs(gradient), xp.sum(at.jacobian**2, 1)
+    room = xp.minimum(xp.where(gradient > 0, at.z - lower, upper - at.z), 1)
+    step = xp.minimum(slope / xp.maximum(curvature, xp.finfo(slope.dtype).tiny), room)
+    return xp.sum(step * (slope - curvature * step / 2))
 
 
 class Search(NamedTuple, Generic[At]):
@@ -170,7 +173,8 @@ def advance(
     correction = jnp.where(learn, _secant_update(search.correction, old, new), search.correction)
     misses = abs(search.promised - fall)
     slow = fall < 0.2 * abs(old.cost)
-    corrected = jnp.where(within_noise, search.corrected, (misses[1] < misses[0]) & slow) & ~first
+    # Within the noise, costs cannot say which curvature is better. The corrected one converges faster.
+    corrected = (within_noise | (misses[1] < misses[0]) & slow) & ~first
 
     trial, corrected = _trial(best, normal, correction, corrected, damping, lower, upper)
     step = trial - best.z

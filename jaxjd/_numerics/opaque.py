@@ -9,11 +9,11 @@ from jax.custom_batching import custom_vmap
 from jaxjd._core.promotion import standard_promotion
 
 Function = Callable[..., Any]
-Together = Callable[[Sequence[bool], int], Function | None]
+BatchRule = Callable[[Sequence[bool], int], Function | None]
 """Given which arguments have a batch axis and its size, a better way than `vmap`, if it knows one."""
 
 
-def opaque(function: Function, together: Together | None = None) -> Function:
+def opaque(function: Function, batch_rule: BatchRule | None = None) -> Function:
     """`function` of arrays as one operation, which closes over no tracer.
 
     `checkify` refuses a loop whose length differs across a batch, and would report the infinities
@@ -24,7 +24,7 @@ def opaque(function: Function, together: Together | None = None) -> Function:
     @hidden.def_vmap
     def _(size: int, batched: Sequence[bool], *args: jax.Array) -> tuple[object, object]:
         axes = tuple(0 if flag else None for flag in batched)
-        better = together and together(batched, size)
+        better = batch_rule and batch_rule(batched, size)
         mapped = better or jax.vmap(function, axes, axis_size=size)
         results = opaque(mapped, in_turn(mapped) if better else None)(*args)
         return results, jax.tree.map(lambda _: True, results)
@@ -32,13 +32,13 @@ def opaque(function: Function, together: Together | None = None) -> Function:
     return hidden
 
 
-def in_turn(function: Function) -> Together:
+def in_turn(function: Function) -> BatchRule:
     """Takes a batch one element at a time, so that each has its own branches and loop counts."""
 
-    def together(batched: Sequence[bool], size: int) -> Function:
+    def batch_rule(batched: Sequence[bool], size: int) -> Function:
         def one(args: Sequence[jax.Array], n: jax.Array) -> object:
             return function(*(x[n] if flag else x for x, flag in zip(args, batched, strict=True)))
 
         return lambda *args: jax.lax.map(lambda n: one(args, n), jax.numpy.arange(size))
 
-    return together
+    return batch_rule

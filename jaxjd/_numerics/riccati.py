@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxjd._core.promotion import custom_jvp
@@ -33,17 +33,16 @@ def _closed_form(a: Array, b: Array, c: Array, t: Array) -> tuple[Array, Array]:
     discriminant = b * b - cx.scale(ac, 4)
     # Near b = d = 0 the closed form is 0/0 and its square root has no derivative.
     short = (cx.abs2(b) ** 2 + cx.abs2(discriminant)) * t**4 < _SERIES_RADIUS**4
-    d = materialize(cx.sqrt(jnp.where(short, 1, discriminant)))
+    d = lax.complex(*cx.stored_parts(cx.sqrt(jnp.where(short, 1, discriminant))))
     aligned = b.real * d.real + b.imag * d.imag >= 0  # So b + d does not cancel.
     root = jnp.where(aligned, c + c, b - d) * cx.reciprocal(jnp.where(aligned, b + d, a + a))
     (fading, fading_less_1), inverse = cx.exp_and_expm1(cx.scale(d, -t)), cx.reciprocal(d)
-    phi = -fading_less_1 * inverse
+    phi, root = materialize((-fading_less_1 * inverse, root))
     # Where d is near -b, 1 + a r φ cancels down to exp(-dt) + c φ / r.
     rest = c * phi * cx.reciprocal(jnp.where(aligned, 1, root))
-    ay = cx.times(a, root * phi)
-    y, ay, whole, phi, root = materialize(
-        (root * phi, ay, jnp.where(aligned, 1 + ay, fading + rest), phi, root)
-    )
+    y = root * phi
+    ay = cx.times(a, y)
+    ay, whole = materialize((ay, jnp.where(aligned, 1 + ay, fading + rest)))
     loading, integral = phi * cx.reciprocal(whole), cx.scale(root, t) - y * cx.logrel(ay, whole)
 
     first, second = cx.scale(b, t), cx.scale(b * b + ac + ac, t * t)
@@ -62,7 +61,7 @@ def _slopes(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """One pass for each coefficient that moves, however many parameters move it."""
-    moving = [n for n, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+    moving = [n for n, tangent in enumerate(tangents[:3]) if not isinstance(tangent, SymbolicZero)]
 
     def of_moving(*moved: Array) -> tuple[Array, Array]:
         replaced = dict(zip(moving, moved, strict=True))
@@ -72,11 +71,16 @@ def _slopes(
         point = [primals[n] for n in moving]
         return jax.jvp(of_moving, point, [jnp.full_like(x, unit[n]) for n, x in enumerate(point)])
 
-    values, partials = materialize(jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving))))
-    loading, integral = (
-        add_up(cx.times(tangents[n], x[i]) for i, n in enumerate(moving)) for x in partials
-    )
-    return values, (loading, integral)
+    if moving:
+        values, partials = materialize(jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving))))
+        changes = [[cx.times(tangents[n], x[i]) for i, n in enumerate(moving)] for x in partials]
+    else:
+        values, changes = materialize(_closed_form(*primals)), [[], []]
+    if not isinstance(tangents[3], SymbolicZero):  # The equation itself gives the slopes in time.
+        (a, b, c, _), ratio = primals, values[0]
+        changes[0].append(cx.times(tangents[3], (cx.times(a, c * ratio) - b) * ratio + 1))
+        changes[1].append(cx.times(tangents[3], c * ratio))
+    return values, (add_up(changes[0]), add_up(changes[1]))
 
 
 _solve.defjvp(_slopes, symbolic_zeros=True)

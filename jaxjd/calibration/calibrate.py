@@ -1,8 +1,8 @@
-"""`calibrate`: checks its arguments, and turns them into one compiled search."""
+"""`calibrate`: checks its arguments, and turns them into a problem to solve."""
 
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -14,9 +14,9 @@ from jaxjd._core.records import as_real, one_of, refuse_batch
 from jaxjd._core.types import Numeric
 from jaxjd.calibration import coordinates as chart
 from jaxjd.calibration.fit import Fit
-from jaxjd.calibration.objective import Objective, Slots
+from jaxjd.calibration.objective import Objective, Penalties
 from jaxjd.calibration.quotes import Quotes, as_arrays
-from jaxjd.calibration.search import Strategy, best_fit
+from jaxjd.calibration.search import Problem, Strategy, solve
 from jaxjd.engines.base import Method
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.table import choose_method
@@ -24,6 +24,23 @@ from jaxjd.models.base import Model, SmileSummary, require_martingale
 
 _METHOD = Contour(max_nodes=2048)  # A wild trial point is not worth more.
 _JUDGE = Contour()  # The end of the search is.
+_PRIOR_WEIGHT = 1e-4
+
+
+class Settings(NamedTuple):
+    """The keyword arguments of `calibrate`."""
+
+    loss: str = "vol"
+    weights: Numeric | str | None = None
+    fixed: Collection[str] | Mapping[str, float] = ()
+    bounds: chart.Bounds | None = None
+    optimizer: Any = None
+    starts: int | Sequence[Model] | None = None
+    prior: Model | Fit | None = None
+    prior_weight: Numeric = _PRIOR_WEIGHT
+    feller: Numeric | None = None
+    max_steps: int | None = None
+    method: Method = _METHOD
 
 
 @standard_promotion
@@ -38,7 +55,7 @@ def calibrate(
     optimizer: Any = None,
     starts: int | Sequence[Model] | None = None,
     prior: Model | Fit | None = None,
-    prior_weight: Numeric = 1e-4,
+    prior_weight: Numeric = _PRIOR_WEIGHT,
     feller: Numeric | None = None,
     max_steps: int | None = None,
     method: Method = _METHOD,
@@ -70,6 +87,21 @@ def calibrate(
         >>> print(fit.converged, round(float(fit.rmse), 3))
         True 0.011
     """
+    settings = Settings(
+        *(loss, weights, fixed, bounds, optimizer, starts),
+        *(prior, prior_weight, feller, max_steps, method),
+    )
+    return solve(pose(model, quotes, settings)).fit
+
+
+def pose(model: Model | type[Model], quotes: Quotes, settings: Settings) -> Problem:
+    """Checks the arguments of `calibrate`."""
+    loss, fixed, optimizer, method = (
+        settings.loss,
+        settings.fixed,
+        settings.optimizer,
+        settings.method,
+    )
     if not isinstance(quotes, Quotes):
         raise TypeError(f"quotes must be Quotes, as read_quotes gives, not {type(quotes).__name__}")
     if not len(quotes):
@@ -87,25 +119,22 @@ def calibrate(
     usual = method is _METHOD and not candidates[0].has_transform
     method = choose_method(candidates[0], quotes.contract, quotes.market, None if usual else method)
     box = chart.coordinates(
-        candidates[0], [fixed] if isinstance(fixed, str) else fixed, bounds or {}
+        candidates[0], [fixed] if isinstance(fixed, str) else fixed, settings.bounds or {}
     )
-    prior = prior.model if isinstance(prior, Fit) else prior
-    slots = Slots.of(quotes.contract.maturity)
-    objective = Objective(
-        box,
-        *slots.fill(quotes, _weights(weights, quotes, loss)),
-        method,
+    prior = settings.prior.model if isinstance(settings.prior, Fit) else settings.prior
+    penalties = Penalties(
         None if prior is None else box.encode(_like(prior, candidates[0], "prior")),
-        _non_negative(prior_weight, "prior_weight"),
-        None if feller is None else _non_negative(feller, "feller"),
-        loss,
+        _non_negative(settings.prior_weight, "prior_weight"),
+        None if settings.feller is None else _non_negative(settings.feller, "feller"),
     )
-    steps = np.asarray((300 if optimizer is None else 2000) if max_steps is None else max_steps)
-    points = _starting_points(box, candidates, starts)
+    terms = quotes.contract, quotes.market, quotes.implied_vol
+    weights = _weights(settings.weights, quotes, loss)
+    objective = Objective(box, *terms, weights, method, penalties, loss)
+    usual_steps = 300 if optimizer is None else 2000
+    steps = np.asarray(usual_steps if settings.max_steps is None else settings.max_steps)
+    points = _starting_points(box, candidates, settings.starts)
     judge = _JUDGE if method is _METHOD else method
-    return best_fit(
-        objective, slots, points, Strategy(steps, optimizer, is_traced(objective)), judge
-    )
+    return Problem(objective, points, Strategy(steps, optimizer), judge)
 
 
 def starting_models(
@@ -154,7 +183,7 @@ def _weights(weights: Numeric | str | None, quotes: Quotes, loss: str) -> Array:
         return as_real(np.ones(len(quotes)), "weights")
     if isinstance(weights, str):
         one_of("weights", weights, ("spread",))
-        weights = _spreads(quotes, loss) ** -2.0
+        weights = spreads(quotes, loss) ** -2.0
         return weights / weights.mean()
     weights = _non_negative(weights, "weights")
     if weights.shape != (len(quotes),):
@@ -164,7 +193,7 @@ def _weights(weights: Numeric | str | None, quotes: Quotes, loss: str) -> Array:
     return weights
 
 
-def _spreads(quotes: Quotes, loss: str) -> Array:
+def spreads(quotes: Quotes, loss: str) -> Array:
     """Ask less bid, in the units of the loss. A locked quote counts as the tightest open one."""
     spread = None if quotes.bid is None or quotes.ask is None else quotes.ask - quotes.bid
     if spread is None or not (is_traced(spread) or spread.any()):

@@ -4,15 +4,16 @@ Each is x = anchor + scale sinh(z): logarithmic far from its domain's end and li
 fit can cross orders of magnitude and still land on a bound.
 """
 
+import functools
 import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxjd._core.packing import Packing
 from jaxjd._core.pytree import Pytree, namespace, static
 from jaxjd._core.records import Declaration, Record, as_real, declarations
 from jaxjd._core.types import Floats, Numeric, Tree
@@ -55,18 +56,13 @@ def entries(record: Record, prefix: str = "") -> Iterator[Entry]:
 def flatten(model: object) -> Array:
     """The numbers of `entries` as one vector."""
     xp = namespace(model)
-    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(model)])
+    return xp.concatenate([xp.asarray(leaf).ravel() for leaf in jax.tree.leaves(model)])
 
 
 def unflatten(like: Tree, values: Array | np.ndarray) -> Tree:
     """The pytree `like`, holding `values`. Axes before the last make a batch."""
     leaves, structure = jax.tree.flatten(like)
-    ends = np.cumsum([leaf.size for leaf in leaves])
-    pieces = (
-        values[..., end - x.size : end].reshape(values.shape[:-1] + x.shape)
-        for x, end in zip(leaves, ends, strict=True)
-    )
-    return jax.tree.unflatten(structure, pieces)
+    return Packing(structure, tuple((x.shape, "d") for x in leaves)).unpack(values)
 
 
 def by_name(model: Record) -> dict[str, float]:
@@ -105,22 +101,43 @@ class Coordinates(Pytree):
 
     def values(self, z: Array) -> Array:
         """All the model's numbers. Free weights are rescaled to fill what the fixed ones leave."""
-        values = self.spread(self.anchor + self.scale * jnp.sinh(z), flatten(self.template))
-        places = np.arange(len(values))
-        for mixture in self.mixtures:
-            inside, free = np.isin(places, mixture), np.isin(places, self.free)
-            factor = (1 - values.sum(where=inside & ~free)) / values.sum(where=inside & free)
-            values = jnp.where(inside & free, values * factor, values)
+        values = self._unscaled(z)
+        for free, factor in self._rescalings(values):
+            values = namespace(values).where(free, values * factor, values)
         return values
+
+    def slopes(self, z: Array) -> Array:
+        """The derivatives of `values`, with a row for each coordinate."""
+        xp, values = namespace((self, z)), self._unscaled(z)
+        slopes = (self.scale * xp.cosh(z))[:, None] * _selection(self.free, len(values))
+        for free, factor in self._rescalings(values):
+            shares = values * free / (values @ free)
+            slopes = xp.where(free, factor * (slopes - (slopes @ free)[:, None] * shares), slopes)
+        return slopes
+
+    def _unscaled(self, z: Array) -> Array:
+        return self.spread(self.anchor + self.scale * namespace(z).sinh(z), flatten(self.template))
+
+    def _rescalings(self, values: Array) -> Iterator[tuple[np.ndarray, Array]]:
+        """For each mixture, a mask of its free weights, and the factor that makes all sum to 1."""
+        for mixture in self.mixtures:
+            inside, free = (np.isin(np.arange(len(values)), x) for x in (mixture, self.free))
+            if (inside & free).any():
+                yield inside & free, (1 - values @ (inside & ~free)) / (values @ (inside & free))
 
     def spread(self, free: Array, others: Floats) -> Array:
         """A value for each of the model's numbers, from those of the free ones."""
-        places = np.arange(sum(leaf.size for leaf in jax.tree.leaves(self.template)))
-        nearest = np.minimum(np.searchsorted(self.free, places), len(self.free) - 1)
-        return jnp.where(np.isin(places, self.free), free[nearest], others)
+        chosen = _selection(self.free, sum(leaf.size for leaf in jax.tree.leaves(self.template)))
+        return namespace((free, others)).where(chosen.any(0), free[chosen.argmax(0)], others)
 
     def decode(self, z: Array) -> Model:
         return unflatten(self.template, self.values(z))
+
+
+@functools.lru_cache(maxsize=64)
+def _selection(free: tuple[int, ...], count: int) -> np.ndarray:
+    """A row for each free number, which marks its place among all `count`."""
+    return np.array(free)[:, None] == np.arange(count)
 
 
 def coordinates(model: Model, fixed: Collection[str], bounds: Bounds) -> Coordinates:

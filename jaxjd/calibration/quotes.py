@@ -105,7 +105,7 @@ class Quotes(Pytree):
             return namespace(value).broadcast_to(value, shape).ravel()
 
         contract, given = jax.tree.map(flat, (contract, given))
-        market = _per_quote(market, flat)
+        market = per_quote(market, flat)
         price = given.price
         if (
             price is None
@@ -149,7 +149,7 @@ class Quotes(Pytree):
             index = slice(0)
         pick = lambda value: value[index if isinstance(index, slice) else np.asarray(index)]  # noqa: E731
         picked = jax.tree.map(pick, self.unchecked_replace(market=None))
-        return picked.unchecked_replace(market=_per_quote(self.market, pick))
+        return picked.unchecked_replace(market=per_quote(self.market, pick))
 
     def keep(self, mask: Numeric, reason: str = "filtered out") -> "Quotes":
         """The quotes where `mask` is true, with the others counted under `reason`."""
@@ -192,7 +192,7 @@ def padding(size: int) -> np.ndarray:
     )
 
 
-def _per_quote(market: Market, change: Callable[[Array], Array]) -> Market:
+def per_quote(market: Market, change: Callable[[Array], Array]) -> Market:
     """Applies `change` to the fields that have a value for each quote."""
     arrays = {name: change(value) for name, value, _ in market.numbers() if value.shape}
     return market.unchecked_replace(**arrays)

@@ -1,6 +1,6 @@
 """From an objective and its starting points to a `Fit`."""
 
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +8,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.alerts import epsilon, warn
-from jaxjd._core.compiling import cached_jit
+from jaxjd._core.compiling import at_top_level, cached_jit
 from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.pytree import Pytree, is_traced, namespace, static
 from jaxjd._core.types import Floats
 from jaxjd._numerics import least_squares as lsq
 from jaxjd._numerics.least_squares import Solution
+from jaxjd.calibration import tiled
 from jaxjd.calibration.coordinates import unflatten
 from jaxjd.calibration.fit import NOTHING_RESOLVED, Fit
-from jaxjd.calibration.objective import Objective, Slots
+from jaxjd.calibration.objective import Details, Objective
+from jaxjd.calibration.quotes import padding, per_quote
 from jaxjd.engines.base import Method
 
 
@@ -25,100 +27,161 @@ class Strategy(Pytree):
 
     max_steps: Floats
     optimizer: Any = static()
-    traced: bool = static()
-    """Whether the result may be differentiated."""
 
 
-def best_fit(
-    objective: Objective, slots: Slots, starts: Array, strategy: Strategy, judge: Method
-) -> Fit:
-    """The best of the fits from each row of `starts`. `judge` says which quotes it resolves."""
-    fit, z = _search(objective, starts, strategy, judge)
-    if not is_traced(fit) and judge is not objective.method and not np.asarray(fit.resolved).all():
-        # A search of no steps prices the quotes again, by the program that is compiled already.
-        at_end, no_steps = np.broadcast_to(z, starts.shape), np.zeros_like(strategy.max_steps)
-        judged, _ = _search(
-            objective.unchecked_replace(method=judge),
-            cast(Array, at_end),
-            strategy.unchecked_replace(max_steps=no_steps),
-            judge,
+class Problem(NamedTuple):
+    """All that `calibrate` makes of its arguments."""
+
+    objective: Objective
+    starts: Array
+    """Of shape (starts, coordinates)."""
+    strategy: Strategy
+    judge: Method
+    """It says which quotes the fit resolves."""
+
+
+class Optimum(NamedTuple):
+    fit: Fit
+    z: Array
+
+
+def solve(problem: Problem) -> Optimum:
+    """The best of the fits from each start."""
+    objective, starts, strategy, judge = problem
+    if at_top_level() and not is_traced(problem):
+        objective, starts = jax.tree.map(
+            np.asarray, (objective.unchecked_replace(method=None), starts)
         )
-        fit = judged.unchecked_replace(steps=fit.steps)
-    fit = fit if is_traced(fit) else jax.tree.map(np.asarray, fit)
-    resolved = fit.resolved[slots.home]
+        objective = objective.unchecked_replace(method=problem.objective.method)
+        fit, z = _on_host(objective, starts, strategy, judge)
+    else:
+        fit, z = _traced(objective, starts, strategy, judge)
+    resolved = fit.resolved
     # With no quote resolved, every miss is a stand-in, and may well be 0.
-    residuals = namespace(fit).where(resolved.any(), fit.residuals[slots.home], np.nan)
+    residuals = namespace(fit).where(resolved.any(), fit.residuals, np.nan)
     if not is_traced(fit) and not resolved.any():
         warn(NOTHING_RESOLVED)
-    return fit.unchecked_replace(
-        residuals=residuals, resolved=resolved, rmse=(residuals**2).mean() ** 0.5
-    )
+    rmse = (residuals**2).mean() ** 0.5
+    return Optimum(fit.unchecked_replace(residuals=residuals, rmse=rmse), z)
+
+
+@np.errstate(all="ignore")  # A fit that failed is told by its NaN.
+def _on_host(objective: Objective, starts: Array, strategy: Strategy, judge: Method) -> Optimum:
+    best = min(_from_each(objective, starts, strategy), key=lambda solution: solution.cost)
+    details = best.details
+    if judge is not objective.method and not details.resolved.all():
+        details = evaluate(objective.unchecked_replace(method=judge), best.z).details
+    fit = _summary(objective, best, details)
+    in_precision = lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))  # noqa: E731
+    return Optimum(jax.tree.map(in_precision, fit), best.z)
 
 
 @cached_jit
-def _search(
-    objective: Objective, starts: Array, strategy: Strategy, judge: Method
-) -> tuple[Fit, Array]:
-    """The compiled part: the fit, with a residual for every slot, and its coordinates."""
-    still, box = lax.stop_gradient(objective), lax.stop_gradient(objective.coordinates)
-
-    def descend(start: Array) -> Solution:
-        if strategy.optimizer is not None:
-            return _with_optax(still, start, strategy.max_steps, strategy.optimizer)
-        return lsq.levenberg_marquardt(
-            still.residuals, start, box.lower, box.upper, strategy.max_steps
-        )
-
-    starts = lax.stop_gradient(starts)
+def _traced(objective: Objective, starts: Array, strategy: Strategy, judge: Method) -> Optimum:
+    """The search is not differentiated. The optimum gets the derivatives that keep it one."""
+    detached, starts = lax.stop_gradient((objective, starts))
     if len(starts) == 1:
-        best = descend(starts[0])
+        best = _descend(detached, starts[0], strategy)
     else:
-        found = jax.vmap(descend)(starts)
+        found = jax.vmap(lambda start: _descend(detached, start, strategy))(starts)
         winner = jnp.argmin(jax.vmap(lambda solution: solution.cost)(found))
         best = jax.tree.map(lambda x: x[winner], found)
-    free = (best.z > box.lower) & (best.z < box.upper)
-    spread, identified = _uncertainty(still, best, free)
-    z = _at_optimum(best.z, free, objective)
-    # Pricing once more is needed only to differentiate the residuals.
-    judged = objective.unchecked_replace(method=judge)
-    misses, resolved = judged.residuals(z)[1] if strategy.traced else best.details
+    z = _at_optimum(best.z, is_inside(detached, best.z), objective)
+    details = objective.unchecked_replace(method=judge).residuals(z)[1]
+    fit = _summary(detached, best, details)
+    return Optimum(fit.unchecked_replace(model=objective.coordinates.decode(z)), z)
 
+
+def evaluate(objective: Objective, z: Array) -> Solution:
+    """The residuals and their Jacobian at z."""
+    if at_top_level() and not is_traced((objective, z)):
+        # A search of no steps gives them, by programs that are compiled already.
+        return _from_each(objective, z[None], Strategy(np.asarray(0), None))[0]
+    return lsq.linearise(objective.residuals, z)
+
+
+def _from_each(objective: Objective, starts: Array, strategy: Strategy) -> list[Solution]:
+    """Where the search ends from each start, outside transformations."""
+    # Repeats of the last quote, with no weight, let chains of about one length share programs.
+    count, index = len(objective.vol), padding(len(objective.vol))
+    padded = objective.unchecked_replace(
+        contract=jax.tree.map(lambda x: x[index], objective.contract),
+        market=per_quote(objective.market, lambda x: x[index]),
+        vol=objective.vol[index],
+        weights=objective.weights[index] * (np.arange(len(index)) < count),
+    )
+    if strategy.optimizer is None and tiled.can_tile(objective):
+        found = tiled.descend(padded, count, starts, strategy.max_steps)
+    else:
+        found = [jax.device_get(_descend(padded, start, strategy)) for start in starts]
+    end = count - len(index) or None
+    return [
+        Solution(z, residuals[:end], jacobian[:, :end], Details(*(x[:end] for x in details)), steps)
+        for z, residuals, jacobian, details, steps in found
+    ]
+
+
+@cached_jit
+def _descend(objective: Objective, start: Array, strategy: Strategy) -> Solution:
+    if strategy.optimizer is not None:
+        return _with_optax(objective, start, strategy)
+    box = objective.coordinates
+    return lsq.levenberg_marquardt(
+        objective.residuals, start, box.lower, box.upper, strategy.max_steps
+    )
+
+
+def is_inside(objective: Objective, z: Array) -> Array:
+    """Which coordinates are off their bounds."""
+    return (z > objective.coordinates.lower) & (z < objective.coordinates.upper)
+
+
+def _summary(objective: Objective, best: Solution, details: Details) -> Fit:
+    """All but the RMSE."""
+    xp, box, free = namespace(best), objective.coordinates, is_inside(objective, best.z)
+    spread, identified = _uncertainty(objective, best, free)
     gain, noise = lsq.remaining_gain(best, box.lower, box.upper), epsilon() ** 0.5
-    scale = jnp.sum(still.weights) * (still.market.spot.mean() ** 2 if still.loss == "price" else 1)
-    stationary = gain <= 5 * noise * best.cost + scale * (noise / 10) ** 2
-    # Where every price is too small to resolve, the cost is flat without being least.
-    converged = jnp.isfinite(best.cost) & stationary & resolved.any()
-
-    fit = Fit(
-        model=objective.coordinates.decode(z),
-        rmse=jnp.zeros(()),
-        residuals=misses,
-        converged=converged,
+    unit = objective.market.spot.mean() if objective.loss == "price" else 1
+    floor = objective.weights.sum() * (unit * noise / 10) ** 2
+    stationary = gain <= 5 * noise * best.cost + floor
+    return Fit(
+        model=box.decode(best.z),
+        rmse=xp.zeros(()),
+        residuals=details.vol_miss,
+        # Where every price is too small to resolve, the cost is flat without being least.
+        converged=xp.isfinite(best.cost) & stationary & details.resolved.any(),
         steps=best.steps,
         stderr=unflatten(box.template, spread),
         on_bound=unflatten(box.template, box.spread(~free, False)),
         unidentified=unflatten(box.template, box.spread(~identified, False)),
-        resolved=resolved,
+        resolved=details.resolved,
     )
-    return fit, z
 
 
 def _uncertainty(objective: Objective, at: Solution, free: Array) -> tuple[Array, Array]:
     """Standard errors of all the parameters, and which coordinates the quotes determine."""
-    normal = at.jacobian @ at.jacobian.T
-    ridge = 50 * epsilon() * jnp.diag(normal).max()
-    identity = jnp.eye(len(free))
-    inverse, _ = lsq.solve_symmetric(lsq.restricted(normal + ridge * identity, free), identity)
-    inverse = jnp.where(free[:, None] & free, inverse, 0)
-    slopes = jax.jacfwd(objective.coordinates.values)(at.z)
-    variances = jnp.sum(slopes @ inverse * slopes, 1)
-    spare = jnp.sum(objective.weights > 0) - free.sum()
-    noise = jnp.where(spare > 0, 2 * at.cost / spare, jnp.nan)
+    xp, box = namespace(at), objective.coordinates
+    inverse, ridge = inverse_curvature(at.normal, free)
+    slopes = box.slopes(at.z).T
+    variances = xp.sum(slopes @ inverse * slopes, 1)
+    spare = xp.sum(objective.weights > 0) - free.sum()
+    noise = xp.where(spare > 0, 2 * at.cost / spare, np.nan)
     # Rescaled weights leave a flat direction in z that moves no parameter, so judge by the latter.
-    index = jnp.array(objective.coordinates.free)
-    in_z = variances[index] / (objective.coordinates.scale * jnp.cosh(at.z)) ** 2
+    in_z = variances[np.array(box.free)] / (box.scale * xp.cosh(at.z)) ** 2
     identified = ~((in_z * ridge > 1e-3) | (in_z * noise > 1))
-    return jnp.sqrt(jnp.where(variances > 0, variances * noise, 0)), identified
+    return xp.sqrt(xp.where(variances > 0, variances * noise, 0)), identified
+
+
+def inverse_curvature(matrix: Array, free: Array) -> tuple[Array, Array]:
+    """The inverse among the free coordinates, and the ridge that kept it finite if they are flat."""
+    xp = namespace((matrix, free))
+    ridge, identity = 50 * epsilon() * matrix.diagonal().max(), xp.eye(len(free))
+    matrix = lsq.restricted(matrix + ridge * identity, free)
+    if xp is not np:
+        inverse = lsq.solve_symmetric(matrix, identity)[0]
+    else:  # A failed fit has no curvature.
+        inverse = xp.linalg.inv(matrix) if ridge > 0 else np.nan * identity
+    return xp.where(free[:, None] & free, inverse, 0), ridge
 
 
 @custom_jvp
@@ -135,21 +198,18 @@ def _implicit_derivative(
     z = _at_optimum(z, free, objective)
 
     def gradient(z: Array, objective: Objective) -> Array:
-        return lsq.linearise(objective.residuals, z, jnp.zeros(())).gradient
+        return lsq.linearise(objective.residuals, z).gradient
 
-    hessian = jax.jacfwd(gradient)(z, objective)
-    identity = jnp.eye(len(z))
-    ridge = 50 * epsilon() * jnp.diag(hessian).max() * identity
-    inverse, _ = lsq.solve_symmetric(lsq.restricted(hessian + ridge, free), identity)
+    inverse, _ = inverse_curvature(jax.jacfwd(gradient)(z, objective), free)
     _, push = jax.jvp(lambda objective: gradient(z, objective), (objective,), (change,))
     return z, -inverse @ jnp.where(free, push, 0)
 
 
-def _with_optax(objective: Objective, start: Array, max_steps: Floats, optimizer: Any) -> Solution:
-    """Runs any optax optimizer, projecting onto the box, and keeps the best point it visits."""
+def _with_optax(objective: Objective, start: Array, strategy: Strategy) -> Solution:
+    """The best point that an optax optimizer visits, projecting onto the box."""
     import optax
 
-    optimizer, box = optax.with_extra_args_support(optimizer), objective.coordinates
+    optimizer, box = optax.with_extra_args_support(strategy.optimizer), objective.coordinates
 
     def cost(z: Array) -> Array:
         inside = jnp.where(z < box.lower, box.lower, jnp.where(z > box.upper, box.upper, z))
@@ -178,6 +238,6 @@ def _with_optax(objective: Objective, start: Array, max_steps: Floats, optimizer
     zero = jnp.zeros((), int)
     state = (start, optimizer.init(start), start, jnp.asarray(jnp.inf), zero, zero)
     _, _, best_z, _, steps, _ = lax.while_loop(
-        lambda s: (s[4] < max_steps) & (s[5] < 3), advance, state
+        lambda s: (s[4] < strategy.max_steps) & (s[5] < 3), advance, state
     )
     return lsq.linearise(objective.residuals, best_z, steps)

@@ -10,7 +10,7 @@ from jaxjd.cli.options import option
 from jaxjd.contracts.book import Book
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.risk.causes import quote_risk
+from jaxjd.risk.quote_risk import quote_risk
 
 Exercise = Annotated[
     bool | None, option("The style of options whose row does not say.", "--american/--european")

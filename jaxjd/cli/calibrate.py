@@ -15,13 +15,10 @@ from jaxjd.calibration.quotes import Quotes, as_arrays
 from jaxjd.cli import books, options, output
 from jaxjd.cli.options import option
 from jaxjd.contracts.vanilla import European
-from jaxjd.engines import tiles
-from jaxjd.engines.contour.method import Contour
 from jaxjd.io.books import read_book
 from jaxjd.io.chains.quotes import EXAMPLE, read_quotes
 from jaxjd.io.fits import fit_record, load_fit, to_json
-from jaxjd.models.base import SmileSummary
-from jaxjd.risk.greeks import greeks, quiet_greeks
+from jaxjd.risk.greeks import greeks
 
 
 def calibrate(
@@ -132,11 +129,6 @@ def calibrate(
         "starts": starts,
         "feller": feller,
     }
-    if (
-        len(models) == 1 and not as_json and models[0].has_transform and not models[0].never_fitted
-    ):  # The Greeks compile while the fit does.
-        like = calibration.starting_models(models[0], (), lambda: SmileSummary(0.04, 0.04, -1.0))[0]
-        tiles.prepare(quiet_greeks, like, _at_the_money(quotes), quotes.market, Contour())
     held = (
         read_book(book, date=date, exercise=books.style(american), multiplier=multiplier)
         if book

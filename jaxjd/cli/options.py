@@ -21,8 +21,8 @@ _CLASSES |= {
 }
 
 
-def option(help: str, *flags: str) -> Any:
-    return typer.Option(*flags, help=help, show_default=True)
+def option(help: str, *flags: str, hidden: bool = False) -> Any:
+    return typer.Option(*flags, help=help, show_default=True, hidden=hidden)
 
 
 Json = Annotated[bool, option("Print JSON alone on standard output.", "--json")]

@@ -87,7 +87,12 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
         as_json: options.Json = False,
         out: options.Out = None,
         plot: options.Plot = None,
+        extended: Annotated[
+            bool, option("Add vega, vanna, volga and charm.", "--extended", hidden=not with_greeks)
+        ] = False,
     ) -> None:
+        if extended and not with_greeks:
+            raise ValueError("--extended adds to the Greeks. Use jaxjd greeks")
         options.check_targets([out, plot], [fit, model])
         saved = load_fit(fit) if fit else None
         chosen = _model(model, options.pairs(values, "--set"), saved)
@@ -115,7 +120,7 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
         book = _contract(contract, np.array(maturity)[:, None], terms)
         arguments = (chosen, book, market, _method(method, paths, seed))
         with output.working("Pricing"):
-            results = _greeks(*arguments) if with_greeks else _prices(*arguments)
+            results = _greeks(*arguments, extended) if with_greeks else _prices(*arguments)
         given = {"maturity": book.maturity} | {
             name: terms[name] for name in ("strike", "moneyness") if terms[name]
         }
@@ -227,9 +232,10 @@ def _prices(
 
 
 def _greeks(
-    model: Model, contract: Contract, market: Market, method: Method | None
+    model: Model, contract: Contract, market: Market, method: Method | None, extended: bool
 ) -> dict[str, np.ndarray]:
-    result = dict(vars(jax.device_get(greeks(model, contract, market, method))))
+    found = jax.device_get(greeks(model, contract, market, method, extended=extended))
+    result = {name: x for name, x in vars(found).items() if x is not None}
     leaves = map(
         functools.partial(np.reshape, shape=(*result["price"].shape, -1)),
         jax.tree.leaves(result.pop("model")),

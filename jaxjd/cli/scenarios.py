@@ -77,11 +77,16 @@ def scenarios(
     as_json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
+    extended: Annotated[
+        bool, option("Split the worst profits by vega, vanna, volga and charm too.", "--extended")
+    ] = False,
 ) -> None:
     """Revalues a book under scenarios: profit and loss, its tail, and its causes."""
     grid = grid or bool(spot_shocks or vol_shocks)
     if [shocks is not None, grid, history is not None].count(True) != 1:
         raise ValueError("Give one of --shocks FILE, --grid and --history FILE")
+    if extended and not causes:
+        raise ValueError("--extended adds to the causes, so leave out --no-causes")
     if not 0 < level < 1:
         raise ValueError(f"--level is {level:g}, but it must be between 0 and 1, as in 0.99")
     options.check_targets([out, plot], [fit, book, shocks, history, quotes])
@@ -143,6 +148,7 @@ def scenarios(
                 spot=bad.market.spot,
                 shocked=bad.model,
                 horizon=horizon,
+                extended=extended,
             )
         worst |= {name: np.asarray(x) for name, x in found._asdict().items()}
         weights = np.asarray(tail_weights(profits[valid], level))

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Hashable, Iterable, Iterator
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxjd._core.domains import Between
 from jaxjd._core.pytree import Pytree, is_traced, namespace, static
 from jaxjd._core.records import as_real, broadcast_shape, parameter
+from jaxjd._core.transfers import on_device
 from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd.contracts.base import Contract
 
@@ -125,13 +125,18 @@ class Book(Pytree):
         self, values: Iterable[Array], by_position: bool, leading: tuple[int, ...] = ()
     ) -> Array:
         """From each group's values for one option, along a last axis, to the positions' or the book's."""
-        held = [x * quantity for x, quantity in zip(values, self.quantities, strict=True)]
+        values = list(values)
+        xp: Any = namespace((values, self.quantities))  # NumPy compiles nothing for a new book.
+        held = [xp.asarray(x) * xp.asarray(q) for x, q in zip(values, self.quantities, strict=True)]
         if not by_position:
-            return jnp.asarray(sum((x.sum(-1) for x in held), np.zeros(leading)))
-        total = jnp.zeros((*leading, len(self)))
+            return on_device(sum((x.sum(-1) for x in held), xp.zeros(leading)))
+        total = xp.zeros((*leading, len(self)))
         for x, group in zip(held, self.groups(), strict=True):
-            total = total.at[..., group.position].add(x)
-        return total
+            if xp is np:
+                xp.add.at(total, (..., group.position), x)
+            else:
+                total = total.at[..., group.position].add(x)
+        return on_device(total)
 
 
 def _per_option(contract: Contract) -> dict[str, Array]:

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxjd._core.alerts import epsilon, require_float64
 from jaxjd._core.pytree import Pytree
 from jaxjd._core.records import Limit, Record, broadcast_shape
-from jaxjd._core.types import Floats
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import elementwise, grouping
 from jaxjd.contracts.base import Contract
@@ -21,6 +20,8 @@ from jaxjd.market.market import Market
 from jaxjd.models.base import Model, deviation
 
 _ROUNDING = 45  # In epsilons of the larger of forward and strike: 1e-14 in float64.
+_SOLVER_CHECKS = np.geomspace(0.3, 100, 8)  # Frequencies, times the standard deviation of X.
+_TYPICAL_VARIANCE = 0.04  # Per year: a volatility of 20%.
 
 
 class Valuation(Pytree):
@@ -131,14 +132,19 @@ class RowMethod(Method):
         terms = terms_of(contract)
         forward, discount = market.forward(contract.maturity), market.discount(contract.maturity)
         k, kind = jnp.log(terms.strike / forward), lax.stop_gradient(terms.kind)
-        digital = terms.pays != "difference"
+        found = self.per_unit(terms.pays, model, contract.maturity, k, kind)
+        unit = discount if terms.pays == "cash" else discount * forward
+        return Valuation(unit * found.price, lax.stop_gradient(unit) * found.error, found.ok)
+
+    def per_unit(
+        self, pays: str, model: Model, maturity: Array, k: Array, kind: Array
+    ) -> Valuation:
+        """The undiscounted valuation for a forward of 1. The last three arguments broadcast."""
 
         def rows(shared: tuple[RowMethod, Model], local: tuple[Array, ...]) -> tuple[Array, Array]:
             (method, model), (maturity, *strikes) = shared, local
-            row = method.digital_row if digital else method.row
-            extra = (terms.pays,) if digital else ()
             return grouping.by_key(
-                lambda t, x: row(model, t, *x, *extra),
+                lambda t, x: method.row_paying(pays, model, t, *x),
                 maturity,
                 strikes,
                 128 * method.whole_rows,
@@ -148,38 +154,47 @@ class RowMethod(Method):
         value, error = elementwise.call(
             rows,
             (self, model),
-            (contract.maturity, k, kind),
-            self.together(model, terms.pays),
+            (maturity, k, kind),
+            self.together(model, pays),
             in_turn=bool(model.precision),
         )
-        strike = lax.stop_gradient(terms.strike / forward)
-        lower: Floats
-        upper: Floats
-        if digital:
-            lower, upper, scale = 0.0, 1.0, jnp.ones_like(strike)
-        else:
-            lower, upper = jnp.maximum(kind * (1 - strike), 0), jnp.where(kind > 0, 1, strike)
-            scale = jnp.maximum(1, strike)
-        if model.precision and not self.counts_solver_error:
-            still, maturity = lax.stop_gradient((model, contract.maturity))
-            own = grouping.by_key(
-                lambda t, x: _solver_error(still, t) + x,
-                maturity,
-                jnp.zeros(jnp.shape(maturity)),
-                128,
-            )
-            # A digital is a slope in the strike, so its error is larger by about the frequency.
-            error += own * (3 / jnp.sqrt(0.04 * maturity) if digital else jnp.sqrt(strike))
-        value, error = within_bounds(value, error, lower, upper)
-        if not digital:
+        if model.precision and not self.counts_solver_error and pays != "density":
+            error += _solver_error(pays, *lax.stop_gradient((model, maturity, k)))
+        return self.judged(pays, model, maturity, k, kind, value, error)
+
+    def row_paying(
+        self, pays: str, model: Model, maturity: Array, k: Array, kind: Array
+    ) -> tuple[Array, Array]:
+        """`row`, or `digital_row` for anything but a call's or a put's payoff."""
+        if pays == "difference":
+            return self.row(model, maturity, k, kind)
+        return self.digital_row(model, maturity, k, kind, pays)
+
+    def judged(
+        self,
+        pays: str,
+        model: Model,
+        maturity: Array,
+        k: Array,
+        kind: Array,
+        value: Array,
+        error: Array,
+    ) -> Valuation:
+        """Values for a forward of 1, held within their bounds, with the verdict on their errors."""
+        if pays == "difference":
+            strike = jnp.exp(lax.stop_gradient(k))
+            lower, scale = jnp.maximum(kind * (1 - strike), 0), jnp.maximum(1, strike)
             # A time value that is all noise would give a plausible but wrong implied volatility.
-            noise = jnp.minimum(error, _ROUNDING * epsilon() * scale)
-            value, error = within_bounds(
-                value, error, lower, jnp.where(value - lower < noise, lower, upper)
-            )
-        unit = discount if terms.pays == "cash" else discount * forward
-        ok = error <= self.tolerance(value, scale)
-        return Valuation(unit * value, lax.stop_gradient(unit) * error, ok)
+            is_noise = value - lower < jnp.minimum(error, _ROUNDING * epsilon() * scale)
+            upper = jnp.where(is_noise, lower, jnp.where(kind > 0, 1, strike))
+            value, error = within_bounds(value, error, lower, upper)
+        elif pays == "density":
+            value, error = within_bounds(value, error, 0.0, jnp.inf)
+            # A density is about one over the spread, where it is not peaked higher still.
+            scale = jnp.maximum(value, 100 / jnp.minimum(deviation(model, maturity), 1))
+        else:
+            (value, error), scale = within_bounds(value, error, 0.0, 1.0), jnp.ones(())
+        return Valuation(value, error, error <= self.tolerance(value, scale))
 
     def together(self, model: Model, pays: str) -> Callable[..., Any] | None:
         """A way to share work among scenarios under `vmap`, as `elementwise.call` takes it."""
@@ -197,13 +212,22 @@ class RowMethod(Method):
         raise NotImplementedError
 
 
-def _solver_error(model: Model, maturity: Array) -> Array:
+def _solver_error(pays: str, model: Model, maturity: Array, k: Array) -> Array:
     """Lewis's integral of the change in M that a coarser solver makes."""
-    u = np.geomspace(0.3, 100, 8) / deviation(model, maturity)
-    fine, coarse = (
-        cx.exp(f(0.5 + 1j * u, maturity)) for f in (model.log_mgf, model.rougher_log_mgf)
-    )
-    return jnp.sum(abs(fine - coarse) * u / (u**2 + 0.25)) * 0.27
+
+    def integral(maturity: Array, zeros: Array) -> Array:
+        u = _SOLVER_CHECKS / deviation(model, maturity)
+        fine, coarse = (
+            cx.exp(f(0.5 + 1j * u, maturity)) for f in (model.log_mgf, model.rougher_log_mgf)
+        )
+        log_step = np.log(_SOLVER_CHECKS[1] / _SOLVER_CHECKS[0])
+        return zeros + jnp.sum(abs(fine - coarse) * u / (u**2 + 0.25)) * log_step / np.pi
+
+    error = grouping.by_key(integral, maturity, jnp.zeros(jnp.shape(maturity)), 128)
+    if pays == "difference":
+        return error * jnp.exp(k / 2)
+    # A digital is a slope in the strike, so its error is larger by about the frequency.
+    return error * 3 / jnp.sqrt(_TYPICAL_VARIANCE * maturity)
 
 
 def terms_of(contract: Contract) -> Vanilla:

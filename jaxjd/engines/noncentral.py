@@ -11,8 +11,9 @@ from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import elementwise
 from jaxjd._numerics.elementary import polynomial
 from jaxjd.contracts.terms import Vanilla
-from jaxjd.engines.contour.integrate import invert
+from jaxjd.engines.contour.nodes import Row
 from jaxjd.engines.contour.payoffs import CASH
+from jaxjd.engines.contour.stages import invert
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, Strip
 from jaxjd.models.cev import CEV
@@ -86,16 +87,8 @@ def _exercise(b: Array, k: Array, variance: Array, kind: Array) -> tuple[Array, 
     score = (side * gap - freedom) / jnp.sqrt(variance * spread)
 
     def tail(law: Model, score: Array, sign: Array) -> tuple[Array, Array]:
-        found = invert(
-            law,
-            jnp.ones(()),
-            score[None],
-            sign[None],
-            jnp.asarray(1e-12),
-            jnp.asarray(4096.0),
-            CASH,
-            False,
-        )
+        target, max_nodes = jnp.asarray(1e-12), jnp.asarray(4096.0)
+        found = invert(Row(law, jnp.ones(()), score[None], sign[None], CASH, target, max_nodes))
         # Far out Chernoff's bound settles it, and a contour may not.
         s = jnp.minimum(score * jnp.array([0.25, 1.0, 4.0, 30.0]), 0.8 * law.strip(1.0)[1])
         bound = lax.stop_gradient(jnp.exp(jnp.nanmin(law.log_mgf(s, 1.0).real - s * score)))

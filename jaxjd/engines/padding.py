@@ -1,6 +1,6 @@
 """Pads options to a few standard shapes, so that a new number of them compiles nothing.
 
-This is for calls outside transformations, by the methods that cannot be laid out in `tiles`.
+This is for calls outside transformations, by the methods that set `pads_options`.
 """
 
 from collections.abc import Callable
@@ -9,21 +9,29 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from jaxjd._core.compiling import at_top_level
 from jaxjd._core.types import Tree
 from jaxjd.contracts.base import Contract
-from jaxjd.engines.base import result_shape
+from jaxjd.engines.base import Method, result_shape
 from jaxjd.market.market import Market
+from jaxjd.models.base import Model
 
 Terms = TypeVar("Terms", Contract, Market)
 _SHORT_LENGTHS = (1, 32, 128)  # Longer axes go up to a power of 2.
 
 
-def run(kernel: Callable[[Contract, Market], Tree], contract: Contract, market: Market) -> Tree:
+def run(
+    kernel: Callable[[Model, Contract, Market, Method], Tree],
+    model: Model,
+    contract: Contract,
+    market: Market,
+    method: Method,
+) -> Tree:
     """`kernel`'s results, whose leading axes are the options'. They may be NumPy's arrays."""
-    shape = result_shape(contract, market)
+    shape = result_shape(contract, market) if method.pads_options and at_top_level() else ()
     if 0 in shape or not shape:
-        return kernel(contract, market)
-    results = kernel(_padded(contract, len(shape)), _padded(market, len(shape)))
+        return kernel(model, contract, market, method)
+    results = kernel(model, _padded(contract, len(shape)), _padded(market, len(shape)), method)
     return jax.tree.map(lambda x: np.asarray(x)[tuple(map(slice, shape))].copy(), results)
 
 

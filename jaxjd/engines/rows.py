@@ -33,14 +33,18 @@ def by_row(
         for record in (contract, market)
     )
     terms = contract.unchecked_replace(**dict.fromkeys(local[0]))
-    scene = market.unchecked_replace(**dict.fromkeys(local[1]))
+    row_market = market.unchecked_replace(**dict.fromkeys(local[1]))
 
     def row(
         others: tuple[Shared, Contract, Market], fields: tuple[Fields, ...]
     ) -> tuple[Array, Array]:
-        terms, scene = ({n: x[0] if n in common else x for n, x in part.items()} for part in fields)
+        terms, row_market = (
+            {n: x[0] if n in common else x for n, x in part.items()} for part in fields
+        )
         price, error = function(
-            others[0], others[1].unchecked_replace(**terms), others[2].unchecked_replace(**scene)
+            others[0],
+            others[1].unchecked_replace(**terms),
+            others[2].unchecked_replace(**row_market),
         )
         size = len(fields[0]["maturity"])
         return jnp.broadcast_to(price, size), lax.stop_gradient(jnp.broadcast_to(error, size))
@@ -51,4 +55,4 @@ def by_row(
         key = grouping.joint_key([x for part in fields for n, x in part.items() if n in common])
         return grouping.by_key(lambda _, x: row(others, x), key, fields, 128, merge=in_turn)
 
-    return elementwise.call(rows, (shared, terms, scene), local, in_turn=in_turn)
+    return elementwise.call(rows, (shared, terms, row_market), local, in_turn=in_turn)

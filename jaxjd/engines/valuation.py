@@ -10,8 +10,9 @@ from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import refuse_batch
 from jaxjd.contracts.base import Contract
-from jaxjd.engines import tiles
+from jaxjd.engines import padding
 from jaxjd.engines.base import Method, Valuation, exercise_value, result_shape
+from jaxjd.engines.contour.surface import require_valid, surface_of
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
 
@@ -23,7 +24,10 @@ def checked_valuation(
 
     Outside transformations its arrays may be NumPy's.
     """
-    result = tiles.run(valuation, model, contract, market, method)
+    if surface := surface_of(contract, market, method):
+        result = surface.prices(model, method)
+    else:
+        result = padding.run(valuation, model, contract, market, method)
     report(result, model, contract, market, method)
     return result
 
@@ -71,14 +75,11 @@ def _explain(
     if is_traced(result):
         return
     # Tree operations build records without their checks.
-    for record in (model, contract, market, method):
+    for record in (model, method):
         record.check()
+    require_valid(contract, market)
     if np.isnan(np.asarray(result.error)).any():
         require_martingale(model)
-        for limit in market.limits(contract.maturity):
-            limit.require("Market")
-        for limit in contract.limits(market.spot):
-            limit.require(type(contract).__name__)
         for limit in method.limits(model, contract, market):
             limit.require(type(method).__name__)
     missed, lost = ~np.asarray(result.ok), np.isinf(np.asarray(result.error)).sum()

@@ -71,18 +71,18 @@ def _risk_neutral(model: Model, wanted: Array) -> tuple[Model, Array]:
         values = model.log_mgf(tilt + jnp.array([1.0, 0.0]), 1.0).real
         return jnp.nan_to_num(values[0] - values[1], nan=jnp.sign(tilt) * 1e300)
 
-    still, target = lax.stop_gradient((model, wanted))
-    lower, upper = still.strip(jnp.ones(()))
+    detached, target = lax.stop_gradient((model, wanted))
+    lower, upper = detached.strip(jnp.ones(()))
     ends = jnp.clip(jnp.stack([lower, upper]) * (1 - 1e-12) - jnp.array([0, 1]), -1e6, 1e6)
 
     def halve(_: int, ends: Array) -> Array:
         return jnp.where(
-            (gain(still, ends.mean()) < target) == jnp.array([True, False]), ends.mean(), ends
+            (gain(detached, ends.mean()) < target) == jnp.array([True, False]), ends.mean(), ends
         )
 
     tilt = lax.fori_loop(0, 75, halve, ends).mean()
     miss, slope = jax.jvp(lambda tilt: gain(model, tilt) - wanted, (tilt,), (jnp.ones(()),))
-    gains = jax.vmap(gain, (None, 0))(still, ends)
+    gains = jax.vmap(gain, (None, 0))(detached, ends)
     # Newton's step from the root carries its implicit derivative.
     tilt = jnp.where((gains[0] < target) & (target < gains[1]), tilt - miss / slope, jnp.nan)
     return jax.tree.map(lambda value: value + 0 * tilt, tilted(model, tilt)), gains

@@ -30,8 +30,10 @@ def american_vol(price: Array, contract: Contract, market: Market) -> Array:
     )
 
     def one(item: tuple[Array, list[dict[str, Array]]]) -> Array:
-        price, (terms, scene) = item
-        return _root(price, contract.unchecked_replace(**terms), market.unchecked_replace(**scene))
+        price, (terms, row_market) = item
+        return _root(
+            price, contract.unchecked_replace(**terms), market.unchecked_replace(**row_market)
+        )
 
     flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (price, fields))
     return lax.map(one, flat).reshape(shape)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxjd._core.alerts import AccuracyWarning, warn
 from jaxjd._core.domains import Positive, Real
@@ -11,10 +11,9 @@ from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import Record, parameter, refuse_batch
 from jaxjd._core.types import Numbers, Numeric
-from jaxjd._numerics import elementwise, grouping
-from jaxjd.engines.base import within_bounds
 from jaxjd.engines.contour.method import Contour
-from jaxjd.engines.contour.payoffs import CASH, DENSITY, Payoff
+from jaxjd.engines.contour.surface import Surface
+from jaxjd.engines.contour.tiles import can_tile
 from jaxjd.models.base import Model, require_martingale
 
 _DEFAULT = Contour()
@@ -45,7 +44,7 @@ def density(model: Model, x: Numeric, maturity: Numeric, method: Contour = _DEFA
         >>> round(float(jd.density(jd.BlackScholes(0.2), -0.02, 1.0)), 4)
         1.9947
     """
-    return _checked("densities", model, Point(x, maturity), method, DENSITY)
+    return _checked("densities", model, Point(x, maturity), method, "density")
 
 
 def cdf(model: Model, x: Numeric, maturity: Numeric, method: Contour = _DEFAULT) -> Array:
@@ -64,13 +63,18 @@ def cdf(model: Model, x: Numeric, maturity: Numeric, method: Contour = _DEFAULT)
         >>> round(float(jd.cdf(jd.BlackScholes(0.2), -0.02, 1.0)), 4)
         0.5
     """
-    return _checked("probabilities", model, Point(x, maturity), method, CASH)
+    return _checked("probabilities", model, Point(x, maturity), method, "cash")
 
 
 @standard_promotion
-def _checked(what: str, model: Model, point: Point, method: Contour, payoff: Payoff) -> Array:
+def _checked(what: str, model: Model, point: Point, method: Contour, pays: str) -> Array:
     method.check_precision()
-    value, ok = _invert(model, point, method, payoff)
+    if can_tile(method) and point.x.size and point.maturity.size:
+        point.check()
+        found = Surface.of(pays, point.maturity, point.x, -1.0).prices(model, method)
+        value, ok = found.price, found.ok
+    else:
+        value, ok = _values(model, point, method, pays)
     if not is_traced(value) and not np.asarray(ok).all():
         model.check()
         require_martingale(model)
@@ -81,24 +85,12 @@ def _checked(what: str, model: Model, point: Point, method: Contour, payoff: Pay
     return value
 
 
-@jax.jit(static_argnames="payoff")
-def _invert(model: Model, point: Point, method: Contour, payoff: Payoff) -> tuple[Array, Array]:
+@jax.jit(static_argnames="pays")
+def _values(model: Model, point: Point, method: Contour, pays: str) -> tuple[Array, Array]:
+    """The values, and whether each is ok. P(X ≤ x) is the price of a digital put."""
     refuse_batch(model)
-
-    def rows(shared: tuple[Contour, Model], local: tuple[Array, Array]) -> tuple[Array, Array]:
-        method, model = shared
-        row = lambda t, x: tuple(method.integrate(model, t, x, -jnp.ones_like(x), payoff))  # noqa: E731
-        return grouping.by_key(row, *local)
-
-    safe = point.sanitised()
-    value, error = elementwise.call(rows, (method, model.nan_if_invalid()), (safe.maturity, safe.x))
-    if payoff is CASH:
-        value, error = within_bounds(-value, error, 0.0, 1.0)
-        scale = jnp.ones(())
-    else:
-        value, error = within_bounds(value, error, 0.0, jnp.inf)
-        # A density is about one over the spread, where it is not peaked higher still.
-        spread = jnp.sqrt(-8 * lax.stop_gradient(model).log_mgf(0.5, safe.maturity).real)
-        scale = jnp.maximum(value, 100 / jnp.clip(spread, 1e-6, 1))
-    known = point.valid() & jnp.isfinite(error)
-    return jnp.where(known, value, jnp.nan), error <= method.tolerance(value, scale)
+    safe, put = point.sanitised(), -jnp.ones(())
+    found = method.suited_to(model).per_unit(
+        pays, model.nan_if_invalid(), safe.maturity, safe.x, put
+    )
+    return jnp.where(point.valid() & jnp.isfinite(found.error), found.price, jnp.nan), found.ok

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import note_precision, require_float64, warn
-from jaxjd._core.compiling import at_top_level, cached_jit, on_device
+from jaxjd._core.compiling import at_top_level, cached_jit
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import as_real, broadcast_shape
+from jaxjd._core.transfers import on_device
 from jaxjd._core.types import Numeric
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.vanilla import European, pays

@@ -52,19 +52,21 @@ class Curve(Record):
         a shortening maturity meets.
         """
         xp = namespace((self, maturity))
+        times, (after, forward) = xp.asarray(self.times), self._piece(maturity)
+        end, inside = xp.minimum(after, len(times) - 1), (after > 0) & (after < len(times))
+        accrued = (times * xp.asarray(self.rates))[end]
+        return xp.where(inside, accrued + forward * (maturity - times[end]), forward * maturity)
+
+    def _piece(self, maturity: Floats) -> tuple[Array, Array]:
+        """How many of the times come before each maturity, and the forward rate just before it."""
+        xp = namespace((self, maturity))
         times, rates = xp.asarray(self.times), xp.asarray(self.rates)
         if xp is np or len(times) > 64:
             after = xp.searchsorted(times, maturity)
         else:  # A traced search is slower, and can keep a program from being one kernel.
             after = (times < xp.asarray(maturity)[..., None]).sum(-1)
-        accrued = times * rates
-        forwards = xp.concatenate([rates[:1], xp.diff(accrued) / xp.diff(times), rates[-1:]])
-        end, inside = xp.minimum(after, len(times) - 1), (after > 0) & (after < len(times))
-        return xp.where(
-            inside,
-            accrued[end] + forwards[after] * (maturity - times[end]),
-            forwards[after] * maturity,
-        )
+        forwards = xp.concatenate([rates[:1], xp.diff(times * rates) / xp.diff(times), rates[-1:]])
+        return after, forwards[after]
 
 
 class Rates:
@@ -80,6 +82,11 @@ def accrued(rate: Array | Curve, maturity: Numeric) -> Array:
     """The zero rate times the maturity."""
     maturity = as_real(maturity, "maturity")
     return rate.integral(maturity) if isinstance(rate, Curve) else rate * maturity
+
+
+def instant_rate(rate: Array | Curve, maturity: Floats) -> Array:
+    """The forward rate just before the maturity."""
+    return rate._piece(maturity)[1] if isinstance(rate, Curve) else rate
 
 
 def shift(rate: Array | Curve, amount: Floats) -> Array | Curve:

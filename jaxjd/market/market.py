@@ -10,6 +10,7 @@ from jaxjd._core.domains import Positive, Real
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.records import Limit, Record, as_real, parameter
+from jaxjd._core.transfers import on_device
 from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd.market.curve import Curve, Rates, accrued, shift
 from jaxjd.market.dividends import Dividends, as_dividends
@@ -36,29 +37,31 @@ class Market(Record):
     @standard_promotion
     def forward(self, maturity: Numeric) -> Array:
         """The forward price for delivery at `maturity`."""
-        return (self.spot - self.escrow(0.0, maturity)) * jnp.exp(
-            accrued(self.rate, maturity) - accrued(self.dividend, maturity)
-        )
+        return on_device(forward_of(self, maturity))
 
     @standard_promotion
     def discount(self, maturity: Numeric) -> Array:
         """Today's value of 1 paid at `maturity`."""
-        return jnp.exp(-accrued(self.rate, maturity))
+        return on_device(discount_of(self, maturity))
 
     @standard_promotion
     def escrow(self, time: Floats, maturity: Numeric, ex: bool = False) -> Array:
         """The value at `time` of the cash dividends up to `maturity`. `ex` leaves out one due just then."""
         if self.cash_dividends is None:
             return as_real(0.0, "escrow")
+        return self.dividend_values(time, maturity, ex).sum(-1)
+
+    @standard_promotion
+    def dividend_values(self, time: Floats, maturity: Numeric, ex: bool = False) -> Array:
+        """Each cash dividend's part of `escrow`, along a last axis."""
+        cash = self.cash_dividends or Dividends([], [])
         xp, maturity = namespace((self, time, maturity)), as_real(maturity, "maturity")
-        times, now = self.cash_dividends.times, xp.asarray(time)[..., None]
+        times, now = cash.times, xp.asarray(time)[..., None]
         rate = self.rate if isinstance(self.rate, Curve) else self.rate[..., None]
         due = (times > now + 1e-12 if ex else times >= now - 1e-12) & (
             times <= maturity[..., None] + 1e-12
         )
-        return xp.where(
-            due, self.cash_dividends.amounts * xp.exp(accrued(rate, now) - accrued(rate, times)), 0
-        ).sum(-1)
+        return xp.where(due, cash.amounts * xp.exp(accrued(rate, now) - accrued(rate, times)), 0)
 
     def price_at(self, time: Floats, maturity: Array, x: Floats = 0.0, ex: bool = True) -> Array:
         """The whole share price, when the part that the model moves has the log return x over its forward."""
@@ -160,6 +163,18 @@ class Market(Record):
         )
 
 
-def log_growth(market: Market, time: Floats) -> Array:
+def forward_of(market: Market, maturity: Numeric) -> Array:
+    """`market.forward`, which for concrete input stays in NumPy."""
+    growth = log_growth(market, maturity)
+    return (market.spot - market.escrow(0.0, maturity)) * namespace(growth).exp(growth)
+
+
+def discount_of(market: Market, maturity: Numeric) -> Array:
+    """`market.discount`, which for concrete input stays in NumPy."""
+    interest = accrued(market.rate, maturity)
+    return namespace(interest).exp(-interest)
+
+
+def log_growth(market: Market, time: Numeric) -> Array:
     """The log of the forward over the spot, leaving cash dividends aside."""
     return accrued(market.rate, time) - accrued(market.dividend, time)

@@ -1,4 +1,4 @@
-"""Why a book's value moves: by its Greeks in each scenario, and by each quote through the fit."""
+"""Why a book's value moves: each scenario's profit, split among today's Greeks."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,25 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjd._core.alerts import warn
 from jaxjd._core.compiling import cached_jit
 from jaxjd._core.promotion import standard_promotion
-from jaxjd._core.pytree import is_traced
+from jaxjd._core.pytree import is_traced, same_layout
 from jaxjd._core.records import as_real
 from jaxjd._core.types import Floats, Numeric
-from jaxjd.calibration import coordinates as chart
-from jaxjd.calibration.calibrate import calibrate
-from jaxjd.calibration.fit import Fit
-from jaxjd.calibration.quotes import Quotes
+from jaxjd._numerics.fusion import add_up
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book
 from jaxjd.engines.base import Method
 from jaxjd.engines.table import choose_method
 from jaxjd.engines.valuation import valuation
+from jaxjd.implied.volatility import implied_vol
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
+from jaxjd.pricing import price
 from jaxjd.risk.greeks import greeks
 from jaxjd.risk.horizon import as_horizon, income, later_market
+from jaxjd.risk.scenarios import scenarios
+from jaxjd.risk.volatility import at_the_money, black_vega
 
 _MOMENT = 1e-7  # Years.
 
@@ -53,6 +53,36 @@ class Causes(NamedTuple):
     rest: Array
 
 
+class ExtendedCauses(NamedTuple):
+    """`Causes`, with the volatility's parts set apart. They too sum to the profit.
+
+    Each option's move in volatility is that at the money, at its own maturity.
+
+    Attributes:
+        delta, gamma, theta, rest: As in `Causes`.
+        vega, volga: From the move in volatility, to first and to second order.
+        vanna: From that move together with the spot's.
+        charm: From the spot's move together with the passing of time.
+        model: From what the parameters do besides, such as a change of skew, to first order.
+
+    Example:
+        >>> book, market = jd.Book([(jd.European(100, 1.0), 1)]), jd.Market(100)
+        >>> today, shocked = jd.BlackScholes(0.2), jd.BlackScholes([0.21])
+        >>> print(jd.explain([0.4], today, book, market, shocked=shocked, extended=True).vega.round(3))
+        [0.397]
+    """
+
+    delta: Array
+    gamma: Array
+    vega: Array
+    vanna: Array
+    volga: Array
+    charm: Array
+    model: Array
+    theta: Array
+    rest: Array
+
+
 @standard_promotion
 def explain(
     pnl: Numeric,
@@ -63,7 +93,8 @@ def explain(
     spot: Numeric | None = None,
     shocked: Model | None = None,
     horizon: Floats = 0.0,
-) -> Causes:
+    extended: bool = False,
+) -> Causes | ExtendedCauses:
     """Splits each scenario's profit among today's Greeks.
 
     Args:
@@ -72,9 +103,10 @@ def explain(
         spot: The spot in each scenario, if it moves.
         shocked: The scenarios' model, if it moves, as given to `scenarios`.
         horizon: The years that pass.
+        extended: Whether to use vega, vanna, volga and charm too.
 
     Returns:
-        The `Causes`.
+        The `Causes`, or the `ExtendedCauses`.
 
     Example:
         >>> book = jd.Book([(jd.Underlying(), 2)])
@@ -88,19 +120,62 @@ def explain(
             raise TypeError(f"shocked must be a model like today's, not {type(shocked).__name__}")
     found, zero = greeks(model, book, market), jnp.zeros_like(profits)
     move = zero if spot is None else as_real(spot, "spot").reshape(-1) - market.spot
-    by_parameter = jax.tree.map(
-        lambda slope, new, old: jnp.sum(slope * (new - old), tuple(range(-old.ndim, 0))),
-        found.model,
-        shocked or model,
-        model,
+    shocked = shocked or model
+    first_order = Causes(
+        delta=found.delta * move,
+        gamma=found.gamma * move**2 / 2,
+        model=zero + _along_parameters(found.model, model, shocked),
+        theta=zero
+        if years is None
+        else zero + years * _horizon_theta(model, book, market, found.theta),
+        rest=zero,
     )
-    parts = (
-        found.delta * move,
-        found.gamma * move**2 / 2,
-        sum(jax.tree.leaves(by_parameter), zero),
-        zero if years is None else zero + years * _horizon_theta(model, book, market, found.theta),
-    )
-    return Causes(*parts, profits - sum(parts))
+    if not extended:
+        return first_order._replace(rest=profits - sum(first_order))
+
+    parts = ExtendedCauses(vega=zero, vanna=zero, volga=zero, charm=zero, **first_order._asdict())
+    for options, quantity, _ in book.groups():
+        if options.is_share:
+            continue
+        each: Any = greeks(model, options, market, extended=True)
+        vol_move, linear_move = _vol_moves(model, shocked, options.maturity, market)
+        parts = parts._replace(
+            vega=parts.vega + vol_move @ (quantity * each.vega),
+            vanna=parts.vanna + vol_move @ (quantity * each.vanna) * move,
+            volga=parts.volga + vol_move**2 @ (quantity * each.volga) / 2,
+            charm=parts.charm + (quantity @ each.charm) * move * (0 if years is None else years),
+            model=parts.model - linear_move @ (quantity * each.vega),
+        )
+    return parts._replace(rest=profits - sum(parts))
+
+
+def _along_parameters(slopes: Model, model: Model, shocked: Model) -> Array:
+    """The change to first order in each scenario. The slopes' own axes come last."""
+
+    def term(slope: Array, new: Array, old: Array) -> Array:
+        own = list(range(-old.ndim, 0))
+        return jnp.tensordot(new - old, slope, (own, own))
+
+    return add_up(jax.tree.leaves(jax.tree.map(term, slopes, shocked, model)))
+
+
+def _vol_moves(
+    model: Model, shocked: Model, maturity: Array, market: Market
+) -> tuple[Array, Array]:
+    """The change in the volatility at the money, exactly and to first order in the parameters.
+
+    Each has the maturities along a last axis, after that of any scenarios.
+    """
+    times: Any = maturity
+    place: Any = slice(None)
+    if not is_traced(maturity):
+        times, place = np.unique(maturity, return_inverse=True)
+    calls = at_the_money(times, market)
+    today = greeks(model, calls, market)
+    later = (price if same_layout(shocked, model) else scenarios)(shocked, calls, market)
+    vol = implied_vol(today.price, calls, market)
+    linear = _along_parameters(today.model, model, shocked) / black_vega(vol, calls, market)
+    return (implied_vol(later, calls, market) - vol)[..., place], linear[..., place]
 
 
 def _horizon_theta(model: Model, book: Book, market: Market, theta: Array) -> Array:
@@ -131,51 +206,3 @@ def _slope_in_time(function: Callable[[Array], Array]) -> Array:
 
 def _alike(one: Model, other: Model) -> bool:
     return len({jax.tree.structure(one), jax.tree.structure(other)}) == 1
-
-
-@standard_promotion
-def quote_risk(
-    fit: Fit | Model,
-    book: Book | Contract,
-    quotes: Quotes,
-    market: Market | None = None,
-    **settings: Any,
-) -> Array:
-    """The change in a book's value for a change in each quoted volatility, through the refit.
-
-    Args:
-        fit: The fit to these quotes, or its model.
-        book: A `Book`, or a contract, whose options are summed.
-        quotes: Their `contract` has the expiry and strike of each result.
-        market: The book's. By default, the quotes'.
-        **settings: Those that `calibrate` was given, such as `weights` or `fixed`.
-
-    Returns:
-        One number for each quote, per unit of volatility: divide by 100 for a point.
-
-    Example:
-        >>> fit = jd.calibrate(jd.Heston, quotes := jd.example_quotes())
-        >>> jd.quote_risk(fit, jd.European(35, 0.3), quotes).shape
-        (42,)
-    """
-    model = fit.model if isinstance(fit, Fit) else fit
-    book = book if isinstance(book, Book) else Book([(book, 1.0)])
-    settings = {name: x for name, x in settings.items() if name != "starts"}
-
-    @jax.jit
-    def pulled_back(vols: Array, slopes: Model) -> tuple[Array, Array]:
-        def refit(vols: Array) -> tuple[Model, Array]:
-            found = calibrate(model, quotes.unchecked_replace(implied_vol=vols), **settings)
-            return found.model, found.steps
-
-        refitted, pull, _ = jax.vjp(refit, vols, has_aux=True)
-        return pull(slopes)[0], chart.flatten(refitted)
-
-    risk, values = pulled_back(
-        quotes.implied_vol, greeks(model, book, market or quotes.market).model
-    )
-    if not is_traced(risk) and not np.allclose(values, chart.flatten(model), rtol=0.01, atol=1e-4):
-        warn(
-            "The model is not the best fit to these quotes with these settings, so their risks may be off."
-        )
-    return risk

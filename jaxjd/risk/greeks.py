@@ -1,23 +1,31 @@
-"""Every option's own sensitivities, by forward-mode differentiation of its price."""
+"""Every option's own sensitivities: from the contour's columns, or else by differentiating its price."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxjd._core.compiling import cached_jit, on_device
+from jaxjd._core.compiling import cached_jit
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import Pytree
+from jaxjd._core.transfers import on_device
+from jaxjd.calibration.coordinates import unflatten
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book
-from jaxjd.engines import tiles
+from jaxjd.engines import padding
 from jaxjd.engines.base import Method, Valuation
+from jaxjd.engines.contour.law import FirstOrder, Sensitivities
+from jaxjd.engines.contour.surface import Surface, surface_of
 from jaxjd.engines.table import choose_method
 from jaxjd.engines.valuation import report, valuation
+from jaxjd.market.carry import Carry
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.pricing import each_group, refuse_by_position
+from jaxjd.risk.volatility import volatility_greeks
 
 
 class Greeks(Pytree):
@@ -42,6 +50,15 @@ class Greeks(Pytree):
     """In a parallel shift of the dividend yields."""
     model: Any
     """The model's pytree, holding the derivative in each parameter. A vector adds a last axis."""
+    vega: Array | None = None
+    """In the implied volatility at the money, at the option's own maturity, moved as `shock_vol`
+    moves it. Multiply by 0.01 for a point. This and the next three need `extended=True`."""
+    vanna: Array | None = None
+    """Delta's derivative in that volatility."""
+    volga: Array | None = None
+    """Twice in that volatility."""
+    charm: Array | None = None
+    """Delta's derivative in the passing of time, per year."""
 
 
 def greeks(
@@ -51,11 +68,13 @@ def greeks(
     method: Method | None = None,
     *,
     by_position: bool = False,
+    extended: bool = False,
 ) -> Greeks:
     """The price and its derivatives, each with the price's shape.
 
     Args:
         model, contract, market, method, by_position: As for `price`.
+        extended: Whether to add `vega`, `vanna`, `volga` and `charm`.
 
     Returns:
         The `Greeks` of each option, or a book's totals.
@@ -66,35 +85,73 @@ def greeks(
         0.5398 0.0198
     """
     if isinstance(contract, Book):
-        return _of_book(model, contract, market, method, by_position)
+        return _of_book(model, contract, market, method, by_position, extended)
     refuse_by_position(by_position)
+    return on_device(_of_options(model, contract, market, method, extended))
+
+
+def _of_options(
+    model: Model, contract: Contract, market: Market, method: Method | None, extended: bool
+) -> Greeks:
     method = choose_method(model, contract, market, method)
-    result, checked = tiles.run(quiet_greeks, model, contract, market, method)
+    if surface := surface_of(contract, market, method):
+        found, checked = _from_columns(model, surface, market, method)
+    else:
+        found, checked = padding.run(_by_autodiff, model, contract, market, method)
     report(checked, model, contract, market, method)
-    return on_device(result)
+    if not extended:
+        return found
+    more = volatility_greeks(model, contract, market, method, found.delta, found.gamma)
+    return found.unchecked_replace(**more._asdict())
 
 
 @standard_promotion
 def _of_book(
-    model: Model, book: Book, market: Market, method: Method | None, by_position: bool
+    model: Model,
+    book: Book,
+    market: Market,
+    method: Method | None,
+    by_position: bool,
+    extended: bool,
 ) -> Greeks:
     def total(like: Array, *parts: Array) -> Array:
         """A vector parameter's own axis stays last."""
-        return book.totals((x.T for x in parts), by_position, like.shape).T
+        found = book.totals((x.T for x in parts), by_position, like.shape)
+        return found.T if found.ndim > 1 else found
 
-    zero = jnp.zeros(())
-    return jax.tree.map(
-        total,
-        Greeks(zero, zero, zero, zero, zero, zero, model),
-        *each_group(greeks, model, book, market, method),
+    zero: Any = np.zeros(())
+    like = Greeks(zero, zero, zero, zero, zero, zero, model, *[zero] * (4 * extended))
+    each = functools.partial(_of_options, extended=extended)
+    return jax.tree.map(total, like, *each_group(each, model, book, market, method))
+
+
+def _from_columns(
+    model: Model, surface: Surface, market: Market, method: Method
+) -> tuple[Greeks, Valuation]:
+    """The chain rule, from a price's slopes in its forward and maturity to those in the market."""
+    found, maturity = surface.columns(model, method, FirstOrder()), surface.maturity
+    slopes, carry = Sensitivities.of(found.price), Carry.of(market, maturity)
+    price, in_forward = slopes.value, slopes.in_forward
+    result = Greeks(
+        price=price,
+        delta=in_forward / carry.moving_spot,
+        gamma=slopes.twice_in_forward / carry.moving_spot**2,
+        theta=carry.discount_in_time * price
+        + carry.forward_in_time * in_forward
+        - slopes.in_maturity,
+        rho=carry.forward_in_rate * in_forward - maturity * price,
+        dividend_rho=-maturity * in_forward,
+        model=unflatten(model, np.moveaxis(np.asarray(slopes.in_parameters), 0, -1)),
     )
+    in_precision = jax.tree.map(lambda x: x.astype(price.dtype, copy=False), result)
+    return in_precision, Valuation(price, found.error, found.ok)
 
 
 @cached_jit
-def quiet_greeks(
+def _by_autodiff(
     model: Model, contract: Contract, market: Market, method: Method
 ) -> tuple[Greeks, Valuation]:
-    """`greeks` with the valuation in place of any error or warning."""
+    """For any engine, and under any transformation."""
     if contract.starts_from_spot:  # The path so far stays put when the spot moves.
         contract = contract.at_spot(market.spot)
 

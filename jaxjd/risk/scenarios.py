@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,16 @@ from jaxjd._core.alerts import AccuracyWarning, warn
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import as_real, broadcast_shape
+from jaxjd._core.transfers import on_device
 from jaxjd._core.types import Numeric
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book, Underlying
-from jaxjd.engines.base import Method, result_shape
+from jaxjd.engines.base import Method, Valuation, result_shape
 from jaxjd.engines.table import choose_method
 from jaxjd.engines.valuation import require_types
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
+from jaxjd.pricing import book_valuation
 from jaxjd.risk import blocks
 from jaxjd.risk.batch import Batch, as_batch, as_devices
 from jaxjd.risk.blocks import Workers
@@ -43,7 +45,8 @@ def scenarios(
     varying: Collection[str] | None = None,
     horizon: Numeric = 0.0,
     by_position: bool = False,
-) -> Array:
+    valuation: bool = False,
+) -> Any:
     """Prices of shape (n, *contract shape), or n values for a `Book` or when `quantity` is given.
 
     Each model parameter and market field has its usual shape, or one more leading axis of length n.
@@ -60,9 +63,10 @@ def scenarios(
         horizon: The years that pass first. Times shorten, curves roll, and what expires is worth its
             payoff. The price is taken to move at once to the scenario's spot, and to stay there.
         by_position: For a `Book`, whether to give a column for each position.
+        valuation: Whether to give a `Valuation`, so that errors and `ok` can be read under `jit`.
 
     Returns:
-        An array with a row for each scenario, in the spot's currency.
+        An array with a row for each scenario, in the spot's currency, or a `Valuation` of such arrays.
 
     Example:
         >>> markets = jd.Market(spot=[90, 100, 110])
@@ -95,31 +99,45 @@ def scenarios(
 
     found = []
     with _progress_bar(count * len(parts), progress) as advance:
-        workers = Workers(chunk, as_devices(devices), advance)
+        workers = Workers(chunk, as_devices(devices), advance, valuation)
         for options, held in parts:
             later = options if years is None else options.later(years)
             wanted = None if options.is_share else method
             chosen = choose_method(model, later, batch.joined()[1], wanted)
             found.append(_values(batch, later, held, chosen, workers))
             if years is not None and options.is_share:
-                earned = today.map(lambda _, market: income(market, years)).reshape(
-                    count, *[1] * (found[-1].ndim - 1)
-                )
-                found[-1] = found[-1] + earned * (1 if held is None else held.sum())
-    if not isinstance(contract, Book):
-        values = found[0]
-    elif by_position:
-        values = contract.totals([x.reshape(count, x.shape[-1]) for x in found], True, (count,))
-    else:
-        values = sum(found[1:], found[0]) if found else jnp.zeros(count)
-    if is_traced(values) or not values.size:
-        return jnp.asarray(values)
-    if (invalid := np.isnan(np.asarray(values).reshape(count, -1).sum(1))).any():
-        warn(
-            f"{invalid.sum()} of {count} scenarios give NaN, from index {invalid.argmax()}. Their"
-            " parameters or markets are outside the domain of the model or the method; price says which"
-        )
-    return jax.device_put(values, may_alias=True)
+                shares = found[-1].price
+                earned = today.map(lambda _, market: income(market, years))
+                earned = earned.reshape(count, *[1] * (shares.ndim - 1))
+                shares = shares + earned * (1 if held is None else held.sum())
+                found[-1] = found[-1].unchecked_replace(price=shares)
+    result = (
+        _joined(contract, found, by_position, count) if isinstance(contract, Book) else found[0]
+    )
+    if not is_traced(result) and result.price.size:
+        invalid = np.isnan(np.asarray(result.price).reshape(count, -1).sum(1))
+        if invalid.any():
+            warn(
+                f"{invalid.sum()} of {count} scenarios give NaN, from index {invalid.argmax()}. Their"
+                " parameters or markets are outside the domain of the model or the method; price says which"
+            )
+    result = on_device(result)
+    return result if valuation else result.price
+
+
+def _joined(book: Book, groups: list[Valuation], by_position: bool, count: int) -> Valuation:
+    """A book's valuation from its groups'. With `by_position`, those are for one of each option."""
+    if by_position:
+        flat = jax.tree.map(lambda x: x.reshape(count, x.shape[-1]), groups)
+        return book_valuation(book, flat, True, (count,))
+    total = (
+        Valuation(jnp.zeros(count), jnp.zeros(count), jnp.ones(count, bool))
+        if not groups
+        else groups[0]
+    )
+    for group in groups[1:]:
+        total = jax.tree.map(lambda a, b: a & b if a.dtype == bool else a + b, total, group)
+    return total
 
 
 def _as_quantity(given: Numeric | None, shape: tuple[int, ...]) -> Array | None:
@@ -135,7 +153,7 @@ def _as_quantity(given: Numeric | None, shape: tuple[int, ...]) -> Array | None:
 
 def _values(
     batch: Batch, contract: Contract, quantity: Array | None, method: Method, workers: Workers
-) -> Array:
+) -> Valuation:
     """One contract's values, with its warnings."""
     if contract.starts_from_spot and batch.varying[1].spot is not None:
         warn(
@@ -151,7 +169,7 @@ def _values(
             f" {missed.min()}. {method.remedy}",
             AccuracyWarning,
         )
-    return cast(Array, values)
+    return values
 
 
 @contextmanager

@@ -1,20 +1,29 @@
 """Scenarios without a table: from a history of prices, and in points of volatility."""
 
 import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from jaxjd._core.compiling import at_top_level
 from jaxjd._core.promotion import standard_promotion
-from jaxjd._core.pytree import is_traced
+from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.records import as_real
 from jaxjd._core.types import Numeric
 from jaxjd.contracts.vanilla import European
+from jaxjd.engines.contour.batch import FEWEST_SCENARIOS
 from jaxjd.implied.volatility import implied_vol
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.pricing import price
 from jaxjd.risk.scenarios import scenarios
+
+_MOST_STEPS = 20
+_CLOSE_ENOUGH = 1e-7  # In the log of the volatility.
 
 
 def overlapping_returns(prices: Numeric, window: int = 1) -> np.ndarray:
@@ -46,7 +55,7 @@ def shock_vol(model: Model, change: Numeric, market: Market, maturity: float) ->
     """Models whose implied volatility at the money differs by `change`, for any model.
 
     All the variance in the model is scaled by one factor, so other strikes and maturities move too.
-    It solves on the host, so call it outside `jit`.
+    It works under `jit`, `vmap` and `grad`, where a change that no factor gives yields NaN.
 
     Args:
         model, market: As for `price`.
@@ -61,15 +70,44 @@ def shock_vol(model: Model, change: Numeric, market: Market, maturity: float) ->
         [0.15 0.3 ]
     """
     given = as_real(change, "change")
-    if is_traced((model, given, market)) or given.ndim > 1:
-        raise TypeError("shock_vol takes a number or a list of them, outside jit, vmap and grad")
-    changes, places = np.unique(given, return_inverse=True)
+    if given.ndim > 1:
+        raise TypeError(f"change must be a number or a list of them, but has shape {given.shape}")
     option = European(market.forward(maturity), maturity)
+    if is_traced((model, given, market, option)) or not at_top_level():
+        return model.scaled(jnp.exp(_traced_log_factors(model, given, option, market)))
+    changes, places = np.unique(given, return_inverse=True)
+    factors = np.exp(_log_factors(model, changes, option, market))
+    return jax.tree.map(np.asarray, model.scaled(factors[places].reshape(given.shape)))
+
+
+class _Secant(NamedTuple):
+    """A search for the log of the factor. The log of the volatility goes as about half of that."""
+
+    last: Any
+    last_miss: Any
+    guess: Any
+
+    @classmethod
+    def toward(cls, wanted: Any) -> "_Secant":
+        """For a change of `wanted` in the log of the volatility."""
+        return cls(0 * wanted, -wanted, 2 * wanted)
+
+    def after(self, miss: Any) -> "_Secant":
+        xp, run = namespace(miss), self.guess - self.last
+        slope = xp.where(abs(run) > 1e-9, (miss - self.last_miss) / (run + 1e-300), 0.5)
+        return _Secant(self.guess, miss, self.guess - miss / xp.clip(slope, 0.1, 2))
+
+    @property
+    def is_done(self) -> Any:
+        return abs(self.last_miss) < _CLOSE_ENOUGH
+
+
+def _log_factors(model: Model, changes: np.ndarray, option: European, market: Market) -> np.ndarray:
+    """On the host, by the programs that `price` and `scenarios` have."""
 
     def vols(log_factors: np.ndarray) -> np.ndarray:
-        models = [model.scaled(factor) for factor in np.exp(log_factors)]
-        if len(models) < 32:
-            prices = np.array([price(one, option, market) for one in models])
+        if len(log_factors) < FEWEST_SCENARIOS:
+            prices = np.array([price(model.scaled(x), option, market) for x in np.exp(log_factors)])
         else:
             prices = np.asarray(scenarios(model.scaled(np.exp(log_factors)), option, market))
         return np.asarray(implied_vol(prices, option, market))
@@ -79,19 +117,38 @@ def shock_vol(model: Model, change: Numeric, market: Market, maturity: float) ->
         raise ValueError(
             f"change = {changes.min():g}, but the volatility is {today:.4g} and must stay positive"
         )
-    wanted = np.log1p(changes / today)
-    # Secant steps in logarithms, in which the volatility goes as about half of the factor.
-    last, last_miss, guess = 0 * wanted, -wanted, 2 * wanted
-    for _ in range(20):
-        miss = np.log(vols(guess) / today) - wanted
-        if (abs(miss) < 1e-7).all():
-            return jax.tree.map(
-                np.asarray, model.scaled(np.exp(guess)[places].reshape(given.shape))
-            )
-        slope = np.where(
-            abs(guess - last) > 1e-9, (miss - last_miss) / (guess - last + 1e-300), 0.5
+    search = _Secant.toward(np.log1p(changes / today))
+    for _ in range(_MOST_STEPS):
+        search = search.after(np.log(vols(search.guess) / (today + changes)))
+        if search.is_done.all():
+            return search.guess
+    worst = changes[abs(search.last_miss).argmax()]
+    raise ValueError(f"No scaling of this {type(model).__name__} moves its volatility by {worst:g}")
+
+
+@jax.jit
+def _traced_log_factors(model: Model, changes: Array, option: European, market: Market) -> Array:
+    """Their derivatives are those that keep the volatility on its target."""
+
+    @jax.jit  # So that it is traced once.
+    def vol(log_factor: Array) -> Array:
+        return implied_vol(price(model.scaled(jnp.exp(log_factor)), option, market), option, market)
+
+    def solve(miss: Callable[[Array], Array], wanted: Array) -> Array:
+        _, search = lax.while_loop(
+            lambda state: (state[0] < _MOST_STEPS) & (abs(state[1].last_miss) >= _CLOSE_ENOUGH),
+            lambda state: (state[0] + 1, state[1].after(miss(state[1].guess))),
+            (0, _Secant.toward(wanted)),
         )
-        last, last_miss, guess = guess, miss, guess - miss / np.clip(slope, 0.1, 2)
-    raise ValueError(
-        f"No scaling of this {type(model).__name__} moves its volatility by {changes[abs(miss).argmax()]:g}"
-    )
+        return jnp.where(search.is_done, search.guess, jnp.nan)
+
+    def one(change: Array) -> Array:
+        return lax.custom_root(
+            lambda log_factor: jnp.log(vol(log_factor) / (today + change)),
+            jnp.log1p(change / today),
+            solve,
+            lambda slope, y: y / slope(jnp.ones(())),
+        )
+
+    today = vol(jnp.zeros(()))
+    return lax.map(one, changes.ravel()).reshape(changes.shape)

@@ -76,7 +76,7 @@ def test_a_fit_of_format_2_opens():
     assert saved.market.cash_dividends == jd.Dividends([0.05], [0.5])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_commands(capsys):
     greeks = "greeks --contract american --model bs --set sigma=0.2 --spot 100"
     greeks += " --rate 0.05 --strike 100 --maturity 1 --kind put"

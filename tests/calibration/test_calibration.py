@@ -5,7 +5,7 @@ import pytest
 
 import jaxjd as jd
 from jaxjd.calibration.coordinates import by_name, flatten
-from tests.support import HESTON, MARKET, close, market_file
+from tests.support import HESTON, MARKET, close, market_file, slope
 
 MATURITY = np.array([[0.05], [0.1], [0.25], [0.5], [0.75], [1], [1.5], [2]])
 SURFACE = jd.European(100 * np.exp(np.linspace(-0.4, 0.3, 13) * MATURITY**0.5), MATURITY)
@@ -174,6 +174,30 @@ def test_the_fit_is_differentiable_in_the_quotes_and_batches():
         (up - down) / 2e-4,
         rtol=1e-4,
     )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"weights": "spread", "bounds": {"kappa": (2, None)}}],
+    ids=["plain", "by spread, on a bound"],
+)
+def test_risk_in_a_quote_matches_refits(settings):
+    vols, option = quotes_of(HESTON, noise=0.003).implied_vol, jd.European(105, 0.6)
+    middle = jd.Quotes(SURFACE, MARKET, implied_vol=vols.reshape(8, 13))
+
+    def quotes_at(vols):
+        price = middle.prices_at(vols)
+        return jd.Quotes(middle.contract, MARKET, bid=price - 0.01, ask=price + 0.01)
+
+    def value(vols):
+        return jd.price(jd.calibrate(START, quotes_at(vols), **settings).model, option, MARKET)
+
+    fit = jd.calibrate(START, quotes_at(vols), **settings)
+    risk = jd.quote_risk(fit, option, quotes_at(vols), **settings)
+    for n in (7, 46, 100):
+        close(risk[n], slope(lambda h, n=n: value(vols + h * np.eye(104)[n]), 1e-3), 1e-5)
+    with pytest.raises(TypeError, match="wieghts is not a setting"):
+        jd.quote_risk(fit, option, middle, wieghts=None)
 
 
 @pytest.mark.parametrize(

@@ -246,3 +246,11 @@ def test_each_contract_with_dates(terms, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(f"{terms} --model bs --set sigma=0.2 --spot 100 --maturity 1 --json".split())
     assert min(json.loads(capsys.readouterr().out)["price"]) > 0
+
+
+def test_extended_greeks_are_added_only_when_asked_for(run):
+    command = "greeks --model bs --set sigma=0.2 --spot 100 --strike 100 --maturity 1 --json"
+    plain, extended = run(command), run(f"{command} --extended")
+    assert extended.keys() - plain.keys() == {"vega", "vanna", "volga", "charm"}
+    close([extended["vega"], extended["volga"]], [[39.69525475], [-1.98476274]], 1e-7)
+    assert "jaxjd greeks" in run(f"{command} --extended".replace("greeks", "price"), 1)

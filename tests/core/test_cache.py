@@ -30,7 +30,7 @@ COMMAND = [
 
 def test_the_cache_is_reused_and_survives_damage(tmp_path):
     first = run_python(*COMMAND, JAXJD_CACHE=str(tmp_path))
-    (program,) = (tmp_path / "programs").iterdir()
+    program = min((tmp_path / "programs").iterdir())
     written = program.stat().st_mtime_ns
     assert run_python(*COMMAND, JAXJD_CACHE=str(tmp_path)) == first
     assert program.stat().st_mtime_ns == written
@@ -71,7 +71,7 @@ def test_it_is_reused_when_jaxs_own_has_the_program_too(tmp_path):
     for _ in range(2):
         assert "7.965567455" in run_python(*COMMAND, **settings)
         written |= {path.stat().st_mtime_ns for path in (tmp_path / "ours" / "programs").iterdir()}
-    assert len(written) == 1
+    assert len(written) == 2  # One for each stage.
 
 
 OWN = """
@@ -91,8 +91,8 @@ def test_a_class_made_by_exec_is_not_taken_for_ours(tmp_path):
 
 
 def test_a_function_in_a_fixed_field_is_not_plain_data():
-    assert not is_built_in(jax.tree.structure(Strategy(1.0, optax.sgd(0.1), False)))
-    assert is_built_in(jax.tree.structure(Strategy(1.0, None, False)))
+    assert not is_built_in(jax.tree.structure(Strategy(1.0, optax.sgd(0.1))))
+    assert is_built_in(jax.tree.structure(Strategy(1.0, None)))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits memory maps")

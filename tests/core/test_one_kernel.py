@@ -20,11 +20,11 @@ def gram(x, unused, count):
     ("function", "is_marked"), [(gram, True), (lambda x, *_: jnp.sort(x), False)]
 )
 def test_only_known_operations_are_marked(function, is_marked):
-    packed = one_kernel.pack((X, np.ones(3), np.asarray(2)))
+    packed = one_kernel.as_inputs((X, np.ones(3), np.asarray(2)), packed=True)
     if packed is None:
         pytest.skip("One kernel is not used with this version of JAX or these devices")
-    layout, values = packed
-    text = one_kernel.as_one_kernel(function, layout).lower(values).as_text()
+    packing, values = packed
+    text = one_kernel.as_one_kernel(function, packing, True).lower(*values).as_text()
     assert ("small_call" in text) == is_marked
 
 
@@ -34,15 +34,20 @@ def test_a_kernel_may_ignore_its_argument_or_have_empty_results():
     assert cached_jit(lambda x: jnp.where(False, x, 2.0).sum())(X) == 2 * X.size
 
 
+def test_an_argument_by_name_is_refused_and_not_dropped():
+    with pytest.raises(TypeError, match="shift by position"):
+        cached_jit(lambda x, shift=0: x + shift)(X, shift=1)
+
+
 def test_a_users_own_class_is_never_marked():
     class Own(jd.BlackScholes):
         pass
 
     for model, is_marked in ((jd.BlackScholes(0.2), True), (Own(0.2), False)):
-        if (packed := one_kernel.pack((model,))) is None:
+        if (packed := one_kernel.as_inputs((model,), packed=True)) is None:
             pytest.skip("One kernel is not used with this version of JAX or these devices")
-        program = one_kernel.as_one_kernel(lambda model: model.sigma**2, packed[0])
-        assert ("small_call" in program.lower(packed[1]).as_text()) == is_marked
+        program = one_kernel.as_one_kernel(lambda model: model.sigma**2, packed[0], True)
+        assert ("small_call" in program.lower(*packed[1]).as_text()) == is_marked
 
 
 def test_a_kernel_takes_library_operations_and_unused_arguments():

@@ -64,8 +64,10 @@ SLOW = {
     ),
     "esscher": lambda: jd.esscher(KOU, 0.1, MARKET),
 }
+LONGEST = ("refit", "barrier", "bermudan", "gap")
+MARKS = {name: pytest.mark.exhaustive if name in LONGEST else pytest.mark.slow for name in SLOW}
 CASES = pytest.mark.parametrize(
-    "name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
+    "name", [*QUICK, *(pytest.param(n, marks=m) for n, m in MARKS.items())]
 )
 
 
@@ -82,7 +84,7 @@ def test_strict_promotion(name):
     same(found, work())
 
 
-@families(quick=[])
+@families(quick=[], slow=["Merton", "VarianceGamma", "Heston"])
 def test_every_model_under_strict_promotion(family):
     total = lambda model: jd.price(model, CALLS, MARKET).sum()  # noqa: E731
     with strict():
@@ -103,7 +105,7 @@ def test_checkify(name):
     [
         SURFACE,
         pytest.param(jd.Digital(STRIKES, 1), marks=pytest.mark.slow),
-        pytest.param(jd.Barrier(STRIKES, 120, 1), marks=pytest.mark.slow),
+        pytest.param(jd.Barrier(STRIKES, 120, 1), marks=pytest.mark.exhaustive),
         pytest.param(jd.Gap(90, 0.9, 1, 12), marks=pytest.mark.slow),
     ],
 )

@@ -42,7 +42,13 @@ SEEDED = {
 }
 
 
-@pytest.mark.parametrize("engine", random_cases.ENGINES)
+@pytest.mark.parametrize(
+    "engine",
+    [
+        pytest.param(name, marks=[pytest.mark.exhaustive] * ("heston" in name))
+        for name in random_cases.ENGINES
+    ],
+)
 def test_random_prices_are_right_or_flagged(engine):
     count, wanted = SEEDED[engine]
     found = [random_cases.outcome(engine, x) for x in random_cases.cases(engine, count, 0, wanted)]
@@ -54,15 +60,9 @@ def test_random_prices_are_right_or_flagged(engine):
     assert all(one.miss <= tolerance + one.doubt for one in trusted), trusted
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    "engine",
-    [
-        "lattice",
-        *(
-            pytest.param(name, marks=pytest.mark.exhaustive)
-            for name in ("bermudan", "dated-barrier", "lookback", "asian", "heston-bermudan")
-        ),
-    ],
+    "engine", ["lattice", "bermudan", "dated-barrier", "lookback", "asian", "heston-bermudan"]
 )
 def test_random_greeks_match_differences(engine):
     for case in random_cases.cases(engine, min(SEEDED[engine][0], 4), 0, SEEDED[engine][1]):

@@ -15,7 +15,11 @@ def agrees(model, contract, paths=40_000, steps=None):
     close(found.price, jd.price(model, contract, MARKET), 4 * np.asarray(found.error) + 1e-9)
 
 
-@families(SAMPLED, quick=["Kou", "VarianceGamma", "NIG", "CGMY", "SVSJ"])
+@families(
+    SAMPLED,
+    quick=["Kou", "VarianceGamma", "NIG", "CGMY", "SVSJ"],
+    slow=["BlackScholes", "Merton", "Heston", "TimeChangedNIG"],
+)
 def test_europeans_are_within_four_standard_errors(family):
     agrees(TYPICAL[family], CALLS)
 

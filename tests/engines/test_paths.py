@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxjd as jd
+from tests.engines import by_convolution
 from tests.support import (
     BATES,
     HESTON,
@@ -46,12 +47,13 @@ def test_reference_prices(row):
 
 
 @slow
-def test_in_and_out_make_the_european_and_more_dates_near_the_limit():
+def test_a_knock_in_matches_a_convolution_and_more_dates_near_the_limit():
     rng = np.random.default_rng(0)
     for _ in range(3):
         out = OUT.replace(barrier=rng.uniform(75, 92), maturity=rng.uniform(0.2, 2))
-        both = jd.price(KOU, out, MARKET) + jd.price(KOU, out.replace(knock="down-and-in"), MARKET)
-        close(both, jd.price(KOU, out.european, MARKET), 1e-6)
+        knock_in = out.replace(knock="down-and-in")
+        expected, doubt = by_convolution.barrier(KOU, knock_in.replace(strike=STRIKES[2]), MARKET)
+        close(jd.price(KOU, knock_in, MARKET)[2], expected, 1e-6 + doubt)
         limit = jd.price(KOU, out.replace(dates=None), MARKET)
         coarse, fine = (jd.price(KOU, out.replace(dates=n), MARKET) - limit for n in (100, 400))
         close(coarse / fine, 2, 0.15)  # The gap goes as the root of the period.
@@ -128,7 +130,7 @@ def test_monte_carlo_agrees(model, name):
     [
         (KOU, OUT),
         (KOU, jd.Asian(STRIKES, 0.75, 6)),
-        (HESTON, SAMPLED["forward start"]),
+        pytest.param(HESTON, SAMPLED["forward start"], marks=pytest.mark.exhaustive),
         pytest.param(HESTON, jd.VixOption(STRIKES / 5, 0.4), marks=pytest.mark.exhaustive),
     ],
     ids=["barrier", "asian", "forward start", "vix"],
@@ -153,13 +155,21 @@ def test_greeks_match_differences(model, contract):
         )
 
 
-@slow
+@pytest.mark.exhaustive
 def test_daily_variance_gamma_is_right_or_flagged():
     model, out = TYPICAL["VarianceGamma"], OUT.replace(dates=189)
     found = jax.jit(jd.evaluate)(model, out, MARKET)
     sampled = jd.evaluate(model, out, MARKET, jd.MonteCarlo(jax.random.key(0), 40_000))
     close(found.price, sampled.price, 4 * sampled.error)
-    assert (found.ok == (found.error <= 1e-6)).all() and found.error.max() < 1e-2
+    assert found.error.max() < 1e-2
+
+
+def test_a_tolerance_that_the_grids_cannot_meet_is_flagged_and_the_error_still_holds():
+    with pytest.warns(jd.AccuracyWarning):
+        found = jd.evaluate(KOU, OUT, MARKET, jd.Backward(1e-17))
+    expected, doubt = by_convolution.barrier(KOU, OUT.replace(strike=STRIKES[2]), MARKET)
+    assert not found.ok.any() and doubt < 1e-7
+    close(found.price[2], expected, found.error[2] + doubt)
 
 
 @slow

@@ -53,6 +53,21 @@ def test_rows_come_back_in_their_places(size):
     close(jd.price(model, calls, market), jd.price(model, calls, market, jd.ClosedForm()), 1e-9)
 
 
+def test_a_fit_its_risk_and_a_few_scenarios_reuse_the_programs_of_prices_and_greeks(compilations):
+    calls, market = jd.European(np.linspace(80, 120, 9), [[0.25], [1.0]]), jd.Market(100)
+    quotes = jd.Quotes(calls, market, price=jd.price(KOU, calls, market))
+    jd.greeks(KOU, calls, market)
+    compilations.clear()
+    fit = jd.calibrate(KOU.replace(sigma=0.2), quotes)
+    assert len(compilations) <= 1  # Its step.
+    compilations.clear()
+    jd.calibrate(KOU, quotes[3:])
+    jd.quote_risk(fit, jd.European(95, 0.5), quotes)
+    assert not compilations
+    jd.scenarios(KOU.replace(sigma=[0.1, 0.2]), calls, market)
+    assert len(compilations) <= 1  # Their forwards.
+
+
 def test_known_maturities_take_new_strikes_markets_and_shapes():
     model, maturities = jd.BlackScholes(0.3), np.array([1, 0.5, 1, 2, 0.5, 1])
     for shape, strike, spot in (((6,), 90, 100), ((6,), 105, 100), ((2, 3), 105, 110)):
@@ -77,4 +92,4 @@ for model in (Own(0.2), jd.BlackScholes(0.2)):
 def test_a_scripts_cache_is_never_stale_for_a_users_model(tmp_path):
     assert run_python("-c", OWN, str(tmp_path), "1").split() == ["7.9656", "7.9656"]
     assert run_python("-c", OWN, str(tmp_path), "4").split() == ["15.8519", "7.9656"]
-    assert len(list(tmp_path.iterdir())) == 1
+    assert len(list(tmp_path.iterdir())) == 2  # The two stages, for the package's own model.

@@ -43,7 +43,7 @@ CONTRACTS = [
 
 
 @METHODS
-@families(FIVE, quick=["Kou"])
+@families(FIVE, quick=["Kou"], slow=["Heston"])
 def test_defaults_agree_with_the_contour(family, method):
     for contract in CONTRACTS:
         close(
@@ -60,7 +60,7 @@ def deltas(model, contract, method):
 
 
 @METHODS
-@families(["Kou", "Heston"], quick=[])
+@families(["Kou", "Heston"], quick=[], slow=["Kou"])
 def test_deltas_agree_with_the_contours(family, method):
     for contract in CONTRACTS:
         close(

@@ -21,7 +21,8 @@ def simulated(model):
 
 
 @pytest.mark.parametrize(
-    ("model", "least"), [(jd.NIG, 15747.5), pytest.param(jd.Kou, 15736.5, marks=slow)]
+    ("model", "least"),
+    [(jd.NIG, 15747.5), pytest.param(jd.Kou, 15736.5, marks=pytest.mark.exhaustive)],
 )
 def test_sp500_likelihoods(model, least):
     found = jd.estimate(model, sp500(), dt=DT)
@@ -32,9 +33,9 @@ def test_sp500_likelihoods(model, least):
     "truth",
     [
         jd.NIG(0.2, -0.3, 0.008),
-        pytest.param(jd.Merton(0.15, 20, -0.01, 0.03), marks=slow),
+        pytest.param(jd.Merton(0.15, 20, -0.01, 0.03), marks=pytest.mark.exhaustive),
         pytest.param(jd.Kou(0.12, 40, 0.4, 60, 45), marks=slow),
-        pytest.param(jd.VarianceGamma(0.2, -0.3, 0.002), marks=slow),
+        pytest.param(jd.VarianceGamma(0.2, -0.3, 0.002), marks=pytest.mark.exhaustive),
     ],
     ids=lambda model: type(model).__name__,
 )

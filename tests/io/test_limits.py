@@ -84,7 +84,7 @@ def write_a_million_rows(path):
     table.to_csv(path, index=False, float_format="%.6f")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_million_rows_are_read(tmp_path):
     write_a_million_rows(tmp_path / "chain.csv")
     assert run_python("-c", CAPPED, str(tmp_path / "chain.csv")) == "1000000 0.25\n"

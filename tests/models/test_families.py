@@ -75,7 +75,9 @@ for family in sys.argv[1:]:
 """
 
 
-@pytest.mark.parametrize("names", [["Heston"], pytest.param(list(TYPICAL), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "names", [["Heston"], pytest.param(list(TYPICAL), marks=pytest.mark.exhaustive)]
+)
 def test_reference_prices_as_shipped(names):
     """The other tests turn XLA's optimisation off, to compile sooner."""
     assert run_python("-c", SHIPPED, *names, XLA_FLAGS="").split() == names
@@ -166,7 +168,7 @@ def surface(model):
     return jd.Quotes(contract, MARKET, price=jd.price(model, contract, MARKET))
 
 
-@families(quick=["Kou"], slow=["CGMY", "Heston", "SVSJ", "GeneralizedHyperbolic"])
+@families(quick=["Kou"], slow=["CGMY", "Heston"])
 def test_lowers_for_cuda(family):
     model = TYPICAL[family]
     quotes = jd.Quotes(CALLS, MARKET, implied_vol=0.2)

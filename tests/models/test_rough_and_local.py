@@ -92,7 +92,7 @@ def test_greeks_match_differences(family):
     check_greeks(NEW[family], CALLS, market, jd.price, 2e-5)
 
 
-@slow
+@pytest.mark.exhaustive
 @each
 def test_the_sampler_agrees(family):
     market = MARKET.replace(rate=jd.Curve([0.3, 2], [0.08, 0.02]))

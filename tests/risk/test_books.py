@@ -27,7 +27,9 @@ MIXED = [
 
 
 @pytest.mark.parametrize(
-    "positions", [VANILLAS, pytest.param(MIXED, marks=slow)], ids=["vanillas", "mixed"]
+    "positions",
+    [VANILLAS, pytest.param(MIXED, marks=pytest.mark.exhaustive)],
+    ids=["vanillas", "mixed"],
 )
 def test_a_book_is_the_sum_of_its_parts(positions):
     book = jd.Book(positions)

@@ -140,3 +140,33 @@ def test_two_processes():
         text=True,
     )
     assert done.stdout == "True\nTrue\n", done.stderr
+
+
+@pytest.mark.parametrize("count", [3, 64])
+@pytest.mark.parametrize("quantity", [None, QUANTITY], ids=["prices", "book"])
+def test_a_valuation_has_each_prices_error_and_verdict(count, quantity):
+    models, markets = cloud(KOU, 1.2, 0.05, count)
+    expected = one_by_one(models, BOOK, markets)
+    expected = expected if quantity is None else (expected * quantity).sum((1, 2))
+    found = jd.scenarios(models, BOOK, markets, quantity=quantity, valuation=True)
+    assert found.ok.shape == expected.shape and found.ok.all() and (found.error < 3e-7).all()
+    close(found.price, expected, found.error + 1e-11)
+    with pytest.warns(jd.AccuracyWarning, match=f"{count} of {count} scenarios"):
+        strict = jd.scenarios(
+            models, BOOK, markets, quantity=quantity, valuation=True, method=jd.Contour(1e-19)
+        )
+    assert not strict.ok.any()
+
+
+def test_a_books_valuation_is_read_under_jit():
+    book = jd.Book([(CALLS, 1.0), (jd.Underlying(), 2)])
+
+    def work(sigma, by_position):
+        models = jd.BlackScholes(sigma)
+        return jd.scenarios(models, book, MARKET, valuation=True, by_position=by_position)
+
+    found = jax.jit(work, static_argnums=1)(np.array([0.25, -1]), False)
+    assert found.ok.tolist() == [True, False] and np.isnan(found.price[1])
+    each = work(np.array([0.25, 0.3]), True)
+    assert each.ok.shape == (2, 2) and each.ok.all()
+    close(found.price[0], each.price[0].sum(), found.error[0] + 1e-12)

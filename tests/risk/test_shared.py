@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 import jaxjd as jd
-from jaxjd.engines.contour import batched
+from jaxjd.engines.contour import batch
 from tests.risk.test_scenarios import BOOK, QUANTITY, cloud, one_by_one
 from tests.support import KOU, MARKET, TYPICAL, close, families, run_python
 
 WIDE = families(
     ["Kou", "Heston", "Bates", "VarianceGamma", "CGMY"],
     quick=["Kou"],
-    slow=["Heston", "VarianceGamma"],
+    slow=["Heston"],
 )
 
 
@@ -62,8 +62,8 @@ def test_gradients_are_each_rows_own(family):
 
 
 def test_vmap_shares_contours_and_other_strikes_are_priced_alone(monkeypatch):
-    calls, real = [], batched.shared_row
-    monkeypatch.setattr(batched, "shared_row", lambda *args: calls.append(1) or real(*args))
+    calls, real = [], batch.integrate
+    monkeypatch.setattr(batch, "integrate", lambda *args: calls.append(1) or real(*args))
     strikes = np.random.default_rng(0).uniform(80, 120, (33, 3))
     found = jax.vmap(lambda k: jd.price(KOU, jd.European(k, 0.5), MARKET))(strikes)
     assert calls

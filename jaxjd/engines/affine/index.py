@@ -11,8 +11,9 @@ from jaxjd._numerics.quadrature import tanh_sinh
 from jaxjd.contracts.base import intrinsic
 from jaxjd.contracts.terms import IndexTerms
 from jaxjd.contracts.variance import squared_index
-from jaxjd.engines.contour.integrate import invert
+from jaxjd.engines.contour.nodes import Row
 from jaxjd.engines.contour.payoffs import CASH
+from jaxjd.engines.contour.stages import invert
 from jaxjd.models.base import ExplodingModel, Model
 from jaxjd.models.steps import State
 
@@ -70,20 +71,18 @@ def expected_payoffs(
     if not terms.is_discounted:
         return 100 * future, 100 * future_error
 
-    still = lax.stop_gradient((floor, mean, jnp.sqrt(jnp.maximum(variance, 0))))
-    scale = (
-        still[1] + 4 * still[2] ** 2 / (still[1] + 1e-12) + 1e-12
-    )  # Moments of Y / scale exist past 1.
-    least = jnp.sqrt(floor + jnp.maximum(still[1] - 9 * still[2], 0) + 1e-300)
+    base, centre, spread = lax.stop_gradient((floor, mean, jnp.sqrt(jnp.maximum(variance, 0))))
+    scale = centre + 4 * spread**2 / (centre + 1e-12) + 1e-12  # Moments of Y / scale exist past 1.
+    least = jnp.sqrt(floor + jnp.maximum(centre - 9 * spread, 0) + 1e-300)
     top = jnp.maximum(jnp.atleast_1d(strike), least)[:, None]
-    middle = jnp.clip(jnp.sqrt(still[0] + still[1]), least, top)
+    middle = jnp.clip(jnp.sqrt(base + centre), least, top)
     x, _, weights = tanh_sinh(111, 2.9)
     levels = jnp.concatenate([least + (middle - least) * x, middle + (top - middle) * x], 1)
     widths = jnp.concatenate([(middle - least) * weights, (top - middle) * weights], 1)
     y = jnp.maximum((levels**2 - floor) / scale, 1e-10).ravel()
     scaled = ScaledVariance(model, tuple(b / scale for b in loadings))
     below, errors = invert(
-        scaled, maturity, y, -jnp.ones_like(y), jnp.asarray(1e-10), max_nodes, CASH, False
+        Row(scaled, maturity, y, -jnp.ones_like(y), CASH, jnp.asarray(1e-10), max_nodes)
     )
     parts = -widths * below.reshape(widths.shape)
     rule = abs(parts @ np.tile((-1.0) ** np.arange(len(x)), 2))
@@ -93,7 +92,7 @@ def expected_payoffs(
         + future_error
         + 1e-10
     )
-    is_certain = still[2] < 1e-9
+    is_certain = spread < 1e-9
     put = jnp.where(is_certain, jnp.maximum(strike - future, 0), parts.sum(1))
     return 100 * (put + (terms.kind > 0) * (future - strike)), 100 * jnp.where(
         is_certain, 1e-9, error

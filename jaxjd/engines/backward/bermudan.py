@@ -12,7 +12,7 @@ from jaxjd._numerics.fusion import materialize
 from jaxjd._numerics.interpolation import crossing
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.backward.reach import drift_range, reach
-from jaxjd.engines.backward.series import Circle, each, period, refined
+from jaxjd.engines.backward.series import FourierGrid, each, period, refined
 from jaxjd.engines.backward.stepping import gain_from_haste
 from jaxjd.market.curve import accrued
 from jaxjd.market.market import Market
@@ -36,24 +36,24 @@ def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> t
         kind > 0, jnp.array([rise + most, fall - least]), jnp.array([fall - least, rise + most])
     )
 
-    def payoff(circle: Circle, time: Array, lower: Floats, upper: Floats) -> Array:
+    def payoff(grid: FourierGrid, time: Array, lower: Floats, upper: Floats) -> Array:
         a, b = weights(time)
-        return a * circle.exponential(0.0, lower, upper) - b * circle.exponential(1.0, lower, upper)
+        return a * grid.exponential(0.0, lower, upper) - b * grid.exponential(1.0, lower, upper)
 
     def weights(time: Array) -> tuple[Array, Array]:
         owed = 1 - jnp.ravel(market.escrow(time, maturity, ex=True) / terms.strike)[0]
         return jnp.where(kind > 0, 1, owed), jnp.where(kind > 0, owed, 1)
 
-    def induction(circle: Circle) -> Array:
-        transform = period(model, market, tilt - 1j * kind * circle.u)
-        nodes = materialize(jnp.exp(jnp.minimum(circle.at_place(jnp.arange(circle.points)), 50)))
-        places = jnp.arange(circle.points)
+    def induction(grid: FourierGrid) -> Array:
+        transform = period(model, market, tilt - 1j * kind * grid.u)
+        nodes = materialize(jnp.exp(jnp.minimum(grid.at_place(jnp.arange(grid.points)), 50)))
+        places = jnp.arange(grid.points)
 
         def discounted(series: Array, start: Array, end: Array) -> Array:
             return materialize(
                 series
                 * transform(start, end)
-                * (circle.kept * market.discount(end) / market.discount(start))
+                * (grid.kept * market.discount(end) / market.discount(start))
             )
 
         def step_back(n: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -61,7 +61,7 @@ def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> t
             series, limit = state
             time, later = schedule.time(last - 1 - n), schedule.time(last - n)
             held = discounted(series, time, later)
-            (a, b), waiting = weights(time), circle.values(held)
+            (a, b), waiting = weights(time), grid.values(held)
             cash, asset = (
                 jnp.exp(accrued(x, time) - accrued(x, later))
                 for x in (market.rate, market.dividend)
@@ -76,18 +76,18 @@ def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> t
             bottom = jnp.where(~exercised & (places < top), places, -1).max()
             # The gain is concave in the price, so it has a second root only if its limit is negative.
             has_two = (gain_from_haste(a, a_kept * limit) < 0) & (bottom >= 0)
-            lower = jnp.where(has_two, circle.at_place(crossing(gain, bottom)), circle.start)
-            upper = jnp.where(top < 0, circle.start, circle.at_place(crossing(gain, top)))
-            upper = jnp.where(top == circle.points - 1, circle.end, upper)
+            lower = jnp.where(has_two, grid.at_place(crossing(gain, bottom)), grid.start)
+            upper = jnp.where(top < 0, grid.start, grid.at_place(crossing(gain, top)))
+            upper = jnp.where(top == grid.points - 1, grid.end, upper)
             lower, upper = materialize((lower, upper))
-            lost = circle.coefficients(waiting * circle.window(lower, upper))
-            return held - lost + payoff(circle, time, lower, upper), jnp.maximum(a, a_kept * limit)
+            lost = grid.coefficients(waiting * grid.window(lower, upper))
+            return held - lost + payoff(grid, time, lower, upper), jnp.maximum(a, a_kept * limit)
 
         last = schedule.count - 1 + schedule.ends_early
-        final = payoff(circle, maturity, circle.start, 0.0), jnp.ones(())
+        final = payoff(grid, maturity, grid.start, 0.0), jnp.ones(())
         series, _ = lax.fori_loop(0, last, step_back, final)
         today = discounted(series, jnp.zeros(()), schedule.time(0))
-        return each(lambda y: circle.inner(today, circle.spike(y)), y)
+        return each(lambda y: grid.inner(today, grid.spike(y)), y)
 
     found, error = refined(
         induction, (y.min() - down, y.max() + up), model, schedule, tilt, 0.9 * tol

@@ -15,7 +15,7 @@ from jaxjd._numerics.fusion import materialize
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.contracts.terms import Barriers, Extremum
 from jaxjd.engines.backward.reach import drift_range, reach
-from jaxjd.engines.backward.series import Circle, each, period, refined
+from jaxjd.engines.backward.series import FourierGrid, each, period, refined
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
@@ -23,7 +23,7 @@ _SPREAD = 12  # Points over which a mass that falls between them is shared.
 
 
 def _option(
-    circle: Circle, tilt: Floats, strike: Array, kind: Array, lower: Floats, upper: Floats
+    grid: FourierGrid, tilt: Floats, strike: Array, kind: Array, lower: Floats, upper: Floats
 ) -> Array:
     """The series of (kind (exp(y) - strike))+ exp(-tilt y), within an interval."""
     k = jnp.log(strike)
@@ -32,8 +32,7 @@ def _option(
         jnp.where((kind < 0) & (k < upper), k, upper),
     )
     return kind * (
-        circle.exponential(1 - tilt, lower, upper)
-        - strike * circle.exponential(-tilt, lower, upper)
+        grid.exponential(1 - tilt, lower, upper) - strike * grid.exponential(-tilt, lower, upper)
     )
 
 
@@ -60,38 +59,38 @@ def knock_out(
     maturity, chance = schedule.maturity, tol / 1000
     ends = _ends(model, market, maturity, tilt, chance)
 
-    def induction(circle: Circle) -> Array:
+    def induction(grid: FourierGrid) -> Array:
         transform, window = (
-            period(model, market, tilt - 1j * circle.u),
-            materialize(circle.window(lower, upper)),
+            period(model, market, tilt - 1j * grid.u),
+            materialize(grid.window(lower, upper)),
         )
-        alive = materialize(circle.exponential(-tilt, lower, upper))
+        alive = materialize(grid.exponential(-tilt, lower, upper))
 
         def observe(n: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             density, survival, hit = state
             time = schedule.time(n)
-            density = materialize(density * transform(schedule.time(n - 1), time) * circle.kept)
-            left = circle.inner(density, alive)
-            density = circle.coefficients(circle.values(density) * window)
+            density = materialize(density * transform(schedule.time(n - 1), time) * grid.kept)
+            left = grid.inner(density, alive)
+            density = grid.coefficients(grid.values(density) * window)
             return density, left, hit + market.discount(time) * (survival - left)
 
         last = schedule.count - 1
         state = lax.fori_loop(
-            0, last + schedule.ends_early, observe, (circle.spike(0.0), jnp.ones(()), jnp.zeros(()))
+            0, last + schedule.ends_early, observe, (grid.spike(0.0), jnp.ones(()), jnp.zeros(()))
         )
         density = materialize(
             state[0]
             * transform(schedule.time(last - 1 + schedule.ends_early), maturity)
-            * circle.kept
+            * grid.kept
         )
-        survival = jnp.where(schedule.ends_early, state[1], circle.inner(density, alive))
+        survival = jnp.where(schedule.ends_early, state[1], grid.inner(density, alive))
         within = (
             jnp.where(schedule.ends_early, free, end)
             for free, end in ((-jnp.inf, lower), (jnp.inf, upper))
         )
-        low, high = (jnp.clip(x, circle.start, circle.end) for x in within)
+        low, high = (jnp.clip(x, grid.start, grid.end) for x in within)
         options = each(
-            lambda k, c: circle.inner(density, _option(circle, tilt, k, c, low, high)),
+            lambda k, c: grid.inner(density, _option(grid, tilt, k, c, low, high)),
             terms.strike / market.spot,
             terms.kind,
         )
@@ -120,35 +119,35 @@ def lookback(
     down, up = _ends(model, market, schedule.maturity, tilt, chance)
     ends = jnp.where(side > 0, down, -up), jnp.where(side > 0, up, -down)
 
-    def induction(circle: Circle) -> Array:
-        transform = period(model, market, tilt - 1j * side * circle.u)
+    def induction(grid: FourierGrid) -> Array:
+        transform = period(model, market, tilt - 1j * side * grid.u)
         window, positive, atom = materialize(
             (
-                circle.window(0.0, circle.end),
-                circle.exponential(-tilt, 0.0, circle.end),
-                circle.spike(0.0),
+                grid.window(0.0, grid.end),
+                grid.exponential(-tilt, 0.0, grid.end),
+                grid.spike(0.0),
             )
         )
 
         def moved(density: Array, n: Array | int) -> Array:
             return materialize(
-                density * transform(schedule.time(n - 1), schedule.time(n)) * circle.kept
+                density * transform(schedule.time(n - 1), schedule.time(n)) * grid.kept
             )
 
         def reflect(back: Array, density: Array) -> Array:
             density = moved(density, schedule.count - 1 - back)
             return (
-                circle.coefficients(circle.values(density) * window)
-                + (1 - circle.inner(density, positive)) * atom
+                grid.coefficients(grid.values(density) * window)
+                + (1 - grid.inner(density, positive)) * atom
             )
 
         density = moved(lax.fori_loop(0, schedule.count - 1, reflect, atom), 0)
 
         def excess(level: Array) -> Array:
-            past = side * jnp.log(level), circle.end
-            return side * circle.inner(
+            past = side * jnp.log(level), grid.end
+            return side * grid.inner(
                 density,
-                circle.exponential(side - tilt, *past) - level * circle.exponential(-tilt, *past),
+                grid.exponential(side - tilt, *past) - level * grid.exponential(-tilt, *past),
             )
 
         return each(excess, levels)
@@ -168,35 +167,33 @@ def average_puts(
     chance, count = tol / 1000, jnp.maximum(schedule.count, 1)
     down, up = _ends(model, market, schedule.maturity, 0.0, chance)
 
-    def induction(circle: Circle) -> Array:
-        transform, spacing = period(model, market, -1j * circle.u), circle.length / circle.points
-        place = (
-            jnp.logaddexp(0, circle.at_place(jnp.arange(circle.points))) - circle.start
-        ) / spacing
+    def induction(grid: FourierGrid) -> Array:
+        transform, spacing = period(model, market, -1j * grid.u), grid.length / grid.points
+        place = (jnp.logaddexp(0, grid.at_place(jnp.arange(grid.points))) - grid.start) / spacing
         index = jnp.ceil(place - _SPREAD / 2)[:, None] + np.arange(_SPREAD)
         shares = materialize(_kernel(index - place[:, None], jnp))
-        index = materialize(index.astype(int) % circle.points)
+        index = materialize(index.astype(int) % grid.points)
 
         def moved(density: Array, n: Array) -> Array:
             return materialize(
-                density * transform(schedule.time(n - 1), schedule.time(n)) * circle.kept
+                density * transform(schedule.time(n - 1), schedule.time(n)) * grid.kept
             )
 
         def add_date(back: Array, density: Array) -> Array:
             masses = (
-                jnp.zeros(circle.points)
+                jnp.zeros(grid.points)
                 .at[index]
-                .add(shares * circle.values(density)[:, None], mode="promise_in_bounds")
+                .add(shares * grid.values(density)[:, None], mode="promise_in_bounds")
             )
             return moved(
-                circle.coefficients(masses) / _kernel_transform(circle.terms), count - 2 - back
+                grid.coefficients(masses) / _kernel_transform(grid.terms), count - 2 - back
             )
 
-        density = lax.fori_loop(0, count - 1, add_date, moved(circle.spike(0.0), count - 1))
+        density = lax.fori_loop(0, count - 1, add_date, moved(grid.spike(0.0), count - 1))
         return (
             each(
-                lambda k: circle.inner(
-                    density, _option(circle, 0.0, k, -jnp.ones(()), circle.start, circle.end)
+                lambda k: grid.inner(
+                    density, _option(grid, 0.0, k, -jnp.ones(()), grid.start, grid.end)
                 ),
                 count * strikes,
             )

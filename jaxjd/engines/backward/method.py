@@ -111,18 +111,18 @@ class Backward(Method):
         """By the boundary's equation, and where that has no single boundary, by steps."""
         tol, loose = self.allowed(1e-7), self.allowed(5e-6)
 
-        def integrals(model: Model, row: Contract, scene: Market) -> tuple[Array, Array]:
+        def integrals(model: Model, row: Contract, row_market: Market) -> tuple[Array, Array]:
             terms = row.exercise()
             assert terms is not None and isinstance(model, BlackScholes)
-            return boundary_integral.value(model.sigma, terms, row.maturity, scene)
+            return boundary_integral.value(model.sigma, terms, row.maturity, row_market)
 
         def others(
-            shared: tuple[Model, Floats], row: Contract, scene: Market
+            shared: tuple[Model, Floats], row: Contract, row_market: Market
         ) -> tuple[Array, Array]:
             terms = row.exercise()
             assert terms is not None and isinstance(shared[0], BlackScholes)
-            known = boundary_integral.applies(shared[0].sigma, terms.kind, scene, row.maturity)
-            return _premiums(shared, row, scene, known)
+            known = boundary_integral.applies(shared[0].sigma, terms.kind, row_market, row.maturity)
+            return _premiums(shared, row, row_market, known)
 
         price, error = by_row(integrals, model, contract, market, ("kind", *_RATES), True)
         premium, rough = by_row(

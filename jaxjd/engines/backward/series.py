@@ -26,7 +26,7 @@ SIZES = (256, 1024, 4096, 16384)
 _SHARES = np.array([1.0, 0.75, 0.55])
 
 
-class Circle(NamedTuple):
+class FourierGrid(NamedTuple):
     """f(y) = Σ c_k exp(i u_k (y - start)), over |k| < terms, with c for k ≥ 0 stored."""
 
     start: Array
@@ -108,7 +108,7 @@ def period(model: Model, market: Market, power: Array) -> Callable[[Array, Array
 
 
 def refined(
-    induction: Callable[[Circle], Array],
+    induction: Callable[[FourierGrid], Array],
     ends: tuple[Array, Array],
     model: Model,
     schedule: Schedule,
@@ -133,7 +133,7 @@ def refined(
     suffices = bounds < tol / 2
 
     def on_circle(terms: int, share: Array) -> Array:
-        return induction(Circle(start, end - start, terms, share))
+        return induction(FourierGrid(start, end - start, terms, share))
 
     kernels = [jax.jit(functools.partial(on_circle, terms)) for terms in SIZES]
 

@@ -103,15 +103,11 @@ class Operator(NamedTuple):
             jnp.pad(x, ((0, 0), (1, 1)))[..., None, None] for x in (slope, curvature)
         )
 
-        still, years = lax.stop_gradient((model, maturity))
-        span = years / (1 + still.kappa * years / 1.5)  # About (1 - exp(-kappa T)) / kappa.
-        level = (
-            jnp.maximum(
-                still.v0, still.v0 + (still.theta - still.v0) * jnp.minimum(still.kappa * span, 1)
-            )
-            + 1e-5
-        )
-        highest = 1.3 * (jnp.sqrt(level) + 2.2 * still.xi * jnp.sqrt(span)) ** 2
+        detached, years = lax.stop_gradient((model, maturity))
+        span = years / (1 + detached.kappa * years / 1.5)  # About (1 - exp(-kappa T)) / kappa.
+        v0, theta = detached.v0, detached.theta
+        level = jnp.maximum(v0, v0 + (theta - v0) * jnp.minimum(detached.kappa * span, 1)) + 1e-5
+        highest = 1.3 * (jnp.sqrt(level) + 2.2 * detached.xi * jnp.sqrt(span)) ** 2
         scale = level / 3
         step = jnp.arcsinh(highest / scale) / (size - 1)
         angle = step * jnp.arange(size)

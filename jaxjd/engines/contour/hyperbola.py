@@ -31,12 +31,7 @@ class Hyperbola(NamedTuple):
         return s, lax.complex(b * sine * sinh, abs(b) * cosine * cosh)
 
     def lead(self, pole: float, step: Array) -> Array:
-        """2π / step times how far right of the contour a real pole is, in y.
-
-        The midpoint rule lacks logistic(lead) of the pole's residue, for a line right of the pole.
-        That is exact on either side of the contour, so a narrow strip does no harm. A pole outside
-        the edges needs no such care, and has an infinite lead.
-        """
+        """As for `Path`. A pole outside the edges costs the rule nothing, so its lead is infinite."""
         b, place = self._signed_size(), (pole - self.inner) / (self.outer - self.inner)
         sine = jnp.clip((pole - self.inner) / b, -1, 1)
         rightward = jnp.sign(b) * (jnp.arcsin(sine) - self.angle)

@@ -21,11 +21,12 @@ from jaxjd._core.types import Numbers
 from jaxjd.contracts.base import Contract
 from jaxjd.engines import gap
 from jaxjd.engines.base import RowMethod, Valuation
-from jaxjd.engines.contour import interpolated
-from jaxjd.engines.contour.batched import prices_together
-from jaxjd.engines.contour.integrate import Integral, invert
+from jaxjd.engines.contour import stages
+from jaxjd.engines.contour.batch_rule import shared_prices
+from jaxjd.engines.contour.nodes import Row
 from jaxjd.engines.contour.own_transform import expected_payoffs
-from jaxjd.engines.contour.payoffs import ASSET, CALL, CASH, Payoff
+from jaxjd.engines.contour.payoffs import PAYOFFS, Payoff
+from jaxjd.engines.contour.stages import Integral
 from jaxjd.engines.rows import by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
@@ -69,7 +70,7 @@ class Contour(RowMethod):
         if gap.has_formula(contract, model, market.without_cash):
             return gap.value(self, model, contract, market)
         value, error = by_row(
-            lambda shared, row, scene: expected_payoffs(shared[0], row, scene, shared[1]),
+            lambda shared, row, market: expected_payoffs(shared[0], row, market, shared[1]),
             (model, lax.stop_gradient(self.max_nodes)),
             contract,
             market,
@@ -100,7 +101,10 @@ class Contour(RowMethod):
         return model.regular and not model.precision and not self.relative and not in_float32()
 
     def together(self, model: Model, pays: str) -> Callable[..., Any] | None:
-        return functools.partial(prices_together, pays) if self.can_share(model) else None
+        is_shared = (
+            self.can_share(model) and pays != "density"
+        )  # Its error is not of a fixed scale.
+        return functools.partial(shared_prices, pays) if is_shared else None
 
     def check_precision(self) -> None:
         if self.relative:
@@ -119,21 +123,24 @@ class Contour(RowMethod):
     def integrate(
         self, model: Model, maturity: Array, k: Array, sign: Array, payoff: Payoff
     ) -> Integral:
-        """The payoff's integral at one maturity."""
-        return invert(model, maturity, k, sign, self.target, self.max_nodes, payoff, self.relative)
+        """The payoff's integral at one maturity, along hyperbolas."""
+        row = Row(model, maturity, k, sign, payoff, self.target, self.max_nodes)
+        return stages.invert_on_hyperbolas(row, self.relative)
 
     def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
-        if model.precision and not self.relative:
-            return interpolated.row(
-                model, maturity, k, kind, "difference", self.target, self.max_nodes
-            )
-        value, error = self.integrate(model, maturity, k, kind, CALL)
-        return value, error
+        return self._row(PAYOFFS["difference"], model, maturity, k, kind)
 
     def digital_row(
         self, model: Model, maturity: Array, k: Array, kind: Array, pays: str
     ) -> tuple[Array, Array]:
-        if model.precision and not self.relative:
-            return interpolated.row(model, maturity, k, kind, pays, self.target, self.max_nodes)
-        value, error = self.integrate(model, maturity, k, kind, CASH if pays == "cash" else ASSET)
-        return kind * value, error
+        return self._row(PAYOFFS[pays], model, maturity, k, kind)
+
+    def _row(
+        self, payoff: Payoff, model: Model, maturity: Array, k: Array, kind: Array
+    ) -> tuple[Array, Array]:
+        if self.relative:
+            value, error = self.integrate(model, maturity, k, kind, payoff)
+        else:
+            row = Row(model, maturity, k, kind, payoff, self.target, self.max_nodes)
+            value, error = stages.invert(row)
+        return payoff.orientation(kind) * value, error

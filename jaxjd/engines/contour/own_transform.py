@@ -9,14 +9,16 @@ from jax import Array, lax
 
 from jaxjd._core.pytree import Pytree
 from jaxjd.contracts.base import Contract
-from jaxjd.engines.contour import plan as planning
+from jaxjd.engines.contour import probing
 from jaxjd.engines.contour.hyperbola import Hyperbola
-from jaxjd.engines.contour.integrate import Row, midpoint_sum
+from jaxjd.engines.contour.nodes import Nodes, Row
 from jaxjd.engines.contour.payoffs import Payoff
+from jaxjd.engines.contour.stages import CAUTIOUS_ANGLES, sum_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 _PLAIN = Payoff(poles=(), shift=0, lower=0.0, upper=0.0)
+_TARGET = 1e-14  # As a share of the integrand at its saddle.
 _RISE = 2.0  # How far the log integrand climbs from its saddle to each end of the contour's span.
 
 
@@ -50,7 +52,7 @@ def expected_payoffs(
         integrand = _Integrand(model, contract.unchecked_replace(**fields), jnp.log(forward))
         # A pole or a cut off the real axis sets two contours apart.
         values, errors = jax.vmap(lambda angle: _integral(integrand, angle, max_nodes))(
-            jnp.array([0.1, 0.2])
+            jnp.array(CAUTIOUS_ANGLES)
         )
         return values[0], errors[0] + abs(values[0] - values[1])
 
@@ -58,9 +60,9 @@ def expected_payoffs(
 
 
 def _integral(integrand: _Integrand, angle: Array, max_nodes: Array) -> tuple[Array, Array]:
-    still = lax.stop_gradient(integrand)
-    level = still.level
-    left, right, height = _span(still)
+    detached = lax.stop_gradient(integrand)
+    level = detached.level
+    left, right, height = _span(detached)
     # It leans to the side on which the integrand is smaller, where it has all but died away.
     heights = np.geomspace(1.0, 1e9, 24)
     above, middle, below = level(
@@ -71,11 +73,13 @@ def _integral(integrand: _Integrand, angle: Array, max_nodes: Array) -> tuple[Ar
         (above < below)[rung], jnp.array([left, right]), jnp.array([right, left])
     )
     contour = Hyperbola(inner[None], outer[None], angle[None])
-    plan = planning.plan(lambda s: level(s) - height, contour, jnp.asarray(1e-14), max_nodes)
-    zero = jnp.zeros(1)
-    row = Row(cast(Model, integrand), integrand.contract.maturity, zero, zero)
-    value, error = midpoint_sum(row, _PLAIN, plan, None, zero, lambda s: -height)
-    return value[0], error[0] * jnp.exp(height)
+    target, zero = jnp.asarray(_TARGET), jnp.zeros(1)
+    rule = probing.fitted_rule(lambda s: level(s) - height, contour, _PLAIN, target, max_nodes)
+    rule = rule._replace(aliasing=rule.aliasing * jnp.exp(height))
+    maturity = integrand.contract.maturity
+    row = Row(cast(Model, integrand), maturity, zero, zero, _PLAIN, target, max_nodes)
+    value, error = sum_row(row, Nodes(rule, zero[0], zero))
+    return value[0, 0], error[0]
 
 
 def _span(integrand: _Integrand) -> tuple[Array, Array, Array]:

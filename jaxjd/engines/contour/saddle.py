@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd.engines.contour import plan as planning
+from jaxjd.engines.contour import probing
 from jaxjd.engines.contour.hyperbola import Hyperbola
 from jaxjd.engines.contour.payoffs import Payoff
 from jaxjd.models.base import Model
@@ -64,7 +64,7 @@ def saddle_contour(
     lows, highs, lowest, bare_lowest = lax.fori_loop(0, 11, zoom, state)
     chosen = jnp.argmin(lowest)
     ends = (origin + side * jnp.exp(jnp.stack([highs[:, 0], lows[:, 2]], 1)))[chosen]
-    right = k > planning.survey(model, maturity, payoff).split
+    right = k > probing.survey(model, maturity, payoff).split
     inner, outer = (
         jnp.where(right, ends.min(), ends.max()),
         jnp.where(right, ends.max(), ends.min()),

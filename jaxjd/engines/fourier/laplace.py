@@ -114,9 +114,9 @@ class Laplace(TransformMethod):
             )
             value = (cx.exp((1 - s) * k[:, None]) @ terms).real
             omitted = Decay.of(model, maturity, line, 2).beyond(s[-18].imag) + lines.rounding(terms)
-            still = lax.stop_gradient(k)
-            return value, lines.aliasing(moments, line, still, 2 * t) + omitted * jnp.exp(
-                (1 - line) * still
+            detached = lax.stop_gradient(k)
+            return value, lines.aliasing(moments, line, detached, 2 * t) + omitted * jnp.exp(
+                (1 - line) * detached
             )
 
         return lines.both_lines(on_line, self.damping(model, maturity, moments, k), kind)

@@ -164,8 +164,8 @@ class CarrMadanTimeValue(FFTMethod):
         )
         value, roughness = grid.interpolate(rest, k)
 
-        still = lax.stop_gradient(k)
+        detached = lax.stop_gradient(k)
         omitted = sum(difference.beyond(1 + sign * damping, 1, u[-1]) for sign in (1, -1)) / damping
         noise = lines.rounding(terms) / (damping * grid.spacing)
-        error = roughness + aliasing(still, grid.period) + omitted + noise
+        error = roughness + aliasing(detached, grid.period) + omitted + noise
         return black(k, difference.total_vol, kind) + value, error

@@ -83,12 +83,12 @@ class MonteCarlo(Method):
             moving_model, rough = lax.stop_gradient(model), jax.tree.leaves(model)
 
         def estimate(
-            shared: tuple[MonteCarlo, Model], row: Contract, scene: Market
+            shared: tuple[MonteCarlo, Model], row: Contract, row_market: Market
         ) -> tuple[Array, Array]:
             # A spot that the row shares arrives as one number, and paths need one for each option.
             size = max(jnp.size(x) for _, x, spec in row.numbers() if not spec.vector)
-            spot = jnp.broadcast_to(scene.spot, max(size, jnp.size(scene.spot)))
-            return shared[0].estimate(shared[1], row, scene.unchecked_replace(spot=spot))
+            spot = jnp.broadcast_to(row_market.spot, max(size, jnp.size(row_market.spot)))
+            return shared[0].estimate(shared[1], row, row_market.unchecked_replace(spot=spot))
 
         price, error = by_row(
             estimate,

@@ -82,17 +82,17 @@ class Process(NamedTuple):
 
     def _roots(self, h: Array) -> Array:
         """All the roots by Aberth's iteration, in order of real part along a new first axis."""
-        still, level = (
+        detached, level = (
             self._replace(**lax.stop_gradient({f: getattr(self, f) for f in self._fields[:4]})),
             lax.stop_gradient(h),
         )
-        spread = cx.sqrt(still.drift**2 + 2 * still.variance * (level + still.flows.sum()))
-        guesses = [(sign * spread - still.drift) / still.variance for sign in (1, -1)]
-        guesses += [pole * (1 - 0.02 * (n + 1) + 0.03j) for n, pole in enumerate(still.poles)]
+        spread = cx.sqrt(detached.drift**2 + 2 * detached.variance * (level + detached.flows.sum()))
+        guesses = [(sign * spread - detached.drift) / detached.variance for sign in (1, -1)]
+        guesses += [pole * (1 - 0.02 * (n + 1) + 0.03j) for n, pole in enumerate(detached.poles)]
 
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, _, steps = state
-            step = still._newton_step(x, level)
+            step = detached._newton_step(x, level)
             repulsion = sum(1 / (x - jnp.roll(x, n, 0)) for n in range(1, len(x)))
             step /= 1 - step * repulsion
             return x - step, (cx.abs2(step) > 1e-26 * cx.abs2(x)).any(), steps + 1

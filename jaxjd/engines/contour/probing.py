@@ -6,22 +6,22 @@ choice made here, so callers pass values without tangents.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.alerts import epsilon, in_float32
-from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics.fusion import materialize
 from jaxjd.engines.contour.hyperbola import Hyperbola
+from jaxjd.engines.contour.nodes import Nodes, Rule
 from jaxjd.engines.contour.payoffs import Payoff
-from jaxjd.models.base import Model
 
 WIDEST_ANGLE = 0.375  # The edge stays below π/4, where a Gaussian stops decaying.
 BLOCK = 16  # Nodes summed in one turn of the loop.
+DISTANT = 50.0  # A side with no strike gets one this far out, which is cheap.
+SLOW_TAIL = 30.0  # In y, the length allowed for an integrand that has not died away.
 
 _NARROWING = 0.7
 _NARROWEST_ANGLE = 1e-4
@@ -29,37 +29,11 @@ _PROBES, _PROBE_STEP = 8, 0.7
 _REACHES = 2.0 ** np.arange(-4, 12)
 
 
-class Plan(NamedTuple):
-    """A contour and its nodes y = (j + 1/2) step, j < size."""
+class Bounded(Protocol):
+    """What probing asks of a model."""
 
-    contour: Hyperbola
-    step: Array
-    size: Array
-    log_bound: Array
-    """The log of a bound on the integrand between the contour's edges."""
-    decayed: Array
-    """Whether the integrand was negligible at the last node."""
-
-    def discretisation_error(self) -> Array:
-        return jnp.exp(self.log_bound - 2 * jnp.pi * self.contour.angle / self.step)
-
-    def nodes(self, index: Array, payoff: Payoff) -> tuple[Array, Array]:
-        """Points s and weights w, so that the integral is Im Σ w M(s) exp((shift - s) k)."""
-        contour, step = jax.tree.map(lambda x: x[:, None], (self.contour, self.step))
-        s, slope = contour.point((jnp.minimum(index, self.size - 1) + 0.5) * step)
-        return s, cx.scale(slope * payoff.rational(s), (index < self.size) * step / jnp.pi)
-
-    def pole_share(self, pole: int, right: Array | None, sign: Array) -> Array:
-        """The multiple of a pole's residue to add, for each strike."""
-        lead = sign * pick(right, materialize(self.contour.lead(pole, self.step)))
-        return sign / (1 + jnp.exp(-lead))
-
-
-def pick(right: Array | None, sides: Array) -> Array:
-    """Each strike's entry from the left and right contours' values, along a new last axis."""
-    if right is None:
-        return sides[0][..., None]
-    return jnp.where(right, sides[1][..., None], sides[0][..., None])
+    def envelope(self, s: Array, maturity: Array) -> Array: ...
+    def has_moment(self, s: Array, maturity: Array) -> Array: ...
 
 
 class Survey(NamedTuple):
@@ -78,7 +52,7 @@ def farthest() -> float:
     return 3e6 if in_float32() else 1e14
 
 
-def survey(model: Model, maturity: Array, payoff: Payoff) -> Survey:
+def survey(model: Bounded, maturity: Array, payoff: Payoff) -> Survey:
     """Evaluates the model on two ladders: up the middle of the band, and out along the axis."""
     ends, sides = np.array([[payoff.lower], [payoff.upper]]), np.array([[-1.0], [1.0]])
     orders = ends + sides * _REACHES
@@ -94,59 +68,60 @@ def survey(model: Model, maturity: Array, payoff: Payoff) -> Survey:
     return Survey(split, jnp.asarray(orders), jnp.where(finite, values[:2].real, jnp.inf))
 
 
-def plan_sides(
-    model: Model,
+def two_hyperbolas(
+    model: Bounded,
     maturity: Array,
     k: Array,
     payoff: Payoff,
     angle: Array | float,
     target: Array,
     max_nodes: Array,
-) -> tuple[Plan, Array, Array]:
-    """A left and a right contour, which strikes take the right, and each side's worst strike."""
-    found = survey(model, maturity, payoff)
-    right = k > found.split
-    # A side with no strike gets a distant one, which is cheap.
-    sides = jnp.array([[-1.0], [1.0]])
-    nearest = sides[:, 0] * jnp.where(
-        right == (sides > 0), sides * k, sides * found.split + 50
-    ).min(1)
+    block: int = BLOCK,
+) -> Nodes:
+    """A contour that leans left for the low strikes, and one that leans right for the high.
+
+    Each leans the way in which exp(-sk) M(s) dies away, as far out as the model's moments allow.
+    """
+    found, sides = survey(model, maturity, payoff), np.array([[-1.0], [1.0]])
+    on_side = (k > found.split) == (sides > 0)
+    nearest = sides * jnp.where(on_side, sides * k, sides * found.split + DISTANT).min(
+        1, keepdims=True
+    )
 
     def level(s: Array) -> Array:
-        return model.envelope(s, maturity).real + strike_level(s.real, payoff, nearest[:, None])
+        return model.envelope(s, maturity).real + payoff.strike_level(s.real, nearest)
 
-    rungs = _leading(
-        found.log_moments + strike_level(found.orders, payoff, nearest[:, None]) < _ceiling() / 3
-    )
+    on_axis = found.log_moments + payoff.strike_level(found.orders, nearest)
+    reach = jnp.asarray(np.append(0, _REACHES))[_leading(on_axis < _ceiling() / 3)]
     ends = jnp.array([payoff.lower, payoff.upper])
-    outer = ends + sides[:, 0] * jnp.asarray(np.append(0, _REACHES))[rungs]
-    return (
-        plan(level, Hyperbola(ends[::-1], outer, jnp.full(2, angle)), target, max_nodes),
-        right,
-        nearest,
-    )
-
-
-def strike_level(x: Array, payoff: Payoff, k: Array) -> Array:
-    """The strike's part of the level at Re s = x: a bound for k and every strike further out."""
-    return (jnp.clip(x, payoff.lower, payoff.upper) - x) * k
+    widest = Hyperbola(ends[::-1], ends + sides[:, 0] * reach, jnp.full(2, angle))
+    rule = fitted_rule(level, widest, payoff, target, max_nodes, block)
+    return Nodes(rule, found.split, nearest[:, 0])
 
 
 class _Search(NamedTuple):
+    """The state of the probing, with an entry for each contour."""
+
     angle: Array
     start: Array  # Where the next probes begin.
-    peak: Array
+    peak: Array  # The highest level met on the edge.
     end: Array
-    decayed: Array
+    decayed: Array  # Whether the integrand is negligible at the end.
     done: Array
 
 
-def plan(
-    level: Callable[[Array], Array], contour: Hyperbola, target: Array, max_nodes: Array
-) -> Plan:
+def fitted_rule(
+    level: Callable[[Array], Array],
+    contour: Hyperbola,
+    payoff: Payoff,
+    target: Array,
+    max_nodes: Array,
+    block: int = BLOCK,
+) -> Rule:
     """Narrows each contour until the level on its edge is low, and finds where to cut it off.
 
-    `level` maps points of shape (contours, n) to levels. The error aimed at is `target`.
+    `level` maps points of shape (contours, n) to levels. The error aimed at is `target`, and the
+    count of nodes is a multiple of `block`.
     """
     floor = jnp.log(target) - 1.5
     offsets = jnp.arange(_PROBES) * _PROBE_STEP
@@ -202,8 +177,23 @@ def plan(
     log_bound, end = 1.25 * found.peak + 0.5, jnp.maximum(found.end, 0.5)
     needed = end * (log_bound - jnp.log(target)) / (2 * jnp.pi * found.angle)
     needed = jnp.where(jnp.isfinite(needed), needed, 1.0).max()
-    count = jnp.minimum(BLOCK * jnp.ceil(needed / BLOCK), jnp.floor(max_nodes))
-    return Plan(contour._replace(angle=found.angle), end / count, count, log_bound, found.decayed)
+    count = jnp.minimum(block * jnp.ceil(needed / block), jnp.floor(max_nodes))
+    contour, step = contour._replace(angle=found.angle), end / count
+    return Rule(
+        contour,
+        step,
+        jnp.full_like(step, count),
+        aliasing(contour, step, log_bound, payoff),
+        jnp.where(found.decayed, 1.0, SLOW_TAIL),
+    )
+
+
+def aliasing(contour: Hyperbola, step: Array, log_bound: Array, payoff: Payoff) -> Array:
+    """The midpoint rule's error, for an integrand whose level is below `log_bound` on the edge."""
+    # The levels leave out the rational factor. This is about its integral along the contour.
+    s, slope = contour.point(jnp.zeros_like(step))
+    length = jnp.minimum(1.0, 4 * abs(slope * payoff.rational(s))) if payoff.poles else abs(slope)
+    return length * jnp.exp(log_bound - 2 * jnp.pi * contour.angle / step)
 
 
 def _ceiling() -> float:

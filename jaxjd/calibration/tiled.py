@@ -1,0 +1,111 @@
+"""Levenberg-Marquardt outside transformations, on the programs that give prices and Greeks.
+
+A fit compiles only one more: a step, which reads the prices and their slopes, and writes the next
+model to try. Python queues the programs, and only checks whether the search is done.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjd._core.packing import Table
+from jaxjd._core.pytree import Pytree
+from jaxjd._core.table_programs import TableProgram
+from jaxjd._core.types import Floats
+from jaxjd._numerics import least_squares as lsq
+from jaxjd._numerics.fusion import materialize
+from jaxjd._numerics.least_squares import Search, Solution
+from jaxjd.calibration.coordinates import Coordinates
+from jaxjd.calibration.objective import Details, Objective, Penalties, Targets
+from jaxjd.engines.base import Method
+from jaxjd.engines.contour import tiles
+from jaxjd.engines.contour.law import FirstOrder, Sensitivities
+from jaxjd.engines.contour.surface import Surface, is_plain
+
+
+class _Setting(Pytree):
+    """All that stays the same from step to step."""
+
+    coordinates: Coordinates
+    targets: Targets
+    penalties: Penalties
+    method: Method
+    row: Any
+    """Where each quote lies in the tiles."""
+    column: Any
+    max_steps: Floats
+
+
+def can_tile(objective: Objective) -> bool:
+    return tiles.can_tile(objective.method) and is_plain(objective.contract, objective.market)
+
+
+def descend(objective: Objective, count: int, starts: Array, max_steps: Floats) -> list[Solution]:
+    """Where the search ends from each start. After `count` quotes, the objective repeats the last."""
+    box, targets = objective.coordinates, objective.targets()
+    terms = (x[:count] for x in (targets.maturity, targets.k, targets.twin_kind))
+    surface, quote = Surface.of("difference", *terms), np.arange(len(targets.k)).clip(max=count - 1)
+    places = surface.places.row[quote], surface.places.column[quote]
+    fixed = _Setting(box, targets, objective.penalties, objective.method, *places, max_steps)
+    setting, rows = Table.of_one(fixed), surface.tiles
+    # The step reads a power of 2 of tiles, so that chains of about one length share its program.
+    spare = (1 << (len(rows) - 1).bit_length()) - len(rows)
+
+    def advance(search: Table, pricers: Table) -> tuple[Table, Table]:
+        priced = [tiles.value_tile(pricers, tile, FirstOrder()) for tile in rows]
+        return _step(setting, search, *priced, *priced[-1:] * spare)
+
+    def from_start(start: Array) -> Solution:
+        pricers = Table.of_one((box.decode(start), objective.method), tiles.HEIGHT)
+        search, pricers = advance(Table.of_one(lsq.begin(_blank(objective), start)), pricers)
+        while True:
+            # The next step is queued before this one's result is read, so the device never waits.
+            queued = advance(search, pricers) if max_steps else (search, pricers)
+            if (values := np.asarray(search.values)[0])[-1]:  # `done` is the last field.
+                return search.packing.unpack(values).best
+            search, pricers = queued
+
+    with jax.debug_nans(False):  # A wild trial gives NaN, and is turned down.
+        return [from_start(start) for start in starts]
+
+
+def _blank(objective: Objective) -> Solution:
+    """Zeros in the shapes of a solution."""
+    quotes, coordinates = len(objective.vol), len(objective.coordinates.free)
+    size = objective.penalties.count(objective.coordinates) + quotes
+    zeros: Any = np.zeros
+    details = Details(zeros(quotes), zeros(quotes, bool))
+    return Solution(
+        zeros(coordinates), zeros(size), zeros((coordinates, size)), details, zeros((), int)
+    )
+
+
+@TableProgram
+def _step(settings: Table, searches: Table, *priced: Table) -> tuple[Table, Table]:
+    """From the tiles' prices at the trial point, to the search and the models for the next."""
+    setting: _Setting = settings.row(0)
+    search: Search[Solution] = searches.row(0)
+    box, in_tiles = setting.coordinates, jnp.concatenate([table.values for table in priced])
+    found = priced[0].packing.unpack(in_tiles)
+    columns = Sensitivities.of(materialize(found.price[setting.row, :, setting.column].T))
+    ok = found.ok[setting.row, setting.column]
+    # A parameter that is held may lie where the price has no slope.
+    is_free = np.isin(np.arange(len(columns.in_parameters)), box.free)
+    slopes = jnp.where(is_free[:, None], columns.in_parameters, 0)
+
+    def residuals(z: Array) -> tuple[Array, Details]:
+        # The price as a linear function of the parameters has the right value and first derivative.
+        numbers = materialize(box.values(z))
+        moves = numbers - lax.stop_gradient(numbers)
+        misses, details = setting.targets.residuals(columns.value + moves @ slopes, ok)
+        return jnp.concatenate([setting.penalties.residuals(box, z), misses]), details
+
+    new = materialize(lsq.linearise(residuals, search.trial, search.best.steps + 1))
+    search = lsq.advance(search, new, box.lower, box.upper, setting.max_steps)
+    # The evaluation queued after the last step is never read. A model of NaN ends it at once.
+    trial = jnp.where(search.done, jnp.nan, search.trial)
+    pricers = Table.of_one((box.decode(trial), setting.method), tiles.HEIGHT)
+    return searches.unchecked_replace(values=Table.of_one(search).values), pricers

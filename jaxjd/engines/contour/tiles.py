@@ -1,0 +1,112 @@
+"""The stages as cached programs, for calls outside transformations.
+
+A tile has a fixed number of rows, and each row has its own model, maturity and strikes. So the
+same few programs serve prices, Greeks, fits and lone scenarios, whatever their shapes.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxjd._core.compiling import at_top_level
+from jaxjd._core.packing import Table
+from jaxjd._core.pytree import Pytree, static
+from jaxjd._core.records import refuse_batch
+from jaxjd._core.table_programs import row_program
+from jaxjd.engines.base import Method, Valuation
+from jaxjd.engines.contour import stages
+from jaxjd.engines.contour.law import Columns
+from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.contour.nodes import Nodes, Row
+from jaxjd.engines.contour.payoffs import PAYOFFS
+from jaxjd.models.base import Model
+
+HEIGHT = 32
+NARROW, WIDE = 20, 64
+"""The two widths. Each has programs of its own."""
+
+
+class Options(Pytree):
+    """One row of options. On the host, each field has a first axis of rows."""
+
+    maturity: Any
+    k: Any
+    """log(strike / forward), of shape (width,)."""
+    kind: Any
+    pays: str = static()
+
+
+class Tile(NamedTuple):
+    """Up to `HEIGHT` rows. A program works through as many as are in use."""
+
+    rows_used: Table
+    table: Table
+
+
+def can_tile(method: Method) -> bool:
+    """A GPU would rather have the whole batch at once, and a subclass may price in its own way."""
+    return type(method) is Contour and method.prices_by_maturity and at_top_level() and _on_cpu()
+
+
+@functools.cache
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def cut(rows: object) -> list[Tile]:
+    """Tiles from a pytree whose leaves have the rows along their first axis."""
+    table = Table.of_rows(rows)
+    count = len(table.values)
+    return [
+        Tile(
+            Table.of_one(min(count - start, HEIGHT)),
+            table.unchecked_replace(
+                values=table.values.take(start + np.arange(HEIGHT), 0, mode="clip")
+            ),
+        )
+        for start in range(0, count, HEIGHT)
+    ]
+
+
+def value_tile(pricers: Table, tile: Tile, columns: Columns) -> Table:
+    """A `Valuation` for each row, for a forward of 1, with prices of shape (columns, width).
+
+    `pricers` has a model and a `Contour` for each row. The second stage is queued behind the first
+    without waiting for it, and on a first call the two compile side by side.
+    """
+    rows = tile.rows_used, pricers, tile.table
+    nodes = _choose_nodes(*rows, meanwhile=lambda nodes: _integrate.start(*rows, nodes, columns))
+    return _integrate(*rows, nodes, columns)
+
+
+def _checked(pricer: tuple[Model, Contour], options: Options) -> tuple[Row, Contour]:
+    for record in pricer:
+        refuse_batch(record)
+    model, method = pricer[0].nan_if_invalid(), pricer[1].sanitised().suited_to(pricer[0])
+    terms = options.maturity, options.k, options.kind, PAYOFFS[options.pays]
+    return Row(model, *terms, method.target, method.max_nodes), method
+
+
+@row_program
+def _choose_nodes(pricer: tuple[Model, Contour], options: Options) -> Nodes:
+    return stages.choose_nodes(_checked(pricer, options)[0])
+
+
+@row_program
+def _integrate(
+    pricer: tuple[Model, Contour], options: Options, nodes: Nodes, columns: Columns
+) -> Valuation:
+    row, method = _checked(pricer, options)
+    values, error = stages.integrate(row, nodes, columns)
+    values *= row.payoff.orientation(row.sign)
+    found = method.judged(options.pays, row.model, row.maturity, row.k, row.sign, values[0], error)
+    valid = pricer[0].valid() & pricer[1].valid()
+    values = jnp.where(np.arange(len(values))[:, None] == 0, found.price, values)
+    return Valuation(
+        jnp.where(valid & jnp.isfinite(found.error), values, jnp.nan),
+        jnp.where(valid, found.error, jnp.nan),
+        valid & found.ok,
+    )
