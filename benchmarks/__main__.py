@@ -25,10 +25,10 @@ from benchmarks import (
 from benchmarks.standard import MODELS
 
 SECTIONS = {
+    "compiling": processes.compiling,
     "headline": headline.run,
     "surface": surface.prices,
     "scenarios": surface.scenarios,
-    "greeks": surface.greeks,
     "volatility": volatility.run,
     "dax": fits.dax,
     "spx": fits.spx,
@@ -41,7 +41,6 @@ SECTIONS = {
     "exotics": exotics.run,
     "methods": methods.run,
     "scale": processes.scale,
-    "compiling": processes.compiling,
     "cold": processes.cold,
     "accuracy": accuracy.run,
 }
@@ -56,7 +55,9 @@ def main() -> None:
     parser.add_argument(
         "--models", nargs="+", choices=MODELS, default=MODELS, help="On the surface"
     )
-    parser.add_argument("--runs", type=int, default=5, help="Processes for `headline`")
+    parser.add_argument(
+        "--runs", type=int, default=3, help="Processes for `compiling` and `headline`"
+    )
     parser.add_argument("--sync", action="store_true", help="Turn off JAX's asynchronous dispatch")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

@@ -1,4 +1,4 @@
-"""Heston inside and outside transformations. One timing of QuantLib serves each run's ratios."""
+"""Heston inside and outside transformations. Each piece of work takes turns with QuantLib."""
 
 import multiprocessing
 import statistics
@@ -16,7 +16,7 @@ from benchmarks.peers import Scene
 from benchmarks.standard import CALLS, DAYS, MARKET, MATURITIES, MODELS, STRIKES, draw_scenarios
 from benchmarks.timing import Work, nudge, race, ratio, table
 
-_HESTON, _BATCH = MODELS["Heston"], 4096
+_HESTON, _BATCH = MODELS["Heston"], 40_000
 _QUANTITY = np.random.default_rng(0).normal(size=STRIKES.shape)
 
 
@@ -35,17 +35,37 @@ def _require_close(found: Any, expected: Any, tolerance: float = 1e-8) -> None:
         raise RuntimeError("A result misses its tolerance, so the ratios would compare nothing")
 
 
-def _scenarios(name: str, function: Any = jd.scenarios, spot_moves: bool = True) -> Work:
-    """Checked on every 500th row."""
-    parameters, spots = draw_scenarios(name, _BATCH)
-    market = jd.Market(spots) if spot_moves else MARKET
+def _batches() -> dict[str, tuple[list[Any], np.ndarray]]:
+    """The parameters and spots of each."""
+    rng, (near, spots) = np.random.default_rng(1), draw_scenarios("Heston", _BATCH)
+    far = _HESTON * 2 ** rng.uniform(-1, 1, (_BATCH, 5))
+    far[:, 4] = far[:, 4].clip(-0.99)  # Twice the correlation is outside its domain.
+    return {
+        "Only the spot and v0 move, by 2% and 20%": (
+            [_HESTON[0] * rng.uniform(0.8, 1.2, _BATCH), *_HESTON[1:]],
+            rng.uniform(98, 102, _BATCH),
+        ),
+        "All parameters within 10%, and the spot within 5%": (list(near.T), spots),
+        "All within a factor of 2, and the spot within 20%": (
+            list(far.T),
+            rng.uniform(80, 120, _BATCH),
+        ),
+    }
+
+
+def _scenarios(parameters: list[Any], spots: Any, function: Any = jd.scenarios) -> Work:
+    """Checked on every 2,000th row, against the benchmark's own integral."""
 
     def work(repeat: int) -> Any:
-        return function(getattr(jd, name)(*parameters.T * nudge(repeat)), CALLS, market)
+        return function(
+            jd.Heston(*(x * nudge(repeat) for x in parameters)), CALLS, jd.Market(spots)
+        )
 
-    for n, found in enumerate(np.asarray(work(0))[::500]):
-        spot = spots[500 * n] if spot_moves else 100.0
-        _require_close(found, truth.calls(name, parameters[500 * n], spot, STRIKES, MATURITIES))
+    rows, found = np.column_stack(np.broadcast_arrays(*parameters, spots)), np.asarray(work(0))
+    for n in range(0, _BATCH, 2000):
+        _require_close(
+            found[n], truth.calls("Heston", rows[n, :5], rows[n, 5], STRIKES, MATURITIES)
+        )
     return work
 
 
@@ -75,28 +95,28 @@ def _measure(data: Path) -> dict[str, float]:
             19,
             lambda n: jd.greeks(jd.Heston(*_HESTON * nudge(n)), CALLS, MARKET),
         ),
-        "`scenarios`, with the spot within 5% too": (_BATCH, _scenarios("Heston")),
-        "`jit(scenarios)`, the same": (_BATCH, _scenarios("Heston", jax.jit(jd.scenarios))),
-        "`jit(vmap(price))`": (_BATCH, _scenarios("Heston", lambda m, *_: mapped(m), False)),
+        **{name: (_BATCH, _scenarios(*batch)) for name, batch in _batches().items()},
+        "`jit(vmap(price))`": (
+            _BATCH,
+            _scenarios(list(draw_scenarios("Heston", _BATCH)[0].T), 100.0, lambda m, *_: mapped(m)),
+        ),
         "`jit(vmap(grad))` of the surface's sum": (
             _BATCH,
             _gradient(jax.jit(jax.vmap(jax.grad(lambda m: price(m).sum()))), 1.0),
         ),
         "`jit(grad(scenarios))` of a book": (_BATCH, _gradient(jax.jit(book), _QUANTITY)),
     }
-    others = {name: _scenarios(name) for name in ("VarianceGamma", "CGMY")}
-    entries = {"peer": quantlib_surface()} | {name: work for name, (_, work) in works.items()}
-    peer, surface, greeks = (work(0) for work in list(entries.values())[:3])
-    for found in (peer, surface, greeks.price):
-        _require_close(found, truth.calls("Heston", _HESTON, 100.0, STRIKES, MATURITIES))
-    times = race(entries | others, 5)
-    found = {name: count * times["peer"] / times[name] for name, (count, _) in works.items()}
+    peer = quantlib_surface()
+    surface, greeks = (work(0) for _, work in list(works.values())[:2])
+    for prices in (peer(0), surface, greeks.price):
+        _require_close(prices, truth.calls("Heston", _HESTON, 100.0, STRIKES, MATURITIES))
+    found = {}
+    for name, (count, work) in works.items():
+        times = race({"peer": peer, "ours": work}, 2 if count == _BATCH else 15, burst=0.2)
+        found[name] = count * times["peer"] / times["ours"]
     if (data / fits.DAX).exists():
         found["The DAX fit, against QuantLib's with 64 nodes"] = fits.dax_ratio(data, 64)
-    heston = times["`scenarios`, with the spot within 5% too"]
-    return found | {
-        f"{name} scenarios: our time over our Heston's": times[name] / heston for name in others
-    }
+    return found
 
 
 def run(options: Namespace) -> None:

@@ -1,11 +1,15 @@
 """What needs a process of its own: peak memory, and the time from a cold start."""
 
+import functools
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 from argparse import Namespace
 from typing import Any
+
+import numpy as np
 
 from benchmarks.fits import DAX, SPX
 from benchmarks.timing import duration, race, ratio, table, timed
@@ -52,27 +56,41 @@ def scale(options: Namespace) -> None:
     table("Large jobs", ["Job", "Time", "Peak memory of the process"], rows)
 
 
-def compiling(options: Namespace) -> None:
-    def first_calls(*arguments: str) -> list[float]:
-        return [float(x) for x in _python("-m", "benchmarks.first_calls", *arguments).split()]
+_FIRST_CALLS = (
+    "A Heston price, its Greeks and a fit, in all",
+    "Then 1,000 scenarios of v0",
+    "Then `quote_risk`",
+    "Then a price, its Greeks and a fit under Bates",
+    "Then 40 Heston surfaces of random shapes, in all",
+    "`jaxjd calibrate --example`, whole process",
+)
 
-    unit = race({"import": lambda _: _python("-c", "import jax")}, 5)["import"]
-    first, shapes = first_calls()
-    with tempfile.TemporaryDirectory() as cache:
-        command, _ = timed(
-            lambda _: _python("-m", "jaxjd", "calibrate", "--example", JAXJD_CACHE=cache)
-        )
-        cached = [first_calls(cache)[0] for _ in range(2)][1]
-    seconds = {
-        "The first Heston price in a process": first,
-        "Then 40 calls of random shapes, up to 20 maturities by 120 strikes, in all": shapes,
-        "`jaxjd calibrate --example`, empty cache, whole process": command,
-        "A script's first price after `enable_cache()`, on its second run": cached,
-    }
+
+def compiling(options: Namespace) -> None:
+    """Each run is set against the imports just before and after it, since the machine's pace drifts."""
+    path, runs, units = (options.data / DAX).resolve(strict=True), [], []
+
+    def imports() -> list[float]:
+        return [timed(lambda _: _python("-c", "import jax"))[0] for _ in range(2)]
+
+    for _ in range(options.runs):
+        before = imports()
+        seconds = [*map(float, _python("-m", "benchmarks.first_calls", path).split())]
+        with tempfile.TemporaryDirectory() as cache:
+            command = functools.partial(
+                _python, "-m", "jaxjd", "calibrate", "--example", JAXJD_CACHE=cache
+            )
+            runs.append([*seconds, timed(lambda _, command=command: command())[0]])
+        units.append(statistics.median(before + imports()))
+    in_units = np.array(runs) / np.array(units)[:, None]
     table(
-        f"Compiling, in units of a process that only imports jax ({duration(unit)})",
-        ["Work", "Time", "Units"],
-        [[name, duration(x), f"{x / unit:.2f}"] for name, x in seconds.items()],
+        f"First calls, over {options.runs} runs. A unit is a process that only imports jax"
+        f" ({duration(statistics.median(units))})",
+        ["Work", "Time", "Median units", "Least", "Most"],
+        [
+            [name, duration(np.median(times)), *(f"{f(x):.1f}" for f in (np.median, min, max))]
+            for name, times, x in zip(_FIRST_CALLS, np.transpose(runs), in_units.T, strict=True)
+        ],
     )
 
 

@@ -1,4 +1,4 @@
-"""The standard surface: one call, 10,000 scenarios, and all the Greeks."""
+"""The standard surface: one call, and 10,000 scenarios."""
 
 import functools
 import warnings
@@ -158,41 +158,4 @@ def scenarios(options: Namespace) -> None:
         "The surface under 10,000 scenarios (the peer's time is scaled up from the first 100, or 10)",
         ["Model", "First call", "jaxjd", "Error", "Fastest peer", "Time", "Error", "Ratio"],
         [_scenario_row(name) for name in options.models],
-    )
-
-
-def _bump_and_reprice(price: Pricer, scene: Scene) -> np.ndarray:
-    """Price, gamma, delta, theta, both rhos and each parameter's slope, by central differences."""
-    base = price(scene)
-    up, down = (price(scene._replace(spot=scene.spot + h)) for h in (0.01, -0.01))
-    found = [base, (up - 2 * base + down) / 1e-4, (up - down) / 0.02]
-    bumps = [("elapsed_days", 1, 1 / 365), ("rate", 1e-5, 1e-5), ("dividend", 1e-5, 1e-5)]
-    bumps += [("parameters", step, 1e-5) for step in 1e-5 * np.eye(len(scene.parameters))]
-    for field, step, size in bumps:
-        up, down = (scene._replace(**{field: getattr(scene, field) + h}) for h in (step, -step))
-        found.append((price(up) - price(down)) / (2 * size))
-    return np.array(found)
-
-
-def greeks(options: Namespace) -> None:
-    parameters, peer = MODELS["Heston"], _finalists("Heston")[0]
-
-    def ours(repeat: int) -> Any:
-        return jd.greeks(jd.Heston(*parameters * nudge(repeat)), CALLS, MARKET)
-
-    def theirs(repeat: int) -> np.ndarray:
-        return _bump_and_reprice(peer.price, Scene(parameters * nudge(repeat)))
-
-    first, found = timed(ours)
-    times = race({"ours": ours, "peer": theirs})
-    apart = float(abs(found.delta - theirs(0)[2]).max())
-    table(
-        "All Greeks of the Heston surface, against 19 repricings",
-        ["First call", "jaxjd", "Peer", "Time", "Deltas differ by", "Ratio"],
-        [
-            [
-                *(duration(first), duration(times["ours"]), peer.label, duration(times["peer"])),
-                *(apart, ratio(times["peer"], times["ours"])),
-            ]
-        ],
     )
