@@ -2,6 +2,7 @@ site_name: jaxjd
 theme: readthedocs
 nav:
   - index.md
+  - conventions.md
   - models.md
   - own-model.md
   - contracts.md

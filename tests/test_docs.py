@@ -16,7 +16,7 @@ import jaxjd as jd
 from jaxjd import cli
 from jaxjd.engines.table import DEFAULTS
 from jaxjd.io.chains.quotes import EXAMPLE
-from tests.support import MARKET, ROOT, STRIKES, TYPICAL, close, rows, slope
+from tests.support import MARKET, ROOT, STRIKES, TYPICAL, close, families, rows, slope
 
 slow = pytest.mark.slow
 
@@ -48,6 +48,11 @@ def test_the_readme_example():
     assert names["fit"].converged and names["fit"].rmse < 0.012
     close(names["greeks"].price, names["prices"], 1e-10)
     assert np.isfinite(names["pnl"]).all()
+
+
+def test_the_first_page_prints_what_it_shows(capsys):
+    run_page("docs/index.md")
+    assert capsys.readouterr().out == "".join(blocks("docs/index.md", "text"))
 
 
 def test_a_model_of_ones_own_is_priced_and_fitted():
@@ -83,26 +88,25 @@ def test_a_contract_of_ones_own_is_priced():
     close(names["sampled"].price, halves.sum(), 4 * names["sampled"].error)
 
 
-@slow
-@pytest.mark.parametrize("name", ["VarianceGamma", "Merton", "Heston"])
-def test_a_power_of_one_is_a_call(name):
+@families(["VarianceGamma", "Merton", "Heston"], quick=[], slow=["VarianceGamma"])
+def test_a_power_of_one_is_a_call(family):
     power_call = run_page("docs/own-contract.md", jd=jd, jax=jax, jnp=jnp)["PowerCall"]
     maturity = np.array([[0.01], [0.5], [5.0]])
-    found = jd.price(TYPICAL[name], power_call(STRIKES, maturity, 1.0), MARKET)
-    close(found, jd.price(TYPICAL[name], jd.European(STRIKES, maturity), MARKET), 1e-8)
+    found = jd.price(TYPICAL[family], power_call(STRIKES, maturity, 1.0), MARKET)
+    close(found, jd.price(TYPICAL[family], jd.European(STRIKES, maturity), MARKET), 1e-8)
 
 
 @slow
 @pytest.mark.parametrize(
     "page",
     [
-        "index",
-        "models",
+        "conventions",
+        pytest.param("models", marks=pytest.mark.exhaustive),
         "contracts",
         "early-exercise",
         "methods",
         "quotes",
-        "calibration",
+        pytest.param("calibration", marks=pytest.mark.exhaustive),
         "estimation",
         "scenarios",
         "books",
@@ -147,7 +151,7 @@ def test_the_seb_study():
     assert table["calibrated Kou"].mean() < table["thesis"].mean()
 
 
-@slow
+@pytest.mark.exhaustive
 def test_the_posterior_example():
     names = runpy.run_path("examples/posterior.py")
     low, _, high = names["band"]
