@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-exhaustive lint docs bench
+.PHONY: demo test test-slow test-ci test-exhaustive lint docs bench
 
 demo: $(VENV)/has-plot
 	$(BIN)/jaxjd calibrate --example
@@ -12,6 +12,10 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m "slow and not exhaustive"
+
+# Both of the above in one run, in which they share compiled programs.
+test-ci: $(VENV)/has-test
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m "not exhaustive" $(ONLY)
 
 test-exhaustive: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m exhaustive
