@@ -17,6 +17,9 @@ def compilations():
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
+    # An earlier test may have compiled the pricer, so a new function shows that this listens.
+    jax.jit(lambda x: x + 1)(0.0)
+    assert seen
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
 
@@ -35,7 +38,6 @@ def test_new_shapes_compile_nothing(compilations):
         assert np.isfinite(np.asarray(jd.implied_vol(prices, calls, market))).all()
 
     work((3,), (), 2)
-    assert compilations
     compilations.clear()
     for case in (((7, 45), (7, 1), 3), ((901,), (901,), 9), ((), (), 1), ((2, 3, 4), (4,), 5)):
         work(*case)
