@@ -122,9 +122,10 @@ def sum_contours(
         of_model = _stored_exp(
             log_m + cx.scale(s, log_forward - pivot) - payoff.shift * log_forward
         )
-        of_strike = _stored_exp(
-            payoff.shift * k - cx.scale(strikes.spread(s), k - strikes.spread(pivot))
-        )
+        exponent = payoff.shift * k - cx.scale(strikes.spread(s), k - strikes.spread(pivot))
+        # A row's width is no multiple of the vector lanes, so the exponentials take one flat loop.
+        flat = lax.complex(*(x.ravel() for x in cx.stored_parts(exponent)))
+        of_strike = _stored_exp(flat).reshape(exponent.shape)
         values = strikes.combine(columns.of_terms(weight * of_model, s, slopes), of_strike)
 
         log_m = lax.stop_gradient(log_m)

@@ -16,6 +16,7 @@ from jaxjd._core.packing import Table
 from jaxjd._core.pytree import Pytree, static
 from jaxjd._core.records import refuse_batch
 from jaxjd._core.table_programs import row_program
+from jaxjd._numerics.fusion import materialize
 from jaxjd.engines.base import Method, Valuation
 from jaxjd.engines.contour import stages
 from jaxjd.engines.contour.law import Columns
@@ -103,7 +104,8 @@ def _integrate(
     values, error = stages.integrate(row, nodes, columns)
     values *= row.payoff.orientation(row.sign)
     found = method.judged(options.pays, row.model, row.maturity, row.k, row.sign, values[0], error)
-    valid = pricer[0].valid() & pricer[1].valid()
+    # Stored, or XLA would check the parameters again for every strike and column.
+    found, valid = materialize((found, pricer[0].valid() & pricer[1].valid()))
     values = jnp.where(np.arange(len(values))[:, None] == 0, found.price, values)
     return Valuation(
         jnp.where(valid & jnp.isfinite(found.error), values, jnp.nan),
