@@ -41,7 +41,8 @@ def _shared_row(row: BatchRow, alone: Callable[[Array], tuple[Array, Array]]) ->
     if count == 1:
         found = both_stages(row)
     else:  # Scenarios with forwards close together can share longer contours.
-        order = jnp.argsort(lax.stop_gradient(row.log_forward))
+        moves = lax.stop_gradient(row.log_forward)
+        order = lax.cond(moves.any(), lambda: jnp.argsort(moves), lambda: jnp.arange(size))
         chunks = order[np.minimum(np.arange(count * -(-size // count)), size - 1)]
         place = jnp.zeros(size, int).at[order].set(jnp.arange(size))
         found = jax.tree.map(
