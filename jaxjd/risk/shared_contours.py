@@ -75,9 +75,8 @@ class SharedContours(NamedTuple):
                 return partial(tasks.on_shared_contours, task(chunk, n))
             return partial(tasks.on_few_nodes, task(chunk, n), rule)
 
-        if (
-            is_large
-        ):  # A random sample is priced first, and each expiry learns a short rule from it.
+        if is_large:
+            # A random sample is priced first, and each expiry learns a short rule from it.
             parts, order = list(on_every_core(work(sample, n) for n in rows)), order[size:]
             yield sample.scenarios, self._assembled(sample, parts)
             lessons = (partial(tasks.short_rule, task(sample, n), parts[n]) for n in rows)

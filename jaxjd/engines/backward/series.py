@@ -132,10 +132,10 @@ def refined(
     bounds += 4e-16 * (schedule.total + 100)
     suffices = bounds < tol / 2
 
-    def on_circle(terms: int, share: Array) -> Array:
+    def on_grid(terms: int, share: Array) -> Array:
         return induction(FourierGrid(start, end - start, terms, share))
 
-    kernels = [jax.jit(functools.partial(on_circle, terms)) for terms in SIZES]
+    kernels = [jax.jit(functools.partial(on_grid, terms)) for terms in SIZES]
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         level = state[0]
