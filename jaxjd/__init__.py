@@ -12,14 +12,18 @@ from jaxjd.calibration.calibrate import calibrate
 from jaxjd.calibration.fit import Fit
 from jaxjd.calibration.quotes import Quotes
 from jaxjd.contracts.asian import Asian, ForwardStart
+from jaxjd.contracts.autocallable import Autocallable
 from jaxjd.contracts.barrier import Barrier, DoubleBarrier
-from jaxjd.contracts.base import Contract, Step
+from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book, Underlying
+from jaxjd.contracts.cliquet import Cliquet
 from jaxjd.contracts.exercise import American, Bermudan
 from jaxjd.contracts.gap import Gap
 from jaxjd.contracts.lookback import Lookback
+from jaxjd.contracts.observations import Date, Step
+from jaxjd.contracts.touch import OneTouch
 from jaxjd.contracts.vanilla import Digital, European
-from jaxjd.contracts.variance import VarianceSwap, VixFuture, VixOption
+from jaxjd.contracts.variance import VarianceSwap, VixFuture, VixOption, VolatilitySwap
 from jaxjd.engines.affine.method import Affine
 from jaxjd.engines.backward.method import Backward
 from jaxjd.engines.base import Method, Valuation
@@ -82,6 +86,7 @@ __all__ = [
     "Affine",
     "American",
     "Asian",
+    "Autocallable",
     "Backward",
     "Barrier",
     "Bates",
@@ -93,10 +98,12 @@ __all__ = [
     "CarrMadan",
     "CarrMadanTimeValue",
     "Causes",
+    "Cliquet",
     "ClosedForm",
     "Contour",
     "Contract",
     "Curve",
+    "Date",
     "Digital",
     "Dividends",
     "DoubleBarrier",
@@ -125,6 +132,7 @@ __all__ = [
     "Model",
     "MonteCarlo",
     "NonNegative",
+    "OneTouch",
     "PiecewiseHeston",
     "Positive",
     "Quotes",
@@ -144,6 +152,7 @@ __all__ = [
     "VarianceSwap",
     "VixFuture",
     "VixOption",
+    "VolatilitySwap",
     "WienerHopf",
     "calibrate",
     "cdf",

@@ -8,9 +8,9 @@ from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import namespace
 from jaxjd._core.transfers import on_device
 from jaxjd._core.types import Numeric, Tree
-from jaxjd.contracts.barrier import Touch
 from jaxjd.contracts.base import Contract
-from jaxjd.contracts.book import Book, Underlying
+from jaxjd.contracts.book import Book, Underlying, is_share
+from jaxjd.contracts.touch import Touch
 from jaxjd.engines.base import Method, Valuation, result_shape
 from jaxjd.engines.table import choose_method
 from jaxjd.engines.valuation import checked_valuation, require_types
@@ -116,7 +116,7 @@ def each_group(
             "A Book is valued at one spot, rate and yield. For more, use scenarios or a Curve"
         )
     return [
-        function(model, options, market, None if options.is_share else method)
+        function(model, options, market, None if is_share(options) else method)
         for options in book.contracts
     ]
 

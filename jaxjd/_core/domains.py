@@ -7,16 +7,18 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Domain:
-    """An interval of finite numbers. `closed` says whether its finite ends belong to it."""
+    """An interval. `closed` says whether its finite ends belong to it, and `infinite` the others."""
 
     lower: float = -math.inf
     upper: float = math.inf
     closed: bool = False
+    infinite: bool = False
 
     def holds(self, x: Any) -> Any:
-        """Whether each element is inside. NaN and infinities never are."""
-        above = x >= self.lower if self.closed and self.lower > -math.inf else x > self.lower
-        below = x <= self.upper if self.closed and self.upper < math.inf else x < self.upper
+        """Whether each element is inside. NaN never is."""
+        lower, upper, closed, infinite = self.lower, self.upper, self.closed, self.infinite
+        above = x >= lower if (closed if lower > -math.inf else infinite) else x > lower
+        below = x <= upper if (closed if upper < math.inf else infinite) else x < upper
         return above & below
 
     @property
@@ -28,7 +30,7 @@ class Domain:
 
     def __str__(self) -> str:
         if math.isinf(self.lower) and math.isinf(self.upper):
-            return "finite"
+            return "a number" if self.infinite else "finite"
         if math.isinf(self.upper):
             return f"{'at least' if self.closed else 'above'} {self.lower:g}"
         if math.isinf(self.lower):

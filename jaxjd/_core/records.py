@@ -147,12 +147,16 @@ class Record(Pytree, abc.ABC):
             is_record = plain and not scalar and isinstance(value, Record)
             if not is_record and not (value is None and declaration.optional):
                 fields[name] = declaration.convert(value, f"{owner}.{name}")
-        if not sound or not all(rule.holds for rule in self.rules()):
+        if not sound or not all(rule.holds for rule in self._all_rules()):
             self.check()
 
     def rules(self) -> Iterator[Rule]:
         """Conditions that tie fields together, in operators that NumPy and JAX both have."""
         return iter(())
+
+    def _all_rules(self) -> Iterator[Rule]:
+        """`rules`, and any that a subclass keeps whether or not it asks for them."""
+        return self.rules()
 
     def check_shapes(self) -> None:
         """Raises unless the fields broadcast against each other."""
@@ -187,7 +191,7 @@ class Record(Pytree, abc.ABC):
                     unbounded = declaration.domain != Real and np.isinf(values).any()
                     text = f"{'finite and ' if unbounded else ''}{declaration.domain}"
                     self._require(Rule([name], holds, text))
-        for rule in self.rules():
+        for rule in self._all_rules():
             self._require(rule)
         for child in self.children():
             child.check()
@@ -214,7 +218,7 @@ class Record(Pytree, abc.ABC):
             else spec.domain.holds(value)
             for _, value, spec in self.numbers()
         ]
-        masks += [rule.holds for rule in self.rules()]
+        masks += [rule.holds for rule in self._all_rules()]
         masks += [child.valid() for child in self.children()]
         return functools.reduce(operator.and_, masks, jnp.asarray(True))
 

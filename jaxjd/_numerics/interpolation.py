@@ -29,9 +29,12 @@ def interpolate(values: Array, place: Array) -> Array:
 
 
 def crossing(values: Array, left: Array) -> Array:
-    """The fractional place at which a periodic vector changes sign, between `left` and the next."""
-    near = values[(left + _POINTS) % len(values)]
-    powers = list(_TO_POWERS @ near)
+    """The fractional places at which values change sign along their first axis, each after a `left`.
+
+    `left` has a first axis of its own, and then the values' other axes. The values wrap round.
+    """
+    near = jnp.stack([jnp.take_along_axis(values, (left + n) % len(values), 0) for n in _POINTS])
+    powers = list(jnp.tensordot(_TO_POWERS, near, 1))
     slopes = [n * power for n, power in enumerate(powers)][1:]
 
     def ratio(top: Array, bottom: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxjd.calibration import early_exercise, plausibility
 from jaxjd.calibration.chain import Chain
 from jaxjd.calibration.forwards import find_market
 from jaxjd.calibration.quotes import OUT_OF_BOUNDS, Quotes, as_arrays
-from jaxjd.contracts.base import as_sign
+from jaxjd.contracts.fields import as_sign
 from jaxjd.contracts.vanilla import European
 from jaxjd.market.curve import Curve
 from jaxjd.market.dividends import Dividends

@@ -10,7 +10,7 @@ from jaxjd._core.pytree import Pytree, namespace, static
 from jaxjd._core.records import Record
 from jaxjd._numerics.fusion import materialize
 from jaxjd.calibration.coordinates import Coordinates
-from jaxjd.contracts.base import intrinsic
+from jaxjd.contracts.fields import intrinsic
 from jaxjd.contracts.vanilla import European
 from jaxjd.engines.base import Method
 from jaxjd.engines.valuation import valuation

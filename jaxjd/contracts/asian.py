@@ -10,18 +10,18 @@ from jax import Array
 from jaxjd._core.domains import NonNegative, Positive
 from jaxjd._core.pytree import is_traced, static
 from jaxjd._core.records import Rule, as_real, one_of, parameter
-from jaxjd._core.types import Floats, Kinds, Numbers
-from jaxjd.contracts.base import (
-    Contract,
-    Memory,
-    Step,
+from jaxjd._core.types import Floats, Kinds, Numbers, OptionalNumbers
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.fields import (
+    dates_field,
+    elapsed_field,
     intrinsic,
     is_sign,
     kind_field,
     maturity_field,
-    strike_field,
+    unmoved_field,
 )
-from jaxjd.contracts.dated import Watching, dates_field, elapsed_field, unmoved_field
+from jaxjd.contracts.observations import Memory, Step
 from jaxjd.contracts.schedule import SAME_MOMENT, Schedule
 from jaxjd.contracts.terms import Arithmetic, LogLinear
 
@@ -32,11 +32,12 @@ def _dates_or_none(value: object, name: str) -> Array:
     return dates if is_traced(dates) or dates.ndim or dates else as_real((), name)
 
 
-class Asian(Watching):
+class Asian(Contract):
     """A call or a put on the mean of the `past` fixings and those at the dates, paid at maturity.
 
     Args:
-        strike, maturity, kind: As for `European`.
+        strike: None makes the mean the strike: a call then pays (S at maturity - mean)+.
+        maturity, kind: As for `European`.
         dates: A number of equal periods up to the maturity, or a rising list of times. It is 0,
             or empty, when every fixing is past.
         average: "arithmetic" or "geometric".
@@ -52,9 +53,8 @@ class Asian(Watching):
     """
 
     continuous_in: ClassVar[tuple[str, ...]] = ("path", "strike", "past")
-    _needs_a_date: ClassVar[bool] = False
 
-    strike: Numbers = strike_field()
+    strike: OptionalNumbers = parameter(Positive, "Strike price; or the mean", optional=True)
     maturity: Numbers = maturity_field()
     dates: Numbers = dates_field(convert=_dates_or_none)
     kind: Kinds = kind_field()
@@ -65,10 +65,6 @@ class Asian(Watching):
 
     def check_shapes(self) -> None:
         super().check_shapes()
-        if self.past.ndim != 1:
-            raise ValueError(
-                f"Asian.past has shape {self.past.shape}, but it must be a list of prices"
-            )
         if not self.dates.size + self.past.size:
             raise ValueError(
                 "Asian has no dates and no past fixings. Give it at least one of either"
@@ -77,10 +73,9 @@ class Asian(Watching):
     def rules(self) -> Iterator[Rule]:
         one_of("Asian.average", self.average, ("arithmetic", "geometric"))
         yield is_sign(self.kind)
-        yield from super().rules()
 
     def schedule(self) -> Schedule:
-        return Schedule(self.dates, self.maturity, self.elapsed)
+        return Schedule(self.dates, self.maturity, self.elapsed, self.unmoved)
 
     def payoff(self, spot: Array) -> Array:
         return self.settle(
@@ -89,6 +84,8 @@ class Asian(Watching):
 
     @property
     def is_settled(self) -> bool:
+        if self.strike is None:
+            return False
         if not self.dates.size or is_traced((self.dates, self.maturity, self.elapsed)):
             return not self.dates.size
         last = self.dates[-1] - self.elapsed if self.dates.ndim else self.maturity
@@ -102,15 +99,15 @@ class Asian(Watching):
 
     def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
         mean = memory[0] / self._fixings
-        return discount * intrinsic(
-            self.kind, jnp.exp(mean) if self.average == "geometric" else mean, self.strike
-        )
+        mean = jnp.exp(mean) if self.average == "geometric" else mean
+        price, strike = (final, mean) if self.strike is None else (mean, self.strike)
+        return discount * intrinsic(self.kind, price, strike)
 
     def offers(self, description: str) -> bool:
-        other = "log_linear" if self.average == "arithmetic" else "arithmetic"
+        other = "log_linear" if self.average == "arithmetic" else "reduction"
         return description != other and super().offers(description)
 
-    def arithmetic(self, spot: Array) -> Arithmetic | None:
+    def reduction(self, spot: Array) -> Arithmetic | None:
         if self.average != "arithmetic":
             return None
         return Arithmetic(self.strike, self.kind, self.first_memory(spot)[0], self._fixings)
@@ -118,21 +115,27 @@ class Asian(Watching):
     def log_linear(self, spot: Array) -> LogLinear | None:
         if self.average != "geometric":
             return None
-        schedule = self.schedule()
+        schedule, floats = self.schedule(), self.strike is None
 
         def period(n: Array) -> tuple[Array, Floats, Floats]:
-            return schedule.time(n), (schedule.count - n) / self._fixings, 0.0
+            return schedule.time(n), (schedule.count - n) / self._fixings - floats, float(floats)
 
         level = self._summed(spot, self._fixings - len(self.past)) / self._fixings
-        return LogLinear(self.strike, self.kind, 1.0, level, schedule.count, period)
+        if self.strike is not None:
+            return LogLinear(self.strike, self.kind, 1.0, level, schedule.count, period)
+        # (S - mean)+ is S (1 - mean / S)+, which is a put with the share as numeraire.
+        one, periods = jnp.ones_like(spot), schedule.count + schedule.ends_early
+        return LogLinear(one, -self.kind * one, spot, level - jnp.log(spot), periods, period)
+
+    @property
+    def _may_lack_dates(self) -> bool:
+        return True
 
     @property
     def _fixings(self) -> Array:
         """One for each date, and one for each price in `past` that is from before the first."""
         schedule = self.schedule()
-        has_begun = self.elapsed - self.unmoved > SAME_MOMENT
-        recorded = has_begun * schedule.up_to(SAME_MOMENT - self.unmoved)
-        return schedule.total + jnp.maximum(len(self.past) - recorded, 0)
+        return schedule.total + jnp.maximum(len(self.past) - schedule.recorded, 0)
 
     def _term(self, price: Array) -> Array:
         return jnp.log(price) if self.average == "geometric" else price

@@ -7,28 +7,31 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._core.domains import Between, NonNegative, Positive
+from jaxjd._core.domains import NonNegative, Positive
 from jaxjd._core.pytree import static
 from jaxjd._core.records import Rule, one_of, parameter
 from jaxjd._core.types import Floats, Kinds, Numbers, OptionalNumbers
-from jaxjd.contracts.base import (
-    Contract,
-    Memory,
-    Step,
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.fields import (
+    dates_field,
+    elapsed_field,
+    flag_field,
+    is_flag,
     is_sign,
     kind_field,
     maturity_field,
     strike_field,
+    unmoved_field,
 )
-from jaxjd.contracts.dated import Watching, dates_field, elapsed_field, unmoved_field
-from jaxjd.contracts.terms import Barriers
-from jaxjd.contracts.vanilla import European
+from jaxjd.contracts.observations import Memory, Step
+from jaxjd.contracts.terms import Barriers, Vanilla
+from jaxjd.contracts.vanilla import vanilla_option
 
 KNOCKS = ("up-and-in", "up-and-out", "down-and-in", "down-and-out")
 
 
-class Knocking(Watching):
-    """A call or a put that starts or ends when the price leaves an interval."""
+class Knocking(Contract):
+    """An option that starts or ends when the price leaves an interval."""
 
     continuous_in: ClassVar[tuple[str, ...]] = ("strike", "rebate")
 
@@ -44,11 +47,15 @@ class Knocking(Watching):
         def knock(self) -> str: ...
         @property
         def hit(self) -> Array: ...
+        @property
+        def dates(self) -> Array | None: ...
+        @property
+        def pays(self) -> str: ...
 
     def rules(self) -> Iterator[Rule]:
         yield is_sign(self.kind)
-        yield Rule(["hit"], self.hit % 1 == 0, "True or False")
-        yield from super().rules()
+        one_of(f"{type(self).__name__}.pays", self.pays, ("difference", "cash", "asset"))
+        yield is_flag("hit", self.hit)
 
     @abc.abstractmethod
     def is_reached(self, level: Array) -> Array: ...
@@ -66,8 +73,12 @@ class Knocking(Watching):
         return self.knock.endswith("in")
 
     @property
-    def european(self) -> European:
-        return European(self.strike, self.maturity, self.kind)
+    def european(self) -> Contract:
+        return vanilla_option(Vanilla(self.strike, self.kind, self.pays), self.maturity)
+
+    @property
+    def notional(self) -> float | None:  # type: ignore[override]
+        return 1.0 if self.pays == "cash" else None
 
     @property
     def pays_early(self) -> Array | bool:
@@ -92,7 +103,15 @@ class Knocking(Watching):
         was_hit, sees_spot = self.hit > 0, self.sees_spot()
         rebate = self.rebate * ~was_hit
         return Barriers(
-            self.strike, self.kind, lower, upper, self.knocks_in, rebate, was_hit, sees_spot
+            self.strike,
+            self.kind,
+            lower,
+            upper,
+            self.knocks_in,
+            rebate,
+            was_hit,
+            sees_spot,
+            self.pays,
         )
 
     def remember(self, memory: Memory, step: Step) -> Memory:
@@ -116,9 +135,7 @@ def _rebate() -> Any:
 
 
 def _hit() -> Any:
-    return parameter(
-        Between(0, 1), "Whether it was reached in the past", typical=0, default=False, keyword=True
-    )
+    return flag_field("Whether it was reached in the past", keyword=True)
 
 
 class Barrier(Knocking):
@@ -136,6 +153,7 @@ class Barrier(Knocking):
         elapsed: Years since the time from which `dates` is counted.
         hit: Whether it was reached in the past. A knock-out has then had its rebate, and is worth 0.
         unmoved: The last years of `elapsed`, in which the price stood at the spot. A horizon sets it.
+        pays: In the money: the "difference" from the strike, 1 in "cash", or the "asset".
 
     Example:
         >>> float(jd.Barrier(100, 120, maturity=1, knock="up-and-out", rebate=2).payoff(125.0))
@@ -152,6 +170,7 @@ class Barrier(Knocking):
     elapsed: Numbers = elapsed_field()
     hit: Numbers = _hit()
     unmoved: Numbers = unmoved_field()
+    pays: str = static("difference")
 
     def rules(self) -> Iterator[Rule]:
         one_of("Barrier.knock", self.knock, KNOCKS)
@@ -187,7 +206,7 @@ class DoubleBarrier(Knocking):
     """A European option that ends, or starts, when the price reaches `lower` or `upper`.
 
     Args:
-        strike, maturity, kind, dates, rebate, elapsed, hit, unmoved: As for `Barrier`.
+        strike, maturity, kind, dates, rebate, elapsed, hit, unmoved, pays: As for `Barrier`.
         lower, upper: The two levels, in the spot's currency.
         knock: "out" or "in".
 
@@ -208,6 +227,7 @@ class DoubleBarrier(Knocking):
     elapsed: Numbers = elapsed_field()
     hit: Numbers = _hit()
     unmoved: Numbers = unmoved_field()
+    pays: str = static("difference")
 
     def rules(self) -> Iterator[Rule]:
         one_of("DoubleBarrier.knock", self.knock, ("out", "in"))
@@ -228,27 +248,3 @@ class DoubleBarrier(Knocking):
 
     def _some_price(self, reached: Array) -> Array:
         return jnp.where(reached, self.lower, (self.lower + self.upper) / 2)
-
-
-class Touch(Contract):
-    """The event that `first_passage` measures. Its "price" is a probability, not discounted."""
-
-    barrier: Numbers = parameter(Positive, "Level to touch")
-    maturity: Numbers = maturity_field()
-
-    @property
-    def between_dates(self) -> Literal["nothing", "extreme", "path"]:
-        return "extreme"
-
-    def payoff(self, spot: Array) -> Array:
-        return (spot == self.barrier) * 1.0
-
-    def first_memory(self, spot: Array) -> Memory:
-        return (jnp.asarray(False),)
-
-    def remember(self, memory: Memory, step: Step) -> Memory:
-        side = jnp.where(self.barrier >= step.spot, 1.0, -1.0)
-        return (memory[0] | (side * (step.farthest(side) - self.barrier) >= 0),)
-
-    def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
-        return memory[0] * 1.0

@@ -1,29 +1,38 @@
 """What a contract says of itself. Engines ask for these descriptions, and never for a class."""
 
 import abc
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
+import inspect
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxjd._core.domains import Between, NonNegative, Positive
-from jaxjd._core.pytree import depth, forget_inherited, is_own_class, is_traced, namespace
-from jaxjd._core.records import Limit, Record, Rule, as_real, parameter
+from jaxjd._core.pytree import depth, forget_inherited, is_own_class, namespace
+from jaxjd._core.records import Limit, Record, Rule, declarations
 from jaxjd._core.types import Floats
+from jaxjd._numerics import elementwise
+from jaxjd.contracts.fields import complete_dates, date_rules
+from jaxjd.contracts.observations import Date, Memory, Step, Values
+from jaxjd.contracts.one_path import value_along
+from jaxjd.contracts.retired import RETIRED
 from jaxjd.contracts.schedule import Schedule
-from jaxjd.contracts.terms import Arithmetic, Barriers, Extremum, IndexTerms, LogLinear, Vanilla
+from jaxjd.contracts.terms import (
+    Barriers,
+    IndexTerms,
+    LogLinear,
+    RealisedVariance,
+    Reduction,
+    Vanilla,
+)
 from jaxjd.models.base import Model
 from jaxjd.models.steps import State
 
-Memory = tuple[Array, ...]
-
-_SIGNS = {"call": 1.0, "put": -1.0}
-_KINDS = "'call', 'put', 1 or -1"
 # A subclass that redefines any of the first pays something new, and its parent's second are void.
 _PAYOFF = (
     "payoff",
+    "on_date",
     "remember",
     "settle",
     "path_payoff",
@@ -36,50 +45,23 @@ _DESCRIPTIONS = (
     "vanilla",
     "log_transform",
     "continuous_in",
+    "on_date",
     "exercise",
     "barriers",
-    "extremum",
-    "arithmetic",
+    "reduction",
     "log_linear",
-    "on_squares",
+    "on_variance",
     "index",
 )
-
-
-class Step(NamedTuple):
-    """What a contract sees of one step, with a row for each path and a column for each option.
-
-    Attributes:
-        spot: Today's price.
-        price: The price at the step's end.
-        previous: The price at its start.
-        jump: The gross return from its jumps alone.
-        discount: Today's value of 1 paid at its end.
-        midway_discount: The same, for an event somewhere within it.
-        on_date: Whether it ends on a date of the contract's schedule.
-        farthest: Gives its highest price for a direction of 1, and its lowest for -1.
-
-    Example:
-        >>> def remember(self, memory, step: jd.Step):  # A contract's running maximum.
-        ...     return (jnp.maximum(memory[0], step.farthest(1)),)
-    """
-
-    spot: Array
-    price: Array
-    previous: Array
-    jump: Array
-    discount: Array
-    midway_discount: Array
-    on_date: Array
-    farthest: Callable[[Floats], Array]
 
 
 class Contract(Record):
     """The base of every contract. A subclass declares its fields, with a `maturity`, and `payoff`.
 
     That is enough for `MonteCarlo`. With `log_transform` and `transform_strip`, the default method
-    prices it under every model. One that depends on the path gives `first_memory`, `remember` and
-    `settle`.
+    prices it under every model. One with a field `dates` gives `on_date` in place of `payoff`, for
+    both `Backward` and `MonteCarlo`. One that depends on the path in any other way gives
+    `first_memory`, `remember` and `settle`, for `MonteCarlo` alone.
 
     Example:
         >>> class Straddle(jd.Contract):
@@ -94,7 +76,8 @@ class Contract(Record):
     continuous_in: ClassVar[tuple[str, ...]] = ()
     """The fields in which the payoff has no jump, with "path" for the prices that it sees. Monte
     Carlo's derivatives in the others are NaN."""
-    is_share: ClassVar[bool] = False
+    notional: ClassVar[float | None] = None
+    """The size of its payments, of which tolerances are a share. None stands for the spot."""
     timing: ClassVar[tuple[str, ...]] = ("maturity",)
     """The fields that set its dates."""
 
@@ -103,13 +86,57 @@ class Contract(Record):
         @property
         def maturity(self) -> Array: ...
 
+    else:
+
+        def __getattr__(self, name: str) -> object:
+            if name in RETIRED:
+                return RETIRED[name](self)
+            return object.__getattribute__(self, name)  # It raises the usual error.
+
     def __init_subclass__(cls) -> None:
+        own = cls.__dict__
+        if "dates" in inspect.get_annotations(cls):
+            if not is_own_class(cls) and cls.schedule is Contract.schedule:
+                complete_dates(cls)
+            cls.timing = tuple(dict.fromkeys((*cls.timing, "elapsed", "unmoved")))
+        if "on_date" in own and "payoff" not in own:
+            cls.payoff = Contract._payoff_on_dates  # type: ignore[method-assign]
         super().__init_subclass__()
         forget_inherited(cls, Contract, _PAYOFF, _DESCRIPTIONS)
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        name, dates, past = type(self).__name__, self._dates, self.__dict__.get("past")
+        if dates is not None and (dates.ndim > 1 or not (dates.size or self._may_lack_dates)):
+            raise ValueError(
+                f"{name}.dates has shape {dates.shape}, but it must be a whole number or one list"
+                " of times"
+            )
+        if past is not None and is_own_class(type(self)) and past.ndim != 1:
+            raise ValueError(f"{name}.past has shape {past.shape}, but it must be a list of prices")
+
+    def _all_rules(self) -> Iterator[Rule]:
+        yield from self.rules()
+        if self._dates is not None:
+            yield from date_rules(self._dates, self.maturity, self.__dict__["elapsed"])
 
     @abc.abstractmethod
     def payoff(self, spot: Array) -> Array:
         """What it pays at maturity, when the price has gone straight to `spot`."""
+
+    def on_date(self, date: Date, held: Values) -> Values:
+        """Its value just before a date, from its value just after. The maturity comes first.
+
+        Args:
+            date: The prices on that date, and the ways to compare and to choose.
+            held: What this method gave for the next date, as it is worth on this one. At the
+                maturity it is 0.
+
+        Returns:
+            The value at each price, with whatever is paid on the date. A contract with states gives
+            a tuple of them, with today's first, and `held` is then such a tuple too.
+        """
+        raise NotImplementedError
 
     def log_transform(self, s: Array) -> Array:
         """The log of ∫ payoff(S) S^(-s-1) dS, on any branch, and continued off its strip."""
@@ -137,23 +164,19 @@ class Contract(Record):
         return getattr(type(self), description) is not getattr(Contract, description)
 
     def barriers(self) -> Barriers | None:
-        """Its terms, if it is a call or a put with barriers."""
+        """Its terms, if it is an option with barriers."""
         return None
 
-    def extremum(self, spot: Array) -> Extremum | None:
-        """Its terms, if it pays on the highest or lowest price."""
-        return None
-
-    def arithmetic(self, spot: Array) -> Arithmetic | None:
-        """Its terms, if it pays on an arithmetic average."""
+    def reduction(self, spot: Array) -> Reduction | None:
+        """Its terms, if it pays on an extreme, an arithmetic average or a sum of clipped returns."""
         return None
 
     def log_linear(self, spot: Array) -> LogLinear | None:
         """Its terms, if it pays on a weighted sum of log returns."""
         return None
 
-    def on_squares(self) -> Callable[[Array], Array] | None:
-        """Its payoff, if that is linear in the sum of squared log returns."""
+    def on_variance(self) -> RealisedVariance | None:
+        """Its terms, if it pays on the sum of squared log returns."""
         return None
 
     def index(self) -> IndexTerms | None:
@@ -162,7 +185,19 @@ class Contract(Record):
 
     def schedule(self) -> Schedule | None:
         """Its dates, for options that agree in the fields `timing`."""
-        return None
+        if self._dates is None:
+            return None
+        fields = self.__dict__
+        return Schedule(self._dates, self.maturity, fields["elapsed"], fields.get("unmoved"))
+
+    def sees_spot(self, to_maturity: bool = False) -> Array:
+        """Whether today's spot counts: it has no dates, or one is today or since the price last moved.
+
+        With `to_maturity` the price stays there, so that the dates to come count too.
+        """
+        if (schedule := self.schedule()) is None:
+            return jnp.asarray(True)
+        return (schedule.total if to_maturity else schedule.passed) > schedule.first_due
 
     @property
     def between_dates(self) -> Literal["nothing", "extreme", "path"]:
@@ -176,15 +211,18 @@ class Contract(Record):
         return False
 
     def first_memory(self, spot: Array) -> Memory:
-        """What it remembers of a path today."""
+        """What it remembers of a path today, as a tuple of arrays."""
         return ()
 
     def remember(self, memory: Memory, step: Step) -> Memory:
-        """What it remembers after one more step."""
+        """What it remembers after one more `Step`, as a tuple of the same length."""
         return memory
 
     def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
-        """Today's value of all that it paid on a path, which ended at `final`."""
+        """Today's value of all that it paid on a path, which ended at the price `final`.
+
+        `discount` is today's value of 1 paid at maturity.
+        """
         return discount * self.payoff(final)
 
     def settle_on_state(self, model: Model, state: State, discount: Array) -> Array | None:
@@ -193,11 +231,14 @@ class Contract(Record):
 
     def at_expiry(self, model: Model, spot: Array) -> Array:
         """Its price at maturity 0."""
-        return self.payoff(spot)
+        has_due_dates = self.offers("on_date") and "unmoved" in self.__dict__
+        return self._payoff_on_dates(spot) if has_due_dates else self.payoff(spot)
 
     def aged(self, years: Floats) -> Self:
-        """The contract `years` later, before anything is due."""
-        return self.unchecked_replace(maturity=self.maturity - years)
+        """The contract `years` later, before anything is due. Theta is its derivative."""
+        counted = {"elapsed", "unmoved"} & self.__dict__.keys() if self._has_dates_field else ()
+        since = {name: getattr(self, name) + years for name in counted}
+        return self.unchecked_replace(maturity=self.maturity - years, **since)
 
     def later(self, years: Floats) -> Self:
         """The contract `years` later, or at its maturity if that comes first."""
@@ -212,9 +253,9 @@ class Contract(Record):
         return self
 
     @property
-    def starts_from_spot(self) -> bool:
-        """Whether its record of the path so far was left out, and is taken to be the spot."""
-        return False
+    def unrecorded(self) -> str | None:
+        """The field that records the path so far, if it was left out and is taken from the spot."""
+        return None
 
     @property
     def is_settled(self) -> bool:
@@ -238,39 +279,36 @@ class Contract(Record):
         """Whether it pays what the package's class that it derives from does."""
         return is_own_class(type(self).__mro__[depth(type(self), *_PAYOFF)])
 
+    @property
+    def _may_lack_dates(self) -> bool:
+        return False
 
-def as_sign(kind: object, name: str) -> Array:
-    """+1 for each call and -1 for each put."""
-    if not isinstance(kind, str) and is_traced(kind):
-        return as_real(kind, name)
-    given = np.asarray(kind)
-    if given.dtype.kind in "fiu":
-        return as_real(given, name)
-    words = np.asarray(kind, dtype=object)
-    signs = [_SIGNS.get(word, word) for word in words.flat]
-    for sign in signs:
-        if sign not in (1, -1):
-            raise ValueError(f"{name} = {sign!r}, but it must be {_KINDS}")
-    return as_real(np.reshape(signs, words.shape), name)
+    @property
+    def _has_dates_field(self) -> bool:
+        return "dates" in declarations(type(self)) and "elapsed" in self.__dict__
 
+    @property
+    def _dates(self) -> Array | None:
+        return self.__dict__["dates"] if self._has_dates_field else None
 
-def strike_field() -> Any:
-    return parameter(Positive, "Strike price")
+    def _payoff_on_dates(self, spot: Array) -> Array:
+        """All that it pays, with no interest, when the price has gone straight to `spot`."""
 
+        def paid(shared: Contract, local: tuple[dict[str, Array], Array]) -> tuple[Array, Array]:
+            contract, price = shared.unchecked_replace(**local[0]), local[1]
+            found = value_along(
+                contract.on_date, dates_of(contract), lambda _: price, lambda _: 1.0
+            )
+            return found, jnp.zeros(())
 
-def maturity_field() -> Any:
-    return parameter(NonNegative, "Years to expiry")
-
-
-def kind_field(default: str = "call") -> Any:
-    doc = "Call or put; stored as +1 or -1"
-    return parameter(Between(-1, 1), doc, default=default, typical=1.0, convert=as_sign)
-
-
-def is_sign(kind: Array) -> Rule:
-    return Rule(["kind"], abs(kind) == 1, _KINDS)
+        fields = {name: x for name, x, spec in self.numbers() if not spec.vector}
+        shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((fields, spot))))
+        prices = jnp.broadcast_to(jnp.asarray(spot, float), shape)
+        return elementwise.call(
+            paid, self.unchecked_replace(**dict.fromkeys(fields)), (fields, prices)
+        )[0]
 
 
-def intrinsic(kind: Array, price: Array, strike: Array) -> Array:
-    """A call's or a put's payoff."""
-    return jnp.maximum(kind * (price - strike), 0)
+def dates_of(contract: Contract) -> Schedule:
+    """Its schedule, or else one with the maturity alone."""
+    return contract.schedule() or Schedule(jnp.ones(()), contract.maturity)

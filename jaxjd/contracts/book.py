@@ -25,7 +25,7 @@ class Underlying(Contract):
     """
 
     continuous_in: ClassVar[tuple[str, ...]] = ("path",)
-    is_share: ClassVar[bool] = True
+    is_share: ClassVar[bool] = True  # Its released name for what the function below says.
 
     maturity: Numbers = parameter(
         Between(0, 0), "It is worth the spot now", default=0.0, keyword=True
@@ -36,6 +36,10 @@ class Underlying(Contract):
 
     def aged(self, years: Floats) -> Self:
         return self
+
+
+def is_share(contract: Contract) -> bool:
+    return isinstance(contract, Underlying)
 
 
 class Group(NamedTuple):

@@ -3,19 +3,22 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._core.records import Rule
 from jaxjd._core.types import Kinds, Numbers
-from jaxjd.contracts.base import (
-    Contract,
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.fields import (
+    dates_field,
+    elapsed_field,
     intrinsic,
     is_sign,
     kind_field,
     maturity_field,
     strike_field,
 )
-from jaxjd.contracts.dated import Dated, dates_field, elapsed_field
+from jaxjd.contracts.observations import Date, Values
 from jaxjd.contracts.terms import Vanilla
 
 
@@ -51,7 +54,7 @@ class American(Contract):
         return Vanilla(self.strike, self.kind, "difference")
 
 
-class Bermudan(Dated):
+class Bermudan(Contract):
     """A call or a put that may be exercised on its dates, and at maturity.
 
     Args:
@@ -75,10 +78,15 @@ class Bermudan(Dated):
 
     def rules(self) -> Iterator[Rule]:
         yield is_sign(self.kind)
-        yield from super().rules()
 
     def payoff(self, spot: Array) -> Array:
         return intrinsic(self.kind, spot, self.strike)
+
+    def on_date(self, date: Date, held: Values) -> Array:
+        exercised = self.kind * (date.price - self.strike)
+        if date.is_last:
+            return jnp.where(date.above(self.strike) == (self.kind > 0), exercised, 0.0)
+        return date.best(exercised, held)
 
     @property
     def is_exercisable(self) -> bool:

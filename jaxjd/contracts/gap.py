@@ -10,7 +10,9 @@ from jaxjd._core.domains import NonNegative, Positive
 from jaxjd._core.pytree import namespace
 from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Floats, Numbers, OptionalNumbers
-from jaxjd.contracts.base import Contract, Memory, Step, maturity_field, strike_field
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.fields import maturity_field, strike_field
+from jaxjd.contracts.observations import Memory, Step
 from jaxjd.contracts.schedule import Schedule
 
 

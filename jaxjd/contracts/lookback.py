@@ -9,19 +9,21 @@ from jax import Array
 from jaxjd._core.domains import Positive
 from jaxjd._core.records import Limit, Rule, parameter
 from jaxjd._core.types import Floats, Kinds, Numbers, OptionalNumbers
-from jaxjd.contracts.base import (
-    Memory,
-    Step,
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.fields import (
+    dates_field,
+    elapsed_field,
     intrinsic,
     is_sign,
     kind_field,
     maturity_field,
+    unmoved_field,
 )
-from jaxjd.contracts.dated import Watching, dates_field, elapsed_field, unmoved_field
+from jaxjd.contracts.observations import Memory, Step
 from jaxjd.contracts.terms import Extremum
 
 
-class Lookback(Watching):
+class Lookback(Contract):
     """Pays on the highest or lowest price up to maturity.
 
     With no strike, a put pays maximum - S and a call S - minimum. With one, a call pays
@@ -55,7 +57,6 @@ class Lookback(Watching):
 
     def rules(self) -> Iterator[Rule]:
         yield is_sign(self.kind)
-        yield from super().rules()
 
     def limits(self, spot: Array) -> Iterator[Limit]:
         if self.extreme is not None and self.dates is None:
@@ -82,8 +83,8 @@ class Lookback(Watching):
         return self.unchecked_replace(extreme=self.record(self._seen(spot)))
 
     @property
-    def starts_from_spot(self) -> bool:
-        return self.extreme is None
+    def unrecorded(self) -> str | None:
+        return "extreme" if self.extreme is None else None
 
     def record(self, level: Array) -> Array:
         """The running extreme, once the price has been at `level`."""
@@ -97,7 +98,7 @@ class Lookback(Watching):
     def payoff(self, spot: Array) -> Array:
         return self.path_payoff(spot, self._seen(spot, to_maturity=True))
 
-    def extremum(self, spot: Array) -> Extremum:
+    def reduction(self, spot: Array) -> Extremum:
         level = self.record(self._seen(spot))
         return Extremum(
             self.direction,

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxjd.contracts.observations import Occasion
+
 SAME_MOMENT = 1e-12
 
 
@@ -16,6 +18,8 @@ class Schedule(NamedTuple):
     """A number of equal periods, or a list of times. Both start `elapsed` years ago."""
     maturity: Array
     elapsed: Array | float = 0.0
+    unmoved: Array | None = None
+    """For how long the price has stood at the spot. None if no date that has passed sees it."""
 
     @property
     def is_listed(self) -> bool:
@@ -42,6 +46,24 @@ class Schedule(NamedTuple):
         return self.up_to(SAME_MOMENT)
 
     @property
+    def first_due(self) -> Array:
+        """The number of the first date that is still to be dealt with."""
+        if self.unmoved is None:
+            return self.passed
+        return self.up_to(jnp.minimum(SAME_MOMENT - self.unmoved, -SAME_MOMENT))
+
+    @property
+    def due(self) -> Array:
+        """How many dates see the spot: one today, and those since the price last moved."""
+        return self.passed - self.first_due
+
+    @property
+    def recorded(self) -> Array:
+        """How many dates had fixed when the price last moved, so that a record can hold them."""
+        unmoved = 0.0 if self.unmoved is None else self.unmoved
+        return (self.elapsed - unmoved > SAME_MOMENT) * self.up_to(SAME_MOMENT - unmoved)
+
+    @property
     def count(self) -> Array:  # type: ignore[override]
         """How many dates are still to come."""
         return self.total - self.passed
@@ -55,6 +77,26 @@ class Schedule(NamedTuple):
         else:
             time = self.maturity - (self.total - 1 - place) * self._period
         return jnp.where(n < 0, 0.0, jnp.where(place < self.total, time, self.maturity))
+
+    def occasion(self, n: Array | int) -> Occasion:
+        """Date n of those to come. Those that are due come before 0, and are dealt with today."""
+        return Occasion(self.time(n), self.passed + n, False, jnp.asarray(True))
+
+    @property
+    def last_occasion(self) -> Occasion:
+        """The maturity."""
+        return Occasion(self.maturity, self.total - self._ends_on_date, True, self._ends_on_date)
+
+    @property
+    def before_maturity(self) -> Array:
+        """How many of the dates to come are before the maturity."""
+        return self.count - self._ends_on_date
+
+    @property
+    def _ends_on_date(self) -> Array:
+        if not (self.is_listed and self.dates.size):
+            return jnp.asarray(not self.is_listed)
+        return jnp.asarray(self.dates[-1] - self.elapsed >= self.maturity - SAME_MOMENT)
 
     @property
     def ends_early(self) -> Array:

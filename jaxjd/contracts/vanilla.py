@@ -9,14 +9,8 @@ from jax import Array
 from jaxjd._core.pytree import static
 from jaxjd._core.records import Rule, one_of
 from jaxjd._core.types import Kinds, Numbers
-from jaxjd.contracts.base import (
-    Contract,
-    intrinsic,
-    is_sign,
-    kind_field,
-    maturity_field,
-    strike_field,
-)
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.fields import intrinsic, is_sign, kind_field, maturity_field, strike_field
 from jaxjd.contracts.terms import Vanilla
 
 
@@ -82,3 +76,10 @@ def pays(contract: Contract) -> str | None:
     """What a vanilla contract pays in the money, or None for any other."""
     terms = contract.vanilla()
     return terms.pays if terms else None
+
+
+def vanilla_option(terms: Vanilla, maturity: Array) -> Contract:
+    """The `European` or the `Digital` with these terms."""
+    if terms.pays == "difference":
+        return European(terms.strike, maturity, terms.kind)
+    return Digital(terms.strike, maturity, terms.kind, terms.pays)

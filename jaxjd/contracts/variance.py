@@ -1,7 +1,7 @@
 """Contracts on realised variance, and on the volatility index."""
 
-from collections.abc import Callable, Iterator
-from typing import ClassVar
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,26 +9,30 @@ from jax import Array
 
 from jaxjd._core.domains import NonNegative
 from jaxjd._core.records import Rule, parameter
-from jaxjd._core.types import Kinds, Numbers, OptionalNumbers
-from jaxjd.contracts.base import (
-    Contract,
-    Memory,
-    Step,
+from jaxjd._core.types import Floats, Kinds, Numbers, OptionalNumbers
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.fields import (
+    dates_field,
+    elapsed_field,
     intrinsic,
     is_sign,
     kind_field,
     maturity_field,
     strike_field,
 )
-from jaxjd.contracts.dated import Dated, dates_field, elapsed_field
-from jaxjd.contracts.terms import IndexTerms
+from jaxjd.contracts.observations import Memory, Step
+from jaxjd.contracts.terms import IndexTerms, RealisedVariance
 from jaxjd.models.base import Model
 from jaxjd.models.steps import State
 
 VIX_WINDOW = 30 / 365
 
 
-class VarianceSwap(Dated):
+def _realised() -> Any:
+    return parameter(NonNegative, "Squared log returns so far", default=0.0, keyword=True)
+
+
+class VarianceSwap(Contract):
     """Pays the sum of squared log returns, over the maturity, less `strike`.
 
     Args:
@@ -49,31 +53,67 @@ class VarianceSwap(Dated):
     maturity: Numbers = maturity_field()
     dates: OptionalNumbers = dates_field(None)
     elapsed: Numbers = elapsed_field()
-    realised: Numbers = parameter(
-        NonNegative, "Squared log returns so far", default=0.0, keyword=True
-    )
+    realised: Numbers = _realised()
 
     def payoff(self, spot: Array) -> Array:
-        return self.on_squares()(jnp.zeros_like(spot))
+        return self.on_variance().payoff(jnp.zeros_like(spot))
 
-    def on_squares(self) -> Callable[[Array], Array]:
-        years = self.maturity + self.elapsed
-        return lambda squares: (
-            (self.realised + squares) / jnp.where(years > 0, years, 1) - self.strike
-        )
+    def on_variance(self) -> RealisedVariance:
+        return RealisedVariance(self.strike, self.realised, self.maturity + self.elapsed, False)
 
     def first_memory(self, spot: Array) -> Memory:
         """The sum so far, and the price at the last date."""
         return jnp.zeros(()), spot
 
     def remember(self, memory: Memory, step: Step) -> Memory:
-        closes = step.on_date | (self.dates is None)
-        return memory[0] + closes * jnp.log(step.price / memory[1]) ** 2, jnp.where(
-            closes, step.price, memory[1]
-        )
+        if self.dates is None:
+            return memory[0] + step.variation, step.price
+        squared = step.on_date * jnp.log(step.price / memory[1]) ** 2
+        return memory[0] + squared, jnp.where(step.on_date, step.price, memory[1])
 
     def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
-        return discount * self.on_squares()(memory[0])
+        return discount * self.on_variance().payoff(memory[0])
+
+
+class VolatilitySwap(Contract):
+    """Pays the square root of the quadratic variation a year, less `strike`.
+
+    Args:
+        strike: A volatility, such as 0.2.
+        maturity: Years to expiry.
+        elapsed, realised: As for `VarianceSwap`.
+
+    Example:
+        >>> swap, model = jd.VolatilitySwap(0.2, 1.0), jd.Heston(0.04, 1.5, 0.04, 0.6, -0.7)
+        >>> round(float(jd.price(model, swap, jd.Market(100))), 4)
+        -0.0195
+    """
+
+    continuous_in: ClassVar[tuple[str, ...]] = ("path", "strike", "realised")
+    notional: ClassVar[float | None] = 1.0
+
+    strike: Numbers = parameter(NonNegative, "Volatility")
+    maturity: Numbers = maturity_field()
+    elapsed: Numbers = elapsed_field()
+    realised: Numbers = _realised()
+
+    def payoff(self, spot: Array) -> Array:
+        return self.on_variance().payoff(jnp.zeros_like(spot))
+
+    def on_variance(self) -> RealisedVariance:
+        return RealisedVariance(self.strike, self.realised, self.maturity + self.elapsed, True)
+
+    def aged(self, years: Floats) -> Self:
+        return super().aged(years).unchecked_replace(elapsed=self.elapsed + years)
+
+    def first_memory(self, spot: Array) -> Memory:
+        return (jnp.zeros(()),)
+
+    def remember(self, memory: Memory, step: Step) -> Memory:
+        return (memory[0] + step.variation,)
+
+    def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
+        return discount * self.on_variance().payoff(memory[0])
 
 
 class OnIndex(Contract):

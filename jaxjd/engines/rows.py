@@ -12,6 +12,7 @@ from jaxjd.market.market import Market
 
 Shared = TypeVar("Shared")
 Fields = dict[str, Array]
+RATES = ("rate", "dividend")
 
 
 def by_row(

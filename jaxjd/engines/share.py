@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxjd.contracts.base import Contract
+from jaxjd.contracts.book import is_share
 from jaxjd.engines.base import Method, Valuation
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
@@ -16,7 +17,7 @@ class Spot(Method):
     needs_transform: ClassVar[bool] = False
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        return contract.is_share
+        return is_share(contract)
 
     def check_precision(self) -> None:
         """Any will do."""

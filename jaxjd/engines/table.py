@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxjd._core.pytree import is_own_class
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.affine.method import Affine
 from jaxjd.engines.backward.method import Backward
@@ -38,6 +39,8 @@ def choose_method(
 ) -> Method:
     """`method`, or the best one for the contract. Raises `TypeError` if it cannot price this."""
     require_types(model, contract, market, method)
+    if method is None or is_own_class(type(method)):
+        _require_read_dates(contract)
     if market.cash_dividends is not None and not market.pays_cash_by(contract.maturity):
         market = market.without_cash
     for candidate in DEFAULTS if method is None else (method,):
@@ -67,3 +70,13 @@ def choose_method(
     raise TypeError(
         f"{subject} price {type(contract).__name__} under {type(model).__name__}{curves}. {remedy}"
     )
+
+
+def _require_read_dates(contract: Contract) -> None:
+    """Else it would be priced, with no warning, as if it had none."""
+    readers = ("on_date", "remember", "is_exercisable", "settle_on_state")
+    if not any(map(contract.offers, readers)) and contract.schedule() is not None:
+        raise TypeError(
+            f"{type(contract).__name__} has dates, but nothing reads them. Give it on_date, to say what"
+            " happens on each, or first_memory, remember and settle"
+        )

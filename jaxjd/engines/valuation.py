@@ -134,7 +134,7 @@ def valuation(model: Model, contract: Contract, market: Market, method: Method) 
     known = valid & (expired | jnp.isfinite(result.error))
     prices = jnp.where(known, jnp.where(expired, payoff, result.price), 0.0) * poison
     # Written as a product so that a bad element's own derivatives are NaN too, and no other's.
-    prices += jnp.where(known, 0.0, jnp.nan) * sum(inputs)
+    prices += jnp.where(known, 0.0, jnp.nan) * sum(map(_finite, inputs))
     sound = valid & shared_valid
     error = jnp.where(
         sound,
@@ -143,3 +143,8 @@ def valuation(model: Model, contract: Contract, market: Market, method: Method) 
     )
     ok = sound & (expired | result.ok)
     return Valuation(*(jnp.broadcast_to(x, shape) for x in (prices, error, ok)))
+
+
+def _finite(x: jax.Array) -> jax.Array:
+    """A limit may be infinite, and must not spoil a product with 0."""
+    return jnp.where(jnp.isinf(x), 0.0, x)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxjd._core.alerts import warn
+from jaxjd.contracts.book import is_share
 from jaxjd.io.book_columns import Columns
 from jaxjd.io.positions import Position
 from jaxjd.io.tables import cells, strict, symbols, units
@@ -57,7 +58,7 @@ def _maturities(table: Table, columns: Columns, positions: list[Position]) -> No
 
 def _defaults(name: str, positions: list[Position]) -> None:
     """A default is worth a word for a listed option, and wherever other rows say otherwise."""
-    options = [one for one in positions if not one.contract.is_share]
+    options = [one for one in positions if not is_share(one.contract)]
     are_sized = any(one.multiplier not in (None, 1) for one in options)
     if lines := _lines(x for x in options if x.multiplier is None and (x.is_listed or are_sized)):
         warn(
@@ -65,7 +66,7 @@ def _defaults(name: str, positions: list[Position]) -> None:
             " multiplier=100, or 1."
         )
     if lines := _lines(
-        x for x in positions if x.contract.is_share and x.multiplier not in (None, 1)
+        x for x in positions if is_share(x.contract) and x.multiplier not in (None, 1)
     ):
         warn(
             f"{name} has a multiplier but no option's terms ({lines}), which is read as shares. If it is an"

@@ -16,7 +16,7 @@ from jaxjd._core.records import Record, declarations, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric, Tree
 from jaxjd._numerics import complex_math as cx
 from jaxjd.models import martingale, moments
-from jaxjd.models.steps import Move, State, Tick
+from jaxjd.models.steps import Move, State, Tick, VariancePieces
 
 Strip = tuple[Floats, Floats]
 FINITE_FORWARD = "so that the forward is finite"
@@ -33,7 +33,9 @@ _FACTS = (
     "sample",
     "pathwise",
     "is_brownian",
-    "has_variance_grid",
+    "variance_pieces",
+    "variation_log_mgf",
+    "independent_increments",
     "variance_powers",
 )
 
@@ -93,6 +95,9 @@ class Model(Record):
     """The parameters in which its sampled paths are smooth. A count of jumps, a rejection or a
     switch of scheme moves by steps, which autodiff cannot see."""
     is_brownian: ClassVar[bool] = False
+    independent_increments: ClassVar[bool] = False
+    """True promises that returns over separate times are independent. The return between two times
+    then has the difference of their `log_mgf`, and contracts on dates have a default method."""
     has_transform: ClassVar[bool] = True
     """False where the law of X depends on the spot."""
     precision: ClassVar[float | None] = None
@@ -144,9 +149,28 @@ class Model(Record):
         return is_own_class(type(self).__mro__[depth(type(self), *_LAW)])
 
     @property
+    def has_independent_increments(self) -> bool:
+        """Whether it promises them, or has a `transition` that needs no state."""
+        return self.is_levy or (self.has_transition and not self.initial_state())
+
+    def variance_pieces(self) -> VariancePieces:
+        """Its dynamics, if it is one square-root variance with at most independent normal jumps."""
+        raise NotImplementedError
+
+    @property
     def has_variance_grid(self) -> bool:
-        """Whether it is one square-root variance, with at most independent normal jumps."""
-        return False
+        return type(self).variance_pieces is not Model.variance_pieces
+
+    def variation_log_mgf(self, z: Array, maturity: Array) -> tuple[Array, Floats]:
+        """log E[exp(-z Q)] for the quadratic variation Q and real z ≥ 0, and the error in that."""
+        if not self.is_levy:
+            raise NotImplementedError
+        exponent, error = moments.variation_exponent(self, z)
+        return maturity * exponent, maturity * error
+
+    @property
+    def has_variation(self) -> bool:
+        return self.is_levy or type(self).variation_log_mgf is not Model.variation_log_mgf
 
     def rougher_log_mgf(self, s: Numeric, maturity: Numeric) -> Array:
         """`log_mgf` by a coarser solver, whose difference shows the error."""
@@ -191,11 +215,14 @@ class Model(Record):
 
     def transition(self, s: Array, w: State, start: Array, end: Array) -> tuple[Array, State]:
         """A and B in E[exp(s (X_end - X_start) + w · V_end) | V_start] = exp(A + B · V_start)."""
-        raise NotImplementedError
+        if not self.independent_increments:
+            raise NotImplementedError
+        before = self.log_mgf(s, jnp.where(start > 0, start, end))  # It need not be defined at 0.
+        return self.log_mgf(s, end) - jnp.where(start > 0, before, 0), ()
 
     def transition_is_finite(self, s: Array, w: State, start: Array, end: Array) -> Array:
         """Whether that expectation exists, for real s and w."""
-        return self.has_moment(s, end - start)
+        return self.has_moment(s, end if self.independent_increments else end - start)
 
     @property
     def switch_times(self) -> Array:
@@ -209,9 +236,12 @@ class Model(Record):
             )
         )
 
+    changes_with_time: ClassVar[bool] = False
+    """Whether its parameters do."""
+
     @property
     def has_transition(self) -> bool:
-        return type(self).transition is not Model.transition
+        return self.independent_increments or type(self).transition is not Model.transition
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         """Draws the next state of each path, and its move."""
@@ -322,6 +352,10 @@ class Scaled(Model):
     @property
     def is_levy(self) -> bool:
         return self.base.is_levy
+
+    @property
+    def independent_increments(self) -> bool:  # type: ignore[override]
+        return self.base.has_independent_increments
 
     def log_mgf(self, s: Numeric, maturity: Numeric) -> Array:
         return self.factor * self.base.log_mgf(s, maturity)

@@ -112,6 +112,16 @@ class Sum(Model):
     def has_transition(self) -> bool:
         return super().has_transition and all(part.has_transition for part in self.parts)
 
+    def variation_log_mgf(self, z: Array, maturity: Array) -> tuple[Array, Floats]:
+        values, errors = zip(
+            *(part.variation_log_mgf(z, maturity) for part in self.parts), strict=True
+        )
+        return add_up(values), add_up(errors)
+
+    @property
+    def has_variation(self) -> bool:
+        return super().has_variation and all(part.has_variation for part in self.parts)
+
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         pairs = zip(self._with_states(state), random.split(key, len(self.parts)), strict=True)
         found = [part.step(own, key, tick) for (part, own), key in pairs]

@@ -102,6 +102,11 @@ class Merton(LevyModel):
     def strip(self, maturity: Numeric) -> Strip:
         return -jnp.inf, jnp.inf
 
+    def variation_log_mgf(self, z: Array, maturity: Array) -> tuple[Array, Floats]:
+        spread = 2 * z * self.jump_std**2
+        squared_jump = -z * self.jump_mean**2 / (1 + spread) - jnp.log1p(spread) / 2
+        return maturity * (self.intensity * jnp.expm1(squared_jump) - z * self.sigma**2), 0.0
+
     def ripple(self, s: Array, maturity: Array) -> tuple[Array, Array]:
         z, count = self.jump_log_mgf(s), self.intensity * maturity
         # Past this the transform grows inside an exponential, too fast for any probe to follow.

@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from jaxjd._core.types import Floats
 
+_LOG_NORMALS = np.arange(-24.0, 2.4, 0.08)
+
 
 class Law(Protocol):
     """What these functions ask of a model."""
@@ -48,3 +50,15 @@ def cumulants(model: Law, maturity: Array) -> Array:
     values = model.log_mgf(radius[..., None] * roots, maturity[..., None])
     means = (values @ roots[:, None] ** -orders).real / len(roots)
     return jnp.moveaxis(means * np.cumprod(orders) / radius[..., None] ** orders, -1, 0)
+
+
+def variation_exponent(model: Law, z: Array) -> tuple[Array, Array]:
+    """log E[exp(-z Q)] for a year's quadratic variation Q of a Lévy model, and the error in that.
+
+    exp(-z x²) is the mean of cos(√(2z) N x) over a standard normal N. So the exponent of Q is the
+    same mean of the model's own (Carr, Geman, Madan and Yor 2005). The rule is in log |N|.
+    """
+    n = np.exp(_LOG_NORMALS)
+    weights = 2 * np.diff(_LOG_NORMALS)[0] * n * np.exp(-(n**2) / 2) / np.sqrt(2 * np.pi)
+    terms = weights * model.log_mgf(1j * jnp.sqrt(2 * z)[..., None] * n, jnp.ones(())).real
+    return terms.sum(-1), lax.stop_gradient(abs(terms @ (-1.0) ** np.arange(len(n))))

@@ -12,7 +12,7 @@ from jaxjd._core.domains import Between, NonNegative, Positive
 from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Floats, Numbers
 from jaxjd.models.base import ExplodingModel, SmileSummary, compiled
-from jaxjd.models.steps import Move, State, Tick
+from jaxjd.models.steps import Move, State, Tick, VariancePieces
 from jaxjd.models.stochastic_volatility import Heston
 
 _MOST_PIECES = 5
@@ -36,6 +36,7 @@ class PiecewiseHeston(ExplodingModel):
 
     variance_powers: ClassVar[dict[str, float]] = {"v0": 1, "theta": 1}
     regular: ClassVar[bool] = True
+    changes_with_time: ClassVar[bool] = True
 
     v0: Numbers = parameter(NonNegative, "Variance today", typical=0.04)
     kappa: Numbers = parameter(NonNegative, "Speeds of mean reversion", typical=2.0, vector=True)
@@ -74,6 +75,10 @@ class PiecewiseHeston(ExplodingModel):
         fields = jnp.zeros_like(self.kappa), self.kappa, self.theta, self.xi, self.rho
         pieces = jax.tree.unflatten(jax.tree.structure(Heston(0, 0, 0, 0, 0)), fields)
         return pieces, jnp.append(0, self.times), jnp.append(self.times, jnp.inf)
+
+    def variance_pieces(self) -> VariancePieces:
+        lists = (jnp.asarray(x) for x in (self.kappa, self.theta, self.xi, self.rho))
+        return VariancePieces(self.v0, *lists, *self._pieces()[1:])
 
     def _backward(self, s: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array, Array]:
         def earlier(

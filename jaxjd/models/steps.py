@@ -1,4 +1,4 @@
-"""The vocabulary in which a model draws one step of many paths."""
+"""The vocabulary in which a model says how it moves: to a grid, and to sampled paths."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,27 @@ from jaxjd._core.types import Floats
 
 State = tuple[Array, ...]
 """What a model remembers besides the price: its variances and clock rates."""
+
+
+class NormalJumps(NamedTuple):
+    """Of the log price, independent of all else."""
+
+    intensity: Array
+    mean: Array
+    std: Array
+
+
+class VariancePieces(NamedTuple):
+    """Heston's dynamics, with an entry of each list for each piece of time."""
+
+    v0: Array
+    kappa: Array
+    theta: Array
+    xi: Array
+    rho: Array
+    opens: Array
+    closes: Array
+    jumps: NormalJumps | None = None
 
 
 class Tick(NamedTuple):

@@ -15,7 +15,7 @@ from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Floats, Numbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws, riccati
-from jaxjd.models.base import ExplodingModel, SmileSummary, compiled
+from jaxjd.models.base import ExplodingModel, Model, SmileSummary, compiled
 from jaxjd.models.jump_diffusion import (
     Merton,
     intensity_parameter,
@@ -23,7 +23,7 @@ from jaxjd.models.jump_diffusion import (
     jump_std_parameter,
 )
 from jaxjd.models.square_root import heston_step
-from jaxjd.models.steps import Move, State, Tick
+from jaxjd.models.steps import Move, NormalJumps, State, Tick, VariancePieces
 
 
 class SquareRootVariance(ExplodingModel):
@@ -49,9 +49,19 @@ class SquareRootVariance(ExplodingModel):
     def has_moment(self, s: Array, maturity: Array) -> Array:
         return riccati.is_finite(*self.riccati_coefficients(s), maturity)
 
-    @property
-    def has_variance_grid(self) -> bool:
-        return True
+    def variance_pieces(self) -> VariancePieces:
+        lists = (jnp.reshape(x, 1) for x in (self.kappa, self.theta, self.xi, self.rho))
+        jumps = self.independent_jumps
+        normal = jumps and NormalJumps(jumps.intensity, jumps.jump_mean, jumps.jump_std)
+        return VariancePieces(self.v0, *lists, jnp.zeros(1), jnp.full(1, jnp.inf), normal)
+
+    def variation_log_mgf(self, z: Array, maturity: Array) -> tuple[Array, Floats]:
+        loading, integral = riccati.solve(self.xi**2 / 2, self.kappa, -z, maturity)
+        own, jumps = (
+            (self.v0 * loading + self.kappa * self.theta * integral).real,
+            self.independent_jumps,
+        )
+        return own + (jumps.variation_log_mgf(z, maturity)[0] if jumps else 0), 0.0
 
     @property
     def independent_jumps(self) -> Merton | None:
@@ -173,6 +183,10 @@ class SVSJ(JumpingVariance):
         Real, "Shift of the log jump per unit of variance jump", typical=-0.5
     )
 
+    # Its jumps move the variance, so neither of these holds.
+    variance_pieces = Model.variance_pieces
+    variation_log_mgf = Model.variation_log_mgf
+
     def rules(self) -> Iterator[Rule]:
         yield Rule(
             ["var_jump_mean", "jump_coupling"],
@@ -213,10 +227,6 @@ class SVSJ(JumpingVariance):
             s, maturity, w
         )
         return self.intensity * (transform - maturity * (1 + s * self.mean_relative_jump))
-
-    @property
-    def has_variance_grid(self) -> bool:
-        return False
 
     @property
     def mean_relative_jump(self) -> Array:

@@ -15,7 +15,7 @@ from jaxjd._core.records import as_real
 from jaxjd._core.types import Floats, Numeric
 from jaxjd._numerics.fusion import add_up
 from jaxjd.contracts.base import Contract
-from jaxjd.contracts.book import Book
+from jaxjd.contracts.book import Book, is_share
 from jaxjd.engines.base import Method
 from jaxjd.engines.table import choose_method
 from jaxjd.engines.valuation import valuation
@@ -135,7 +135,7 @@ def explain(
 
     parts = ExtendedCauses(vega=zero, vanna=zero, volga=zero, charm=zero, **first_order._asdict())
     for options, quantity, _ in book.groups():
-        if options.is_share:
+        if is_share(options):
             continue
         each: Any = greeks(model, options, market, extended=True)
         vol_move, linear_move = _vol_moves(model, shocked, options.maturity, market)
@@ -186,7 +186,7 @@ def _horizon_theta(model: Model, book: Book, market: Market, theta: Array) -> Ar
             for options in book.contracts
         )
         theta = book.totals(each, by_position=False)
-    shares = sum(group.quantity.sum() for group in book.groups() if group.contract.is_share)
+    shares = sum(group.quantity.sum() for group in book.groups() if is_share(group.contract))
     return theta + shares * _slope_in_time(lambda years: income(market, years))
 
 

@@ -152,7 +152,7 @@ def _by_autodiff(
     model: Model, contract: Contract, market: Market, method: Method
 ) -> tuple[Greeks, Valuation]:
     """For any engine, and under any transformation."""
-    if contract.starts_from_spot:  # The path so far stays put when the spot moves.
+    if contract.unrecorded:  # The path so far stays put when the spot moves.
         contract = contract.at_spot(market.spot)
 
     # Each price depends only on its own spot, rate and maturity. So one shift of all of them at

@@ -18,7 +18,7 @@ from jaxjd._core.records import as_real, broadcast_shape
 from jaxjd._core.transfers import on_device
 from jaxjd._core.types import Numeric
 from jaxjd.contracts.base import Contract
-from jaxjd.contracts.book import Book, Underlying
+from jaxjd.contracts.book import Book, Underlying, is_share
 from jaxjd.engines.base import Method, Valuation, result_shape
 from jaxjd.engines.table import choose_method
 from jaxjd.engines.valuation import require_types
@@ -102,10 +102,10 @@ def scenarios(
         workers = Workers(chunk, as_devices(devices), advance, valuation)
         for options, held in parts:
             later = options if years is None else options.later(years)
-            wanted = None if options.is_share else method
+            wanted = None if is_share(options) else method
             chosen = choose_method(model, later, batch.joined()[1], wanted)
             found.append(_values(batch, later, held, chosen, workers))
-            if years is not None and options.is_share:
+            if years is not None and is_share(options):
                 shares = found[-1].price
                 earned = today.map(lambda _, market: income(market, years))
                 earned = earned.reshape(count, *[1] * (shares.ndim - 1))
@@ -155,10 +155,10 @@ def _values(
     batch: Batch, contract: Contract, quantity: Array | None, method: Method, workers: Workers
 ) -> Valuation:
     """One contract's values, with its warnings."""
-    if contract.starts_from_spot and batch.varying[1].spot is not None:
+    if (field := contract.unrecorded) and batch.varying[1].spot is not None:
         warn(
-            f"This {type(contract).__name__} has no extreme so far, so each scenario starts a new one at"
-            " its own spot. To shock an option that you hold, pass extreme="
+            f"This {type(contract).__name__} has no {field} so far, so each scenario starts a new one at"
+            f" its own spot. To shock an option that you hold, pass {field}="
         )
     values, missed = blocks.values(batch, contract, quantity, method, workers)
     if not is_traced(values) and (caveat := method.caveat(contract)):

@@ -15,6 +15,7 @@ from jaxjd._core.compiling import cached_jit
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import namespace
 from jaxjd.contracts.base import Contract
+from jaxjd.contracts.book import is_share
 from jaxjd.contracts.vanilla import European
 from jaxjd.engines import padding
 from jaxjd.engines.base import Method
@@ -68,7 +69,7 @@ def volatility_greeks(
 ) -> VolatilityGreeks:
     """For options whose delta and gamma are known."""
     xp = namespace((model, contract, market, delta))
-    if contract.is_share:
+    if is_share(contract):
         return VolatilityGreeks(*[0 * xp.asarray(delta)] * 4)
     own = _in_variance(model, contract, market, method, delta, gamma)
     calls, zero = at_the_money(contract.maturity, market), xp.zeros(())
@@ -107,7 +108,7 @@ def _in_variance(
 @cached_jit
 def _by_autodiff(model: Model, contract: Contract, market: Market, method: Method) -> _InVariance:
     """For any engine, and under any transformation."""
-    if contract.starts_from_spot:  # The path so far stays put when the spot moves.
+    if contract.unrecorded:  # The path so far stays put when the spot moves.
         contract = contract.at_spot(market.spot)
 
     def price(shifts: Array) -> Array:

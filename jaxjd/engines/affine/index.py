@@ -8,16 +8,15 @@ from jax import Array, lax
 from jaxjd._core.types import Numeric
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics.quadrature import tanh_sinh
-from jaxjd.contracts.base import intrinsic
+from jaxjd.contracts.fields import intrinsic
 from jaxjd.contracts.terms import IndexTerms
 from jaxjd.contracts.variance import squared_index
+from jaxjd.engines.affine.roots import expected_root
 from jaxjd.engines.contour.nodes import Row
 from jaxjd.engines.contour.payoffs import CASH
 from jaxjd.engines.contour.stages import invert
 from jaxjd.models.base import ExplodingModel, Model
 from jaxjd.models.steps import State
-
-_LOG_Z = np.arange(-14.0, 26.0, 0.25)
 
 
 class ScaledVariance(ExplodingModel):
@@ -67,7 +66,9 @@ def expected_payoffs(
         return jax.jvp(lambda s: law.log_mgf(s, maturity).real, (s,), (zero + 1,))[1]
 
     mean, variance = jax.jvp(slope, (zero,), (zero + 1,))
-    future, future_error = _root_mean(law, maturity, floor, mean)
+    future, future_error = expected_root(
+        lambda z: (law.log_mgf(-z, maturity).real, 0.0), floor, mean
+    )
     if not terms.is_discounted:
         return 100 * future, 100 * future_error
 
@@ -97,17 +98,3 @@ def expected_payoffs(
     return 100 * (put + (terms.kind > 0) * (future - strike)), 100 * jnp.where(
         is_certain, 1e-9, error
     )
-
-
-def _root_mean(law: Model, maturity: Array, floor: Array, mean: Array) -> tuple[Array, Array]:
-    """E[√A] = √m + ∫ (exp(-zm) - E[exp(-zA)]) z^(-3/2) dz / 2√π, where m is the mean of A."""
-    whole = floor + mean + 1e-300
-    z = np.exp(_LOG_Z) / lax.stop_gradient(whole)
-    terms = (jnp.exp(-z * whole) - jnp.exp(law.log_mgf(-z, maturity).real - z * floor)) / jnp.sqrt(
-        4 * np.pi * z
-    )
-    # Below the first z the terms fall as its power 3/2.
-    total = (terms.sum() + terms[0] / np.expm1(1.5 * 0.25)) * 0.25
-    return jnp.sqrt(whole) + total, 2 * abs(terms[-1]) + abs(
-        terms @ (-1.0) ** np.arange(len(z))
-    ) / 4 + 1e-12

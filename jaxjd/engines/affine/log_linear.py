@@ -5,7 +5,8 @@ from jax import Array, lax
 
 from jaxjd._core.types import Numeric
 from jaxjd._numerics import complex_math as cx
-from jaxjd.contracts.base import Contract, intrinsic
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.fields import intrinsic
 from jaxjd.contracts.terms import LogLinear
 from jaxjd.engines.base import RowMethod, within_bounds
 from jaxjd.market.market import Market, log_growth

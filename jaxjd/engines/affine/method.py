@@ -10,18 +10,20 @@ from jaxjd._core.records import parameter
 from jaxjd._core.types import Numbers
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.affine import index, log_linear, squares
+from jaxjd.engines.affine.roots import expected_root
 from jaxjd.engines.base import Method, Valuation, within_bounds
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.rows import by_row
 from jaxjd.market.market import Market
-from jaxjd.models.base import Model
+from jaxjd.models.base import Model, deviation
 
 
 class Affine(Method):
     """Chains the model's transitions, for geometric averages, forward starts, variance and its index.
 
     Args:
-        tol: The error allowed: a share of the spot, or a variance. The index gets 1,000 times it, in points.
+        tol: The error allowed: a share of the spot, or a variance. A volatility gets 100 times it, and
+            the index 1,000 times it, in points.
 
     Example:
         >>> call = jd.ForwardStart(moneyness=1.0, start=0.5, maturity=1.5)
@@ -34,20 +36,25 @@ class Affine(Method):
     tol: Numbers = parameter(Positive, "Tolerance", default=1e-9)
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        on_returns = contract.offers("on_squares") or contract.offers("log_linear")
-        return model.has_transition and (
-            contract.offers("index") or (on_returns and market.cash_dividends is None)
-        )
+        if contract.offers("index"):
+            return model.has_transition
+        if (terms := contract.on_variance()) and terms.takes_root:
+            return model.has_variation and market.cash_dividends is None
+        on_returns = terms or contract.offers("log_linear")
+        return bool(on_returns) and model.has_transition and market.cash_dividends is None
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
         if contract.index():
             row, scale = _index, jnp.asarray(1e3)
-        elif contract.on_squares():
-            row, scale = _squares, jnp.ones(())
+        elif terms := contract.on_variance():
+            row, scale = (
+                (_root, jnp.asarray(100.0)) if terms.takes_root else (_squares, jnp.ones(()))
+            )
         else:
             row, scale = _log_linear, market.spot
         contour = lax.stop_gradient(Contour(self.tol / 20))
-        price, error = by_row(row, (contour, model), contract, market, contract.timing)
+        common = (*contract.timing, *("elapsed", "realised") * (row is _root))
+        price, error = by_row(row, (contour, model), contract, market, common)
         return Valuation(price, error, error <= self.tol * scale)
 
 
@@ -60,10 +67,22 @@ def _log_linear(
 def _squares(
     shared: tuple[Contour, Model], contract: Contract, market: Market
 ) -> tuple[Array, Array]:
-    payoff, discount = contract.on_squares(), market.discount(contract.maturity)
-    assert payoff is not None
-    total, error = squares.expected(shared[1], contract, market)
+    terms, discount = contract.on_variance(), market.discount(contract.maturity)
+    assert terms is not None
+    (total, error), payoff = squares.expected(shared[1], contract, market), terms.payoff
     return discount * payoff(total), discount * abs(payoff(error) - payoff(0 * error)) + 1e-11
+
+
+def _root(shared: tuple[Contour, Model], contract: Contract, market: Market) -> tuple[Array, Array]:
+    model, terms, maturity = shared[1], contract.on_variance(), contract.maturity
+    assert terms is not None
+    root, error = expected_root(
+        lambda z: model.variation_log_mgf(z, maturity),
+        terms.so_far,
+        deviation(model, maturity) ** 2,
+    )
+    discount, root_years = market.discount(maturity), jnp.sqrt(terms.years)
+    return discount * (root / root_years - terms.strike), discount * error / root_years
 
 
 def _index(

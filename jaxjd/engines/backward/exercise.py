@@ -15,7 +15,6 @@ from jaxjd.engines.backward.stepping import Convergence, Grid, Problem
 from jaxjd.engines.backward.variance_grid import ExerciseGrid
 from jaxjd.market.curve import accrued
 from jaxjd.models.base import Model, deviation
-from jaxjd.models.stochastic_volatility import SquareRootVariance
 
 _LATTICES = (512, 2048, 8192, 32768)
 # The error in time goes as its step to the power 1.5, so steps are refined faster than nodes.
@@ -41,7 +40,6 @@ def grids(
             )
             for n, points in enumerate(_LATTICES)
         ]
-    assert isinstance(model, SquareRootVariance)
     # The ends only have to be where the option is a straight line.
     fall, rise = reach(model, maturity, 0.5, 1e-4)
     ends = log_z.min() - jnp.minimum(fall, 12), log_z.max() + jnp.minimum(rise, 12)

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.types import Floats
-from jaxjd.contracts.base import Contract, Memory, Step, intrinsic
+from jaxjd.contracts.base import Contract, dates_of
+from jaxjd.contracts.observations import Memory, Step
+from jaxjd.contracts.one_path import value_along
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.engines.backward.stepping import stop_times
+from jaxjd.engines.base import result_shape
 from jaxjd.market.curve import accrued
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
@@ -18,17 +21,15 @@ Engine = Callable[[tuple[Model, Floats], Contract, Market], tuple[Array, Array]]
 """From a model and a tolerance, the prices and errors of a row of options."""
 
 
-def at_no_volatility(engine: Engine, beyond_european: bool = False) -> Engine:
-    """`engine`, or the exact value if nothing diffuses. Some engines give only what a European lacks."""
+def at_no_volatility(
+    engine: Engine, left_out: Callable[[Contract, Market], Array] | None = None
+) -> Engine:
+    """`engine`, or the exact value if nothing diffuses. Some engines have a part of it `left_out`."""
 
     def exact(contract: Contract, market: Market) -> tuple[Array, Array]:
-        price = _value(contract, market)
-        if beyond_european:
-            terms, maturity = contract.exercise() or contract.barriers(), contract.maturity
-            assert terms is not None
-            payoff = intrinsic(terms.kind, market.forward(maturity), terms.strike)
-            price -= market.discount(maturity) * payoff
-        return price, jnp.zeros_like(price)
+        return _value(contract, market) - (
+            left_out(contract, market) if left_out else 0
+        ), jnp.zeros(())
 
     def either(
         shared: tuple[Model, Floats], contract: Contract, market: Market
@@ -36,26 +37,32 @@ def at_no_volatility(engine: Engine, beyond_european: bool = False) -> Engine:
         model = shared[0]
         if not model.is_brownian or contract.between_dates != "nothing":
             return engine(shared, contract, market)
+        shape = result_shape(contract, market) or (1,)
         return lax.cond(
             lax.stop_gradient(model).log_mgf(0.5, 1.0).real == 0,
-            lambda: exact(contract, market),
-            lambda: engine(shared, contract, market),
+            lambda: tuple(jnp.broadcast_to(x, shape) for x in exact(contract, market)),
+            lambda: tuple(jnp.broadcast_to(x, shape) for x in engine(shared, contract, market)),
         )
 
     return either
 
 
+def european(contract: Contract, market: Market) -> Array:
+    """The value of an option with early exercise, if it is held to maturity."""
+    return _exercised(contract, market, contract.maturity)
+
+
 def _value(contract: Contract, market: Market) -> Array:
-    schedule = contract.schedule()
+    schedule, maturity = contract.schedule(), contract.maturity
+    if contract.offers("on_date"):
+        ones = jnp.ones(result_shape(contract, market))
+
+        def price(time: Array) -> Array:
+            return ones * market.price_at(time, maturity)
+
+        return value_along(contract.on_date, dates_of(contract), price, market.discount)
     if schedule is None:
         return _best_at_any_time(contract, market)
-    if contract.is_exercisable:
-        return lax.fori_loop(
-            0,
-            schedule.count,
-            lambda n, best: jnp.maximum(best, _exercised(contract, market, schedule.time(n))),
-            _exercised(contract, market, contract.maturity),
-        )
     return _along_dates(contract, schedule, market)
 
 
@@ -96,7 +103,15 @@ def _along_dates(contract: Contract, schedule: Schedule, market: Market) -> Arra
         previous, price = (market.price_at(schedule.time(k), maturity) for k in (n - 1, n))
         discount, yes = market.discount(schedule.time(n)), jnp.asarray(True)
         step = Step(
-            market.spot, price, previous, jnp.ones(()), discount, discount, yes, lambda _: price
+            market.spot,
+            price,
+            previous,
+            jnp.ones(()),
+            discount,
+            discount,
+            yes,
+            lambda _: price,
+            schedule.time(n),
         )
         return for_each_option(contract.remember(memory, step))
 

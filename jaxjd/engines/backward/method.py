@@ -1,37 +1,37 @@
-"""The default method for early exercise, and for barriers, lookbacks and averages on dates."""
+"""The default method for early exercise, for barriers, and for any contract on dates."""
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.domains import Positive
-from jaxjd._core.records import parameter
+from jaxjd._core.records import declarations, parameter
 from jaxjd._core.types import Floats, OptionalNumbers
 from jaxjd.contracts.base import Contract
+from jaxjd.contracts.terms import Arithmetic
 from jaxjd.contracts.vanilla import European
-from jaxjd.engines.backward import bermudan, boundary_integral, exercise, path_rows
+from jaxjd.engines.backward import boundary_integral, exercise, forward_path, on_dates, path_rows
 from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.backward.stepping import Problem
 from jaxjd.engines.base import Method, Valuation, exercise_value
 from jaxjd.engines.contour.method import Contour
-from jaxjd.engines.rows import by_row
+from jaxjd.engines.rows import RATES, by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.models.jump_diffusion import BlackScholes
-
-_RATES = ("rate", "dividend")
 
 
 class Backward(Method):
     """Induction through time, on grids that it refines until they meet the tolerance.
 
-    It prices early exercise and barriers under every Lévy model, and under Heston's and Bates's.
-    Under a Lévy model it also prices lookbacks and arithmetic averages on dates.
+    It prices any contract with an `on_date`, and barriers, under a model with independent increments
+    or with one square-root variance. Under the former it also prices lookbacks, arithmetic averages
+    and cliquets on dates. It prices Americans under every Lévy model, and under Heston's and Bates's.
 
     Args:
-        tol: The error allowed, as a share of the spot. The default depends on the model and the
-            contract, from 1e-8 to 1e-5: the docs of each contract give it.
+        tol: The error allowed, as a share of the spot, or of a note's notional. The default depends on
+            the model and the contract, from 1e-8 to 1e-4: the docs of each contract give it.
 
     Example:
         >>> put, quick = jd.Bermudan(110, 1.0, dates=10, kind="put"), jd.Backward(tol=1e-5)
@@ -45,39 +45,39 @@ class Backward(Method):
     tol: OptionalNumbers = parameter(Positive, "Tolerance", default=None)
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        if not (model.is_levy or model.has_variance_grid):
-            return False
-        on_dates = contract.schedule() and (
-            contract.offers("extremum") or contract.offers("arithmetic")
-        )
-        watches = contract.barriers() or (model.is_levy and on_dates)
-        return bool(contract.exercise() or (watches and market.cash_dividends is None))
+        is_independent, has_dates = model.has_independent_increments, bool(contract.schedule())
+        has_no_cash = market.cash_dividends is None
+        if contract.offers("on_date") or (contract.offers("barriers") and has_dates):
+            return is_independent or model.has_variance_grid
+        if contract.offers("barriers"):
+            return (model.is_levy or model.has_variance_grid) and has_no_cash
+        if contract.offers("exercise"):
+            return model.is_levy or (model.has_variance_grid and not model.changes_with_time)
+        return contract.offers("reduction") and has_dates and is_independent and has_no_cash
 
     def serves_every_spot(self, contract: Contract) -> bool:
-        return not contract.barriers()
+        if contract.offers("barriers"):
+            return path_rows.is_one_option(contract) and bool(contract.schedule())
+        return True
 
     def allowed(self, usual: float) -> Floats:
         return usual if self.tol is None else lax.stop_gradient(self.tol)
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        if contract.exercise():
+        if contract.offers("exercise"):
             price, error, tol = self._exercise(model, contract, market)
-        elif contract.barriers():
-            tol = self.allowed(1e-8 if model.is_levy and contract.schedule() else 1e-5)
-            price, error = path_rows.barrier(model, contract, market, tol)
+            return Valuation(price, error, error <= tol * market.spot)
+        usual = _usual_tolerance(model, contract)
+        # A series converges so fast that it costs little to aim well inside a note's tolerance.
+        tol, aim = self.allowed(usual), self.allowed(1e-7 if usual == 1e-6 else usual)
+        if contract.offers("barriers"):
+            price, error = path_rows.barrier(model, contract, market, aim)
+        elif contract.offers("on_date"):
+            row, common = at_no_volatility(on_dates.value), (*declarations(type(contract)), *RATES)
+            price, error = by_row(row, (model, aim), contract, market, common, True)
         else:
-            is_average = contract.offers("arithmetic")
-            tol = self.allowed(1e-7 if is_average else 1e-8)
-            row = path_rows.average if is_average else path_rows.lookback
-            price, error = by_row(
-                at_no_volatility(row),
-                (model, tol),
-                contract,
-                market,
-                (*contract.timing, *_RATES, *["kind"] * (not is_average)),
-                True,
-            )
-        return Valuation(price, error, error <= tol * market.spot)
+            price, error = path_rows.reduced_rows(model, contract, market, aim)
+        return Valuation(price, error, error <= tol * on_dates.scale_of(contract, market))
 
     def _exercise(
         self, model: Model, contract: Contract, market: Market
@@ -88,14 +88,14 @@ class Backward(Method):
             model, European(terms.strike, contract.maturity, terms.kind), market
         )
         any_time, has_cash = contract.schedule() is None, market.cash_dividends is not None
-        common = ("kind", *_RATES, *contract.timing, *["strike"] * has_cash)
+        common = ("kind", *RATES, *contract.timing, *["strike"] * has_cash)
         floor = european.price
         if any_time:
             floor = _best_of(european.price, exercise_value(contract, market))
-        if model.is_levy and not any_time:
-            tol = self.allowed(1e-8)
-            engine = at_no_volatility(bermudan.value)
-            price, error = by_row(engine, (model, tol), contract, market, common, True)
+        if not any_time:
+            tol = self.allowed(_usual_tolerance(model, contract))
+            price, error = by_row(_bermudans, (model, tol), contract, market, common, True)
+            price += 0 if model.has_independent_increments else european.price
         elif model.is_brownian and market.is_flat:
             price, error, tol = self._black_scholes(model, contract, market, european.price)
         else:
@@ -113,20 +113,22 @@ class Backward(Method):
 
         def integrals(model: Model, row: Contract, row_market: Market) -> tuple[Array, Array]:
             terms = row.exercise()
-            assert terms is not None and isinstance(model, BlackScholes)
-            return boundary_integral.value(model.sigma, terms, row.maturity, row_market)
+            assert terms is not None
+            return boundary_integral.value(_volatility(model), terms, row.maturity, row_market)
 
         def others(
             shared: tuple[Model, Floats], row: Contract, row_market: Market
         ) -> tuple[Array, Array]:
             terms = row.exercise()
-            assert terms is not None and isinstance(shared[0], BlackScholes)
-            known = boundary_integral.applies(shared[0].sigma, terms.kind, row_market, row.maturity)
+            assert terms is not None
+            known = boundary_integral.applies(
+                _volatility(shared[0]), terms.kind, row_market, row.maturity
+            )
             return _premiums(shared, row, row_market, known)
 
-        price, error = by_row(integrals, model, contract, market, ("kind", *_RATES), True)
+        price, error = by_row(integrals, model, contract, market, ("kind", *RATES), True)
         premium, rough = by_row(
-            others, (model, loose), contract, market, ("kind", "maturity", *_RATES), True
+            others, (model, loose), contract, market, ("kind", "maturity", *RATES), True
         )
         applies = jnp.isfinite(error)
         return (
@@ -136,23 +138,52 @@ class Backward(Method):
         )
 
 
+def _usual_tolerance(model: Model, contract: Contract) -> float:
+    """For all but Americans. It is looser for a notional, which is about a hundredth of a spot."""
+    is_note = contract.notional is not None
+    if not model.has_independent_increments or contract.between_dates != "nothing":
+        return 1e-4 if is_note else 1e-5
+    is_average = isinstance(jax.eval_shape(contract.reduction, 1.0), Arithmetic)
+    return 1e-6 if is_note else 1e-7 if is_average else 1e-8
+
+
+def _volatility(model: Model) -> Array:
+    """Of a Brownian model."""
+    variance = -8 * model.log_mgf(0.5, 1.0).real
+    return (variance > 0) * jnp.sqrt(jnp.where(variance > 0, variance, 1))
+
+
 def _best_of(european: Array, now: Array) -> Array:
     """Deep in the money at a rate of 0 they tie, and the Greeks are then the European's."""
     gap = lax.stop_gradient(now - european)
     return jnp.where(gap > 1e-13 * now, now, european + jnp.maximum(gap, 0))
 
 
+def _bermudans(shared: tuple[Model, Floats], row: Contract, market: Market) -> tuple[Array, Array]:
+    """Where waiting always pays it gives -1, so that the European stands."""
+    zeros = jnp.zeros_like(market.spot)
+    return lax.cond(
+        exercise.is_never_early(_problem(row, market)),
+        lambda: (zeros - 1, zeros),
+        lambda: at_no_volatility(on_dates.bermudans)(shared, row, market),
+    )
+
+
 def _premiums(
     shared: tuple[Model, Floats], row: Contract, market: Market, known: Array | bool = False
 ) -> tuple[Array, Array]:
-    terms, zeros = row.exercise(), jnp.zeros_like(market.spot)
-    assert terms is not None
-    problem = Problem(terms, row.maturity, row.schedule(), market)
+    problem, zeros = _problem(row, market), jnp.zeros_like(market.spot)
     engine = at_no_volatility(
-        lambda *_: exercise.premiums(shared[0], problem, shared[1]), beyond_european=True
+        lambda *_: exercise.premiums(shared[0], problem, shared[1]), forward_path.european
     )
     return lax.cond(
         known | exercise.is_never_early(problem),
         lambda: (zeros, jnp.where(known, jnp.inf, zeros)),
         lambda: engine(shared, row, market),
     )
+
+
+def _problem(row: Contract, market: Market) -> Problem:
+    terms = row.exercise()
+    assert terms is not None
+    return Problem(terms, row.maturity, row.schedule(), market)

@@ -1,43 +1,96 @@
-"""From what the inductions give to the prices of barriers, lookbacks and averages."""
+"""From what the inductions give to the prices of barriers, lookbacks, averages and cliquets."""
+
+import math
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._core.records import declarations
 from jaxjd._core.types import Floats
-from jaxjd.contracts.base import Contract
-from jaxjd.contracts.vanilla import European
-from jaxjd.engines.backward import barriers, dated
+from jaxjd.contracts.base import Contract, dates_of
+from jaxjd.contracts.schedule import Schedule
+from jaxjd.contracts.terms import Arithmetic, ClippedReturns, Extremum
+from jaxjd.contracts.vanilla import vanilla_option
+from jaxjd.engines.backward import barriers, cliquet, reduced
 from jaxjd.engines.backward.forward_path import at_no_volatility
-from jaxjd.engines.base import within_bounds
+from jaxjd.engines.base import result_shape, within_bounds
 from jaxjd.engines.contour.method import Contour
-from jaxjd.engines.rows import by_row
+from jaxjd.engines.rows import RATES, by_row
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
 
+_SHARED_BY_A_STRIP = ("barrier", "lower", "upper", "side", "rebate", "spot")
+
+
+def is_one_option(contract: Contract) -> bool:
+    return math.prod(result_shape(contract, Market(1.0))) == 1
+
 
 def barrier(model: Model, contract: Contract, market: Market, tol: Floats) -> tuple[Array, Array]:
+    """Each is a knock-out, with a European or a sure payment beside it."""
+    if is_one_option(contract) and (contract.schedule() or not model.is_levy):
+        common = (*declarations(type(contract)), *RATES)
+    else:
+        common = (*contract.timing, *_SHARED_BY_A_STRIP, *RATES)
+    contract = contract.at_spot(market.spot)
     terms = contract.barriers()
     assert terms is not None
-    common = (*contract.timing, "barrier", "lower", "upper", "spot", "rate", "dividend")
-    engine = at_no_volatility(barriers.value, beyond_european=terms.knocks_in)
+    engine = at_no_volatility(barriers.value, _beside_knock_out)
     value, error = by_row(engine, (model, tol), contract, market, common, True)
-    reached = terms.is_knocked(market.spot)
-    price = jnp.where(reached, 0.0 if terms.knocks_in else terms.rebate, value)
-    error = jnp.where(reached, 0, error)
+    is_knocked = terms.is_knocked(market.spot)
+    price = jnp.where(is_knocked, barriers.KnockOut.of(terms).at_hit, value)
+    error = jnp.where(is_knocked, 0, error)
+    if terms.rebate_waits:
+        price += terms.rebate * market.discount(contract.maturity)
     if terms.knocks_in:
-        european = Contour().value(
-            model, European(terms.strike, contract.maturity, terms.kind), market
-        )
+        european = Contour().value(model, vanilla_option(terms.option, contract.maturity), market)
         price, error = price + european.price, error + european.error
     return within_bounds(price, error, 0.0, jnp.inf)
 
 
-def lookback(
+def _beside_knock_out(contract: Contract, market: Market) -> Array:
+    """What `barrier` adds, at a volatility of 0."""
+    terms, maturity = contract.barriers(), contract.maturity
+    assert terms is not None
+    paid = terms.rebate * terms.rebate_waits
+    if terms.knocks_in:
+        paid += vanilla_option(terms.option, maturity).payoff(market.forward(maturity))
+    return market.discount(maturity) * paid
+
+
+def reduced_rows(
+    model: Model, contract: Contract, market: Market, tol: Floats
+) -> tuple[Array, Array]:
+    """For a contract with a `reduction`. The options of a row share one pass."""
+    match contract.reduction(market.spot):
+        case Extremum():
+            row, common = _lookback, ["kind"]
+        case Arithmetic(strike=None):
+            row, common = _average_strike, ["spot"]
+        case Arithmetic():
+            row, common = _average, []
+        case _:
+            row, common = _cliquet, ["spot", "local_floor", "local_cap"]
+    common += [*contract.timing, *RATES]
+    return by_row(at_no_volatility(row), (model, tol), contract, market, common, True)
+
+
+def _cliquet(
     shared: tuple[Model, Floats], contract: Contract, market: Market
 ) -> tuple[Array, Array]:
-    (model, tol), terms, schedule = shared, contract.extremum(market.spot), contract.schedule()
-    assert terms is not None and schedule is not None
-    excess, error = dated.lookback(
+    (model, tol), terms = shared, contract.reduction(market.spot)
+    assert isinstance(terms, ClippedReturns)
+    value, error = cliquet.expected(model, terms, dates_of(contract), market, tol)
+    value, error = within_bounds(value, error, terms.global_floor, terms.global_cap)
+    return market.discount(contract.maturity) * value, market.discount(contract.maturity) * error
+
+
+def _lookback(
+    shared: tuple[Model, Floats], contract: Contract, market: Market
+) -> tuple[Array, Array]:
+    (model, tol), terms, schedule = shared, contract.reduction(market.spot), dates_of(contract)
+    assert isinstance(terms, Extremum)
+    excess, error = reduced.lookback(
         model, terms, schedule, market, terms.level / market.spot, tol / 2
     )
     excess, error = (jnp.where(schedule.count > 0, x, 0) for x in (excess, error))
@@ -52,29 +105,46 @@ def lookback(
     )
 
 
-def average(
+def _average(
     shared: tuple[Model, Floats], contract: Contract, market: Market
 ) -> tuple[Array, Array]:
     """A call follows from the put by parity."""
-    (model, tol), terms, schedule = shared, contract.arithmetic(market.spot), contract.schedule()
-    assert terms is not None and schedule is not None
+    (model, tol), terms, schedule = shared, contract.reduction(market.spot), dates_of(contract)
+    assert isinstance(terms, Arithmetic) and terms.strike is not None
     unit = market.spot * schedule.count / terms.fixings
     left = terms.strike - terms.fixed / terms.fixings  # What the dates to come must make up.
     is_open = (left > 0) & (schedule.count > 0)
     strikes = jnp.where(is_open, left / jnp.where(is_open, unit, 1), 1)
-    puts, error = dated.average_puts(
+    puts, error = reduced.average_puts(
         model, strikes, schedule, market, tol / lax.stop_gradient(jnp.maximum(strikes, 1).max())
     )
-    growth = lax.fori_loop(
-        0,
-        schedule.count,
-        lambda n, total: total + jnp.exp(log_growth(market, schedule.time(n))),
-        jnp.zeros(()),
-    )
-    forward = market.spot * growth / terms.fixings - left
+    forward = _expected_mean(terms, schedule, market) - terms.strike
     put = jnp.where(is_open, unit * puts, jnp.where(left > 0, left, 0))
     discount = market.discount(contract.maturity)
     error = jnp.where(is_open, unit * jnp.maximum(strikes, 1) * error, 0)
     return within_bounds(
         discount * (put + (terms.kind > 0) * forward), discount * error, 0.0, jnp.inf
     )
+
+
+def _average_strike(
+    shared: tuple[Model, Floats], contract: Contract, market: Market
+) -> tuple[Array, Array]:
+    """A put follows from the call by parity."""
+    (model, tol), terms, schedule = shared, contract.reduction(market.spot), dates_of(contract)
+    assert isinstance(terms, Arithmetic)
+    fixed, discount = terms.fixed / market.spot, market.discount(contract.maturity)
+    call, error = reduced.average_strike_call(
+        model, fixed, terms.fixings, schedule, market, tol / 2
+    )
+    forward = market.forward(contract.maturity) - _expected_mean(terms, schedule, market)
+    value = market.spot * call - (terms.kind < 0) * forward
+    return within_bounds(discount * value, discount * market.spot * error, 0.0, jnp.inf)
+
+
+def _expected_mean(terms: Arithmetic, schedule: Schedule, market: Market) -> Array:
+    def add(n: Array, total: Array) -> Array:
+        return total + jnp.exp(log_growth(market, schedule.time(n)))
+
+    growth = lax.fori_loop(0, schedule.count, add, jnp.zeros(()))
+    return (terms.fixed + market.spot * growth) / terms.fixings

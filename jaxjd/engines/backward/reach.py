@@ -15,9 +15,11 @@ _ORDERS = np.array([[-1.0], [1.0]]) * 2.0 ** np.arange(-5, 15, 0.25)
 def reach(model: Model, maturity: Array, tilt: Floats, chance: Floats) -> tuple[Array, Array]:
     """How far X falls and rises by maturity, but for `chance`, by Doob's inequality.
 
-    A `tilt` of 0 is the pricing measure, and 1 has the share as numeraire.
+    A `tilt` of 0 is the pricing measure, and 1 has the share as numeraire. Each side may have its own.
     """
-    model, maturity, orders = lax.stop_gradient((model, maturity, jnp.asarray(tilt) + _ORDERS))
+    model, maturity, orders = lax.stop_gradient(
+        (model, maturity, jnp.asarray(tilt)[..., None] + _ORDERS)
+    )
     logs = materialize(model.log_mgf(orders + 0j, maturity).real)
     logs = jnp.where(
         model.has_moment(orders, maturity) & jnp.isfinite(logs), jnp.maximum(logs, 0), jnp.inf

@@ -1,4 +1,4 @@
-"""Functions of the log price as Fourier series on a circle, for Lévy models between dates.
+"""Functions of the log price as Fourier series on a circle, for independent increments.
 
 A period multiplies each coefficient by the model's transform. A date cuts the function off outside
 an interval, which is exact for the terms kept. This is Fang and Oosterlee's (2009) scheme, with
@@ -23,7 +23,8 @@ from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
 
 SIZES = (256, 1024, 4096, 16384)
-_SHARES = np.array([1.0, 0.75, 0.55])
+# A check runs again with a share of the terms, on nodes that are moved by a part of their spacing.
+_SHARES, _SHIFTS = np.array([1.0, 0.75, 0.55]), np.array([0.0, 1 / 3, 2 / 3])
 
 
 class FourierGrid(NamedTuple):
@@ -98,10 +99,12 @@ def each(function: Callable[..., Array], *columns: Array) -> Array:
 
 def period(model: Model, market: Market, power: Array) -> Callable[[Array, Array], Array]:
     """E[(S_end / S_start)^power], as a function of the two times."""
-    exponent = materialize(model.log_mgf(power, 1.0))
+    exponent = materialize(model.log_mgf(power, 1.0)) if model.is_levy else None
 
     def transform(start: Array, end: Array) -> Array:
         growth = log_growth(market, end) - log_growth(market, start)
+        if exponent is None:
+            return cx.exp(model.transition(power, (), start, end)[0] + cx.scale(power, growth))
         return cx.exp(cx.scale(exponent, end - start) + cx.scale(power, growth))
 
     return transform
@@ -114,11 +117,14 @@ def refined(
     schedule: Schedule,
     tilt: Floats,
     tol: Floats,
+    is_trusted: bool = True,
+    peak: Floats = 1.0,
 ) -> tuple[Array, Array]:
     """`induction` on the smallest circle that meets `tol`, and its error. Its values are of order 1.
 
     Where a period's transform has died away by the last term, that bounds the error. Elsewhere the
-    induction runs again with fewer terms.
+    induction runs again with fewer terms. So it does if it is not trusted to place its own kinks
+    between the nodes, or if the model changes with time. `peak` is the series' size at its ends.
     """
     start, end = lax.stop_gradient(ends)
     model, schedule = lax.stop_gradient((model, schedule))
@@ -129,11 +135,15 @@ def refined(
         decay
         * jnp.where(schedule.ends_early, jnp.minimum(schedule.shortest, tail), schedule.shortest)
     )
-    bounds += 4e-16 * (schedule.total + 100)
-    suffices = bounds < tol / 2
+    rounding = 4e-16 * (schedule.total + 100) + 2e-16 * peak * jnp.sqrt(schedule.total + 10)
+    # The jump where the circle closes has coefficients that are a hundred times less than itself.
+    bounds = bounds * jnp.maximum(peak / 100, 1) + rounding
+    is_small = bounds < tol / 2
+    suffices = is_small & (is_trusted and model.is_levy)
 
-    def on_grid(terms: int, share: Array) -> Array:
-        return induction(FourierGrid(start, end - start, terms, share))
+    def on_grid(terms: int, run: Array) -> Array:
+        shift = jnp.asarray(_SHIFTS)[run] * (end - start) / (4 * terms)
+        return induction(FourierGrid(start + shift, end - start, terms, jnp.asarray(_SHARES)[run]))
 
     kernels = [jax.jit(functools.partial(on_grid, terms)) for terms in SIZES]
 
@@ -141,7 +151,7 @@ def refined(
         level = state[0]
 
         def run(n: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            value = lax.switch(level, kernels, jnp.asarray(_SHARES)[n])
+            value = lax.switch(level, kernels, n)
             first = jnp.where(n == 0, value, found[0])
             return first, jnp.maximum(found[1], lax.stop_gradient(abs(value - first)))
 
@@ -152,11 +162,11 @@ def refined(
             (state[1], jnp.zeros_like(state[2])),
         )
         # One option's change can vanish by chance, so the row's largest counts a little for all.
-        measured = 3 * change + change.max() + 4e-16 * (schedule.total + 100)
+        measured = 3 * change + change.max() + rounding
         return level + 1, value, jnp.where(suffices[level], bounds[level], measured)
 
-    shape = kernels[0].eval_shape(jnp.ones(())).shape
-    first = jnp.where(suffices[:3].any(), jnp.argmax(suffices), 1)
+    shape = kernels[0].eval_shape(jnp.zeros((), int)).shape
+    first = jnp.where(is_small[:3].any(), jnp.argmax(is_small), 1)
     _, value, error = lax.while_loop(
         lambda state: (state[0] < len(SIZES)) & (state[2] > tol).any(),
         attempt,

@@ -16,8 +16,8 @@ from jax.scipy.special import ndtr
 from jaxjd._core.types import Floats
 from jaxjd._numerics import interpolation, linear
 from jaxjd._numerics.fusion import add_up, materialize
-from jaxjd.models.base import deviation
-from jaxjd.models.stochastic_volatility import SquareRootVariance
+from jaxjd.models.base import Model, deviation
+from jaxjd.models.steps import VariancePieces
 
 LEVELS = ((64, 12), (128, 18), (256, 28), (512, 44))
 """Nodes in price and in variance."""
@@ -77,17 +77,18 @@ class Operator(NamedTuple):
     """S ∂/∂S and S² ∂²/∂S² / 2, as three diagonals."""
     along_variance: Array
     mixed: Array
+    """These two have a first axis for the model's pieces."""
     jumps: Array | None
     compensator: Floats
 
     @classmethod
     def of(
         cls,
-        model: SquareRootVariance,
+        model: VariancePieces,
         maturity: Array,
         log_prices: Array,
         size: int,
-        open_ends: Sequence[bool] = (True, True),
+        open_ends: Sequence[bool] | Array = (True, True),
     ) -> "Operator":
         """A jump past an open end meets a straight line, and past a closed one stops there."""
         prices = jnp.exp(log_prices)
@@ -105,9 +106,10 @@ class Operator(NamedTuple):
 
         detached, years = lax.stop_gradient((model, maturity))
         span = years / (1 + detached.kappa * years / 1.5)  # About (1 - exp(-kappa T)) / kappa.
-        v0, theta = detached.v0, detached.theta
-        level = jnp.maximum(v0, v0 + (theta - v0) * jnp.minimum(detached.kappa * span, 1)) + 1e-5
-        highest = 1.3 * (jnp.sqrt(level) + 2.2 * detached.xi * jnp.sqrt(span)) ** 2
+        v0, theta, is_met = detached.v0, detached.theta, detached.opens < years
+        means = v0 + (theta - v0) * jnp.minimum(detached.kappa * span, 1)
+        level = jnp.maximum(v0, (is_met * means).max()) + 1e-5
+        highest = 1.3 * (jnp.sqrt(level) + 2.2 * (is_met * detached.xi * jnp.sqrt(span)).max()) ** 2
         scale = level / 3
         step = jnp.arcsinh(highest / scale) / (size - 1)
         angle = step * jnp.arange(size)
@@ -116,7 +118,10 @@ class Operator(NamedTuple):
         second, first = (second - step * jnp.tanh(angle)[:, None] * first) / speed**2, first / speed
         # At the top the drift points inward, and nothing diffuses.
         noisy = v * (np.arange(size) < size - 1)[:, None]
-        along = model.xi**2 / 2 * noisy * second + model.kappa * (model.theta - v) * first
+        kappa, theta, xi, rho = (
+            x[:, None, None] for x in (model.kappa, model.theta, model.xi, model.rho)
+        )
+        along = xi**2 / 2 * noisy * second + kappa * (theta - v) * first
         index, weights = interpolation.stencil(jnp.arcsinh(model.v0 / scale) / step, size)
         today = weights @ (index[:, None] == jnp.arange(size))
         jumps, compensator = _jumps(model, prices, open_ends)
@@ -128,31 +133,34 @@ class Operator(NamedTuple):
                 slope,
                 curvature,
                 along,
-                model.rho * model.xi * noisy * first,
+                rho * xi * noisy * first,
                 jumps,
                 compensator,
             )
         )
 
-    def stepper(self, dt: Array, carry: Floats = 0.0) -> Callable[..., Array]:
+    def stepper(
+        self, dt: Array, carry: Floats = 0.0, piece: Array | int = 0
+    ) -> Callable[..., Array]:
         """One step back, with any added flow, in which the price drifts at the rate `carry`."""
+        along_variance, mixed = self.along_variance[piece], self.mixed[piece]
         bands = self.variances * self.curvature + (carry - self.compensator) * self.slope
         lower, middle, upper = -_IMPLICIT * dt * bands
         along_prices, identity = (
             linear.tridiagonal(lower, 1 + middle, upper),
             jnp.eye(len(self.variances)),
         )
-        inverse = linear.inverse(identity - _IMPLICIT * dt * self.along_variance)
+        inverse = linear.inverse(identity - _IMPLICIT * dt * along_variance)
 
         def across(matrix: Array, u: Array) -> Array:
             return u @ matrix.T
 
         def parts(u: Array) -> tuple[Array, Array]:
             """The explicit part of the generator, and all of it."""
-            explicit = across(self.mixed, _banded(self.slope, u))
+            explicit = across(mixed, _banded(self.slope, u))
             if self.jumps is not None:
                 explicit += jnp.tensordot(self.jumps, u, 1)
-            return explicit, explicit + _banded(bands, u) + across(self.along_variance, u)
+            return explicit, explicit + _banded(bands, u) + across(along_variance, u)
 
         def implicit(change: Array) -> Array:
             return across(inverse, along_prices(change))
@@ -173,15 +181,15 @@ def _banded(bands: Array, u: Array) -> Array:
 
 
 def _jumps(
-    model: SquareRootVariance, prices: Array, open_ends: Sequence[bool]
+    model: VariancePieces, prices: Array, open_ends: Sequence[bool] | Array
 ) -> tuple[Array | None, Floats]:
     """The jumps' part of the generator, exact for straight lines between nodes, and their mean."""
-    jumps = model.independent_jumps
+    jumps = model.jumps
     if jumps is None:
         return None, 0.0
-    growth = jnp.exp(jumps.jump_log_mgf(1.0))
+    growth = jnp.exp(jumps.mean + jumps.std**2 / 2)
     forward = prices[:, None] * growth
-    spread = jnp.sqrt(jumps.jump_std**2 + 1e-12)
+    spread = jnp.sqrt(jumps.std**2 + 1e-12)
     d = jnp.log(forward / prices) / spread + spread / 2
     calls = forward * ndtr(d) - prices * ndtr(d - spread)
     chances = -jnp.diff(calls) / jnp.diff(prices)  # Of passing a point of each cell, on average.
@@ -208,7 +216,7 @@ class ExerciseGrid(NamedTuple):
     @classmethod
     def of(
         cls,
-        model: SquareRootVariance,
+        model: Model,
         kind: Array,
         maturity: Array,
         ends: tuple[Array, Array],
@@ -219,7 +227,9 @@ class ExerciseGrid(NamedTuple):
         axis = Axis(
             *lax.stop_gradient((jnp.stack(ends), foci, jnp.full(2, 0.8 * spread))), sizes[0]
         )
-        return cls(kind, axis, Operator.of(model, maturity, axis.nodes(), sizes[1]))
+        return cls(
+            kind, axis, Operator.of(model.variance_pieces(), maturity, axis.nodes(), sizes[1])
+        )
 
     def exercised(self, cash: Array, asset: Array, time: Array) -> Array:
         return (

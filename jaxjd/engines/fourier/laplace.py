@@ -147,6 +147,7 @@ def _has_double_transform(contract: Contract, model: Model, market: Market) -> T
         isinstance(contract, Barrier)
         and contract.keeps_payoff
         and contract.dates is None
+        and contract.pays == "difference"
         and wiener_hopf.has_formula(model, market)
     )
 

@@ -9,7 +9,8 @@ from jax import Array, lax, random
 from jaxjd._core.types import Floats
 from jaxjd._numerics import draws
 from jaxjd._numerics.fusion import materialize
-from jaxjd.contracts.base import Contract, Memory, Step
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.observations import Memory, Step
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
@@ -122,7 +123,17 @@ def advance(
         return unit * materialize(jnp.exp(extreme))
 
     discounts = market.discount(then), market.discount((walk.now + then) / 2)
-    seen = Step(market.spot, price, previous, jnp.exp(jump), *discounts, on_date, farthest)
+    seen = Step(
+        market.spot,
+        price,
+        previous,
+        jnp.exp(jump),
+        *discounts,
+        on_date,
+        farthest,
+        then,
+        variance + jump**2,
+    )
     memory = jax.tree.map(
         lambda new, old: jnp.broadcast_to(new, old.shape),
         contract.remember(walk.memory, seen),

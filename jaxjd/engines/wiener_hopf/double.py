@@ -14,9 +14,16 @@ from jaxjd.engines.wiener_hopf.extremes import Extreme
 
 
 def knock_out(
-    rise: Extreme, fall: Extreme, lower: Array, upper: Array, k: Array, kind: Array
+    rise: Extreme,
+    fall: Extreme,
+    lower: Array,
+    upper: Array,
+    k: Array,
+    kind: Array,
+    shares: Floats,
+    cash: Floats,
 ) -> tuple[Array, Array]:
-    """E[(kind (exp(X) - exp(k)))+; no exit] and the chance of an exit, for log levels around 0."""
+    """E[shares exp(X) + cash; kind (X - k) > 0 and no exit], and the chance of an exit from around 0."""
     width = upper - lower
     (up_start, up_across), (down_start, down_across) = (
         (cx.exp(-side.rates * distance), cx.exp(-side.rates * width))
@@ -36,17 +43,16 @@ def knock_out(
 
     def against(rate: Array, origin: Floats, start: Floats, end: Floats) -> Array:
         """The payoff's integral with exp(-rate (y - origin)), from start to end."""
-        start, end = (
-            jnp.where(kind > 0, jnp.clip(k, start, end), start),
-            jnp.where(kind > 0, end, jnp.clip(k, start, end)),
-        )
+        # A strike on the spot belongs to the upper side alone, or derivatives would count it twice.
+        split = jnp.where(k < start, start, jnp.where(k < end, k, end))
+        start, end = jnp.where(kind > 0, split, start), jnp.where(kind > 0, end, split)
 
         def primitive(y: Array) -> Array:
             return cx.exp(-rate * (y - origin)) * (
-                jnp.exp(y) * cx.reciprocal(1 - rate) + jnp.exp(k) * cx.reciprocal(rate)
+                shares * jnp.exp(y) * cx.reciprocal(1 - rate) - cash * cx.reciprocal(rate)
             )
 
-        return kind * (primitive(end) - primitive(start))
+        return primitive(end) - primitive(start)
 
     rising, falling = (
         side.weights * side.rates * other.beyond(-side.rates, 0.0)

@@ -10,13 +10,15 @@ from jax import Array, lax
 from jaxjd._core.domains import Positive
 from jaxjd._core.pytree import static
 from jaxjd._core.records import Limit, Rule, parameter
-from jaxjd._core.types import Numbers
+from jaxjd._core.types import Floats, Numbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics.fusion import materialize, pairwise_sum
 from jaxjd._numerics.laplace import euler_rule
-from jaxjd.contracts.barrier import Barrier, DoubleBarrier, Knocking, Touch
+from jaxjd.contracts.barrier import Barrier, DoubleBarrier, Knocking
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.lookback import Lookback
+from jaxjd.contracts.terms import NO_UPPER, Vanilla
+from jaxjd.contracts.touch import OneTouch, Touch
 from jaxjd.engines.base import Method, Valuation, within_bounds
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.wiener_hopf import double
@@ -25,6 +27,7 @@ from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 _BLOCK = 16
+_CASH_SCALE = 100.0  # A payment of 1 is held to the tolerance of an option on a spot of 100.
 
 
 def has_formula(model: Model, market: Market) -> bool:
@@ -78,12 +81,12 @@ class WienerHopf(Method):
     def _barrier(self, model: Model, contract: Barrier, market: Market) -> Valuation:
         process = Process.of(model, jnp.subtract(*market.flat_rates))
         c, b = contract.direction, distance(contract, market)
-        k = c * jnp.log(contract.strike / market.spot)
+        k, pays = c * jnp.log(contract.strike / market.spot), _in_the_money(contract, market)
 
         def at_time(h: Array) -> list[Array]:
             toward, away = process.extremes(h, c)
             return [
-                _knock_in(toward, away, c, b, k, contract.kind),
+                _knock_in(toward, away, c, b, k, contract.kind, *pays),
                 _refund(toward.beyond(0.0, b), h, contract, market),
             ]
 
@@ -102,7 +105,7 @@ class WienerHopf(Method):
             jnp.where(reached, safe, jnp.log(x / market.spot))
             for safe, x in ((-1.0, contract.lower), (1.0, contract.upper))
         )
-        k = jnp.log(contract.strike / market.spot)
+        k, pays = jnp.log(contract.strike / market.spot), _in_the_money(contract, market)
 
         def at_time(h: Array) -> list[Array]:
             whole = jnp.broadcast_shapes(
@@ -113,7 +116,7 @@ class WienerHopf(Method):
                 for side in process.extremes(h)
             )
             value, exits = double.knock_out(
-                next(sides), next(sides), lower, upper, k, contract.kind
+                next(sides), next(sides), lower, upper, k, contract.kind, *pays
             )
             return [value, _refund(exits, h, contract, market)]
 
@@ -135,9 +138,7 @@ class WienerHopf(Method):
         )
         price = option.price + contract.rebate * jnp.where(reached, is_due, refund[0])
         error = option.error + lax.stop_gradient(contract.rebate) * jnp.where(reached, 0, refund[1])
-        return Valuation(
-            price, error, error <= self.tol * jnp.maximum(market.spot, contract.strike)
-        )
+        return Valuation(price, error, error <= self.tol * _scale(contract, market))
 
     def _lookback(self, model: Model, contract: Lookback, market: Market) -> Valuation:
         process = Process.of(model, jnp.subtract(*market.flat_rates))
@@ -168,21 +169,46 @@ class WienerHopf(Method):
         return Valuation(price, error, error <= self.tol * jnp.maximum(market.spot, price))
 
     def _touch(self, model: Model, contract: Touch, market: Market) -> Valuation:
-        process = Process.of(model, jnp.subtract(*market.flat_rates))
         b = jnp.log(contract.barrier / market.spot)
+        value, error = self._passage(model, contract, market, b >= 0, b, jnp.zeros(()), False)
+        value, error = within_bounds(value, error, 0.0, 1.0)
+        return Valuation(value, error, error <= self.tol)
+
+    def _one_touch(self, model: Model, contract: OneTouch, market: Market) -> Valuation:
+        terms, rate = contract.at_spot(market.spot).barriers(), market.flat_rates[0]
+        is_up, is_knocked = terms.interval[1] < NO_UPPER, terms.is_knocked(market.spot)
+        b = jnp.where(is_knocked, 0, jnp.log(contract.barrier / market.spot))
+        value, error = self._passage(
+            model, contract, market, is_up, b, rate, not terms.rebate_waits
+        )
+        value, error = within_bounds(value, jnp.where(is_knocked, 0, error), 0.0, jnp.inf)
+        now = terms.rebate * (market.discount(contract.maturity) if terms.rebate_waits else 1)
+        return Valuation(jnp.where(is_knocked, now, value), error, error <= self.tol * _CASH_SCALE)
+
+    def _passage(
+        self,
+        model: Model,
+        contract: Contract,
+        market: Market,
+        is_up: Array,
+        b: Array,
+        rate: Array,
+        pays_at_hit: bool,
+    ) -> tuple[Array, Array]:
+        """1 if the log price reaches b, discounted at `rate` from then or from maturity."""
+        process = Process.of(model, jnp.subtract(*market.flat_rates))
 
         def chance(h: Array) -> list[Array]:
             rise, fall = process.extremes(h)
             up, down = (
-                rise.beyond(0.0, jnp.where(b >= 0, b, 0)),
-                fall.beyond(0.0, jnp.where(b >= 0, 0, -b)),
+                rise.beyond(0.0, jnp.where(is_up, b, 0)),
+                fall.beyond(0.0, jnp.where(is_up, 0, -b)),
             )
-            return [jnp.where(b >= 0, up, down)]
+            return [
+                jnp.where(is_up, up, down) * (h * cx.reciprocal(h - rate) if pays_at_hit else 1)
+            ]
 
-        value, error = within_bounds(
-            *self._invert(chance, contract, market, jnp.zeros(()))[0], 0.0, 1.0
-        )
-        return Valuation(value, error, error <= self.tol)
+        return self._invert(chance, contract, market, rate)[0]
 
     def _invert(
         self,
@@ -227,6 +253,7 @@ _FORMULAS: dict[type, Callable[..., Valuation]] = {
     Barrier: WienerHopf._barrier,
     DoubleBarrier: WienerHopf._double_barrier,
     Lookback: WienerHopf._lookback,
+    OneTouch: WienerHopf._one_touch,
     Touch: WienerHopf._touch,
 }
 
@@ -240,6 +267,16 @@ def _is_knocked(contract: Knocking, market: Market) -> Array:
     return (contract.hit > 0) | contract.is_reached(market.spot)
 
 
+def _in_the_money(contract: Knocking, market: Market) -> tuple[Floats, Floats]:
+    """The shares and the cash that it then pays, with the spot as the unit of money."""
+    shares, cash = Vanilla(contract.strike, contract.kind, contract.pays).shares_and_cash()
+    return shares, cash / market.spot
+
+
+def _scale(contract: Knocking, market: Market) -> Floats:
+    return _CASH_SCALE if contract.pays == "cash" else jnp.maximum(market.spot, contract.strike)
+
+
 def _refund(exits: Array, h: Array, contract: Knocking, market: Market) -> Array:
     """What stands for a rebate of 1, given the chance of an exit by an exponential time."""
     return 1 - exits if contract.knocks_in else exits * h * cx.reciprocal(h - market.flat_rates[0])
@@ -251,31 +288,39 @@ def distance(contract: Barrier, market: Market) -> Array:
     return jnp.where(b > 0, b, 0)
 
 
-def _knock_in(toward: Extreme, away: Extreme, c: int, b: Array, k: Array, kind: Array) -> Array:
-    """E[(kind (exp(c(Y - Z)) - exp(ck)))+; Y ≥ b], for the distances Y `toward` the barrier and Z `away`.
+def _knock_in(
+    toward: Extreme,
+    away: Extreme,
+    c: int,
+    b: Array,
+    k: Array,
+    kind: Array,
+    shares: Floats,
+    cash: Floats,
+) -> Array:
+    """E[shares exp(c(Y - Z)) + cash; in the money and Y ≥ b], for the distances Y `toward` and Z `away`.
 
-    Given Y, the payoff expected is linear in exp(cY) where the option is then in the money, plus a
-    time value that decays past k.
+    The strike is at Y - Z = k. Past it the payoff expected is linear in exp(cY), but for the paths that
+    Z takes back across it, whose part decays.
     """
     m = jnp.where(k > b, k, b)
 
     def forward_value(level: Array) -> Array:
-        return away.beyond(-c, 0.0) * toward.beyond(c, level) - jnp.exp(c * k) * toward.beyond(
-            0.0, level
-        )
+        grown = away.beyond(-c, 0.0) * toward.beyond(c, level)
+        return shares * grown + cash * toward.beyond(0.0, level)
 
-    time_value = sum(
+    taken_back = sum(
         weight
-        * cx.reciprocal(rate + c)
-        * cx.exp(c * k - rate * (m - k))
+        * (shares * jnp.exp(c * k) * rate * cx.reciprocal(rate + c) + cash)
+        * cx.exp(-rate * (m - k))
         * sum(
             a * beta * cx.reciprocal(beta + rate) * cx.exp(-beta * m)
             for a, beta in zip(*toward, strict=True)
         )
         for weight, rate in zip(*away, strict=True)
     )
-    in_the_money = jnp.where(kind == c, forward_value(m), forward_value(b) - forward_value(m))
-    return time_value + kind * in_the_money
+    ends_past = forward_value(m) - taken_back
+    return jnp.where(kind == c, ends_past, forward_value(b) - ends_past)
 
 
 def barrier_value(
@@ -298,4 +343,4 @@ def barrier_value(
     knock_in = jnp.where(certain, european.price, knock_in)
     error = european.error + jnp.where(certain, 0, error)
     price = knock_in if contract.knocks_in else european.price - knock_in
-    return Valuation(price, error, error <= tol * jnp.maximum(market.spot, contract.strike))
+    return Valuation(price, error, error <= tol * _scale(contract, market))

@@ -1,0 +1,61 @@
+"""Rows of contracts with an `on_date`, and the choice of a carrier for them."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd._core.types import Floats
+from jaxjd.contracts.base import Contract, dates_of
+from jaxjd.contracts.observations import Date, Values
+from jaxjd.engines.backward import fourier_carrier, variance_carrier
+from jaxjd.engines.backward.induction import Induction
+from jaxjd.market.market import Market
+from jaxjd.models.base import Model
+
+
+def scale_of(contract: Contract, market: Market) -> Array:
+    """What a tolerance is a share of."""
+    spot = lax.stop_gradient(market.spot)
+    return spot if contract.notional is None else jnp.full_like(spot, contract.notional)
+
+
+def carried(
+    model: Model, induction: Induction, allowed: Array, is_trusted: bool = True
+) -> tuple[Array, Array]:
+    """Values and errors, on the first grid that is within what is `allowed`."""
+    if model.has_independent_increments:
+        return fourier_carrier.value(model, induction, allowed.min(), is_trusted)
+    return variance_carrier.value(model, induction, allowed)
+
+
+def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> tuple[Array, Array]:
+    """For one contract at many spots."""
+    model, tol = shared
+    induction = Induction(contract.on_date, dates_of(contract), market)
+    return carried(model, induction, tol * scale_of(contract, market), contract.keeps_payoff)
+
+
+def bermudans(
+    shared: tuple[Model, Floats], contract: Contract, market: Market
+) -> tuple[Array, Array]:
+    """For one kind. Under a variance they are less their Europeans, whose error on the grid cancels.
+
+    With no cash dividends a price is in proportion to spot and strike together, so one induction
+    serves every strike.
+    """
+    (model, tol), terms = shared, contract.exercise()
+    assert terms is not None
+    unit: Floats = 1.0
+    if market.cash_dividends is None:
+        unit, contract = terms.strike, contract.unchecked_replace(strike=jnp.ones(()))
+    market = market.unchecked_replace(spot=market.spot / unit)
+
+    def beyond_european(date: Date, held: Values) -> tuple[Floats, Array]:
+        if date.is_last:
+            return 0.0, contract.on_date(date, held)
+        premium, european = held
+        return contract.on_date(date, european + premium) - european, european
+
+    on_date = contract.on_date if model.has_independent_increments else beyond_european
+    allowed = 0.95 * tol * scale_of(contract, market)
+    found, error = carried(model, Induction(on_date, dates_of(contract), market), allowed)
+    return unit * found, lax.stop_gradient(unit) * error

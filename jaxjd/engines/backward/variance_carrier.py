@@ -1,0 +1,158 @@
+"""Carries values between dates by finite differences, under one square-root variance."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjd._numerics import interpolation
+from jaxjd.contracts.observations import Values
+from jaxjd.engines.backward import stepping
+from jaxjd.engines.backward.induction import Induction
+from jaxjd.engines.backward.reach import drift_range, reach
+from jaxjd.engines.backward.variance_grid import LEVELS, Axis, Operator
+from jaxjd.market.market import Market, log_growth
+from jaxjd.models.base import Model, deviation
+from jaxjd.models.steps import VariancePieces
+
+_STEPS = 24  # On the coarsest grid, for a stretch as long as the maturity.
+_NEIGHBOURS = np.array([[0.0], [-0.25], [0.25]])  # In standard deviations.
+_WITH_WALLS = stepping.Convergence(gain=4.0, safety=0.35, needs_three=True)
+# Each date leaves a jump between two nodes, so the levels converge less regularly.
+_ON_DATES = _WITH_WALLS._replace(safety=0.8)
+
+
+class VarianceCarrier(NamedTuple):
+    """An `induction.Carrier`, on values with a row for each price and a column for each variance."""
+
+    axis: Axis
+    operator: Operator
+    pieces: VariancePieces
+    unit: Array
+    market: Market
+    maturity: Array
+    finer: int
+    """How many times more steps it takes than the coarsest grid."""
+    is_wall: Array | None
+    """For each price, whether a path stops there. Only the two ends can be."""
+
+    @property
+    def prices(self) -> Array:
+        return self.unit * self.operator.prices[:, None] * jnp.ones_like(self.operator.variances)
+
+    def place(self, price: Array) -> Array:
+        return self.axis.place(jnp.log(price / self.unit))
+
+    def window(self, place: Array) -> Array:
+        """How much of each node's hat lies above the place. An end on the place lies outside it."""
+        last, index = self.axis.size - 1, jnp.arange(self.axis.size)[:, None]
+        d = jnp.clip(index - place, -1, 1)
+        share = jnp.where(index == 0, place < -1e-9, 0.5 + d - d * abs(d) / 2)
+        return jnp.where(index == last, place < last + 1e-9, share)
+
+    def back(self, values: Values, start: Array, end: Array) -> Values:
+        return self._carried(values, start, end, is_transposed=False)
+
+    def forth(self, weights: Values, start: Array, end: Array) -> Values:
+        return self._carried(weights, start, end, is_transposed=True)
+
+    def read(self, values: Array, prices: Array) -> Array:
+        return interpolation.interpolate(values @ self.operator.today, self.place(prices))
+
+    def weights(self, price: Array) -> Array:
+        index, shares = interpolation.stencil(self.place(price), self.axis.size)
+        return (shares @ (index[:, None] == jnp.arange(self.axis.size)))[
+            :, None
+        ] * self.operator.today
+
+    def _carried(self, values: Values, start: Array, end: Array, is_transposed: bool) -> Values:
+        """Through each piece of the model between the two times, in steps that are shortest at its end."""
+        pieces, market, count = self.pieces, self.market, len(self.pieces.kappa)
+
+        def through_piece(turn: Array, u: Array) -> Array:
+            piece = turn if is_transposed else count - 1 - turn
+            opens, closes = pieces.opens[piece], pieces.closes[piece]
+            first, last = (
+                jnp.where(start >= opens, start, opens),
+                jnp.where(end <= closes, end, closes),
+            )
+            share = lax.stop_gradient(jnp.maximum(last - first, 0) / self.maturity)
+            # A sliver takes no step, but the last piece before a date must, or theta would lose it.
+            least = (end > opens) & (end <= closes)
+            taken = self.finer * jnp.maximum(
+                jnp.ceil(_STEPS * jnp.sqrt(share) - 1e-6).astype(int), least
+            )
+
+            def step(turn: Array, u: Array) -> Array:
+                j = taken - 1 - turn if is_transposed else turn
+                then, now = (last - (last - first) * (k / taken) ** 2 for k in (j, j + 1))
+                dt = then - now
+                carry = (log_growth(market, then) - log_growth(market, now)) / jnp.where(
+                    dt > 0, dt, 1
+                )
+                stepper = self.operator.stepper(dt, carry, piece)
+                half = jnp.sqrt(market.discount(then) / market.discount(now))
+                if self.is_wall is not None:  # What is paid at a wall is paid at once.
+                    half = jnp.where(self.is_wall, 1, half)[:, None, None]
+                if is_transposed:
+                    return half * jax.linear_transpose(stepper, u)(half * u)[0]
+                return half * stepper(half * u)
+
+            return lax.fori_loop(0, taken, step, u)
+
+        leaves, tree = jax.tree.flatten(values)
+        u = lax.fori_loop(0, count, through_piece, jnp.stack(leaves, 1))
+        return jax.tree.unflatten(tree, [u[:, n] for n in range(len(leaves))])
+
+
+def value(
+    model: Model, induction: Induction, allowed: Array, walls: tuple[Array, Array] | None = None
+) -> tuple[Array, Array]:
+    """Values and errors. A path stops at the lower and upper `walls`, where it has the last date's value."""
+    market, maturity, count = (
+        induction.market,
+        induction.schedule.maturity,
+        induction.schedule.count,
+    )
+    spots, spread = lax.stop_gradient(induction.moving_spot), deviation(model, maturity)
+    unit, half_range = jnp.sqrt(spots.min() * spots.max()), jnp.log(spots.max() / spots.min()) / 2
+    # The ends only have to be where the values are a straight line.
+    (fall, rise), (least, most) = reach(model, maturity, 0.5, 1e-5), drift_range(market, maturity)
+    ends = jnp.stack(
+        [least - half_range - jnp.minimum(fall, 12), most + half_range + jnp.minimum(rise, 12)]
+    )
+    levels = jnp.log(jnp.maximum(jnp.array(induction.levels(), float), 1e-300) / unit)
+    is_inside = (ends[0] < levels) & (levels < ends[1])
+    is_repeat = jnp.tril(levels[:, None] == levels, -1).any(1)
+    narrow = 0.5 if walls else jnp.clip(2 / jnp.sqrt(count), 0.1, 0.7)
+    widths = jnp.append(
+        0.7 * spread + half_range, jnp.where(is_inside & ~is_repeat, narrow * spread, 1e6)
+    )
+    is_closed = jnp.zeros(2, bool)
+    if walls:
+        places = jnp.log(jnp.stack(walls) / unit)
+        is_closed = (places - ends) * np.array([1, -1]) > 0
+        ends = jnp.where(is_closed, places, ends)
+    foci, pieces = (
+        lax.stop_gradient(jnp.clip(jnp.append(0, levels), *ends)),
+        model.variance_pieces(),
+    )
+
+    def on_grid(level: int) -> tuple[Array, Array]:
+        nodes, variances = LEVELS[level]
+        axis = Axis(ends, foci, widths, 3 * nodes // 2)
+        operator = Operator.of(pieces, maturity, axis.nodes(), variances, ~is_closed)
+        is_wall = jnp.zeros(axis.size, bool).at[np.array([0, -1])].set(is_closed) if walls else None
+        carrier = VarianceCarrier(axis, operator, pieces, unit, market, maturity, 2**level, is_wall)
+        found = induction.run(
+            carrier, jnp.exp(spread * (_NEIGHBOURS[:1] if walls else _NEIGHBOURS))
+        )
+        return found, jnp.zeros(found.shape, bool)
+
+    grids = [functools.partial(on_grid, level) for level in range(len(LEVELS))]
+    return stepping.converged(
+        grids, lax.stop_gradient(allowed), _WITH_WALLS if walls else _ON_DATES
+    )[:2]
