@@ -9,10 +9,10 @@ from jaxjd._core.pytree import namespace
 from jaxjd._core.transfers import on_device
 from jaxjd._core.types import Numeric, Tree
 from jaxjd.contracts.base import Contract
-from jaxjd.contracts.book import Book, Underlying, is_share
+from jaxjd.contracts.book import Book, Underlying
 from jaxjd.contracts.touch import Touch
 from jaxjd.engines.base import Method, Valuation, result_shape
-from jaxjd.engines.table import choose_method
+from jaxjd.engines.table import choose_method, for_position
 from jaxjd.engines.valuation import checked_valuation, require_types
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
@@ -116,7 +116,7 @@ def each_group(
             "A Book is valued at one spot, rate and yield. For more, use scenarios or a Curve"
         )
     return [
-        function(model, options, market, None if is_share(options) else method)
+        function(model, options, market, for_position(model, options, market, method))
         for options in book.contracts
     ]
 

@@ -1,15 +1,42 @@
 """Vectorised draws for many paths. JAX's own Poisson and gamma samplers loop over paths on a CPU."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax, random
 from jax.scipy.special import gammaln
+
+from jaxjd._core.alerts import epsilon, in_float32
+from jaxjd._numerics import elementary, normal
+from jaxjd._numerics.fusion import materialize
 
 
 def uniform(key: Array, size: int) -> Array:
     """Uniform on (0, 1], so that its logarithm is finite."""
     return 1 - random.uniform(key, (size,))
+
+
+def normals(key: Array, shape: tuple[int, ...]) -> Array:
+    """Standard normals. On a CPU JAX's own call the C library for each, and take three times as long."""
+    if in_float32():
+        return random.normal(key, shape)
+    return materialize(normal.quantile(_open_uniform(key, shape)))
+
+
+def exponentials(key: Array, shape: tuple[int, ...]) -> Array:
+    if in_float32():
+        return random.exponential(key, shape)
+    return materialize(-elementary.log(_open_uniform(key, shape)))
+
+
+def _open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Of 32 bits each, so that one block of the generator gives two."""
+    size = math.prod(shape)
+    pairs = random.bits(key, (-(-size // 2),), np.uint64)
+    halves = materialize(jnp.concatenate([pairs >> np.uint64(32), pairs]).astype(np.uint32))
+    return (halves[:size].reshape(shape).astype(float) + 0.5) * 2.0**-32
 
 
 def poisson(key: Array, mean: Array, size: int) -> Array:
@@ -20,7 +47,9 @@ def poisson(key: Array, mean: Array, size: int) -> Array:
     def count_one(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         n, below, count = state
         chance = jnp.exp((n + 1) * jnp.log(mean) - mean - gammaln(n + 2))
-        return n + 1, below + chance, count + (u > below)
+        # Rounding may keep the sum short of 1, and a draw above it must not run on.
+        is_spent = (n > mean) & (chance < epsilon())
+        return n + 1, jnp.where(is_spent, 1, below + chance), count + (u > below)
 
     unfinished = lambda state: (u > state[1]).any() & (state[0] < most)  # noqa: E731
     return lax.while_loop(unfinished, count_one, (jnp.zeros(()), jnp.exp(-mean), jnp.zeros(size)))[
@@ -46,7 +75,7 @@ def gamma(key: Array, shape: Array, size: int) -> Array:
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
         n, found = state
         first, second = random.split(random.fold_in(key, n))
-        z = random.normal(first, (size,))
+        z = normals(first, (size,))
         cube = (1 + z / jnp.sqrt(9 * d)) ** 3
         accept = jnp.log(uniform(second, size)) < z**2 / 2 + d * (1 - cube + jnp.log(cube))
         return n + 1, jnp.where(jnp.isnan(found) & accept, d * cube, found)
@@ -59,7 +88,7 @@ def gamma(key: Array, shape: Array, size: int) -> Array:
 def inverse_gaussian(key: Array, mean: Array, variance: Array, size: int) -> Array:
     """By Michael, Schucany and Haas's (1976) two roots."""
     first, second = random.split(key)
-    y = random.normal(first, (size,)) ** 2 * variance / (2 * mean**2)
+    y = normals(first, (size,)) ** 2 * variance / (2 * mean**2)
     ratio = 1 + y + jnp.sqrt(y * (y + 2))
     return jnp.where(
         mean > 0, mean * jnp.where(uniform(second, size) * (1 + ratio) <= 1, ratio, 1 / ratio), 0

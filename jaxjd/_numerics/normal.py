@@ -48,3 +48,38 @@ def rough_quantile(centred: Array, log_product: Array) -> Array:
     return jnp.sign(centred) * jnp.sqrt(
         2 * jnp.where(shift > 0, scaled / (root + shift), root - shift)
     )
+
+
+# Acklam's rational approximations, in rising powers.
+# fmt: off
+_CENTRE = (
+    (2.506628277459239, -30.66479806614716, 138.3577518672690, -275.9285104469687,
+     220.9460984245205, -39.69683028665376),
+    (1.0, -13.28068155288572, 66.80131188771972, -155.6989798598866, 161.5858368580409,
+     -54.47609879822406),
+)
+_TAIL = (
+    (2.938163982698783, 4.374664141464968, -2.549732539343734, -2.400758277161838,
+     -0.3223964580411365, -0.007784894002430293),
+    (1.0, 3.754408661907416, 2.445134137142996, 0.3224671290700398, 0.007784695709041462),
+)
+# fmt: on
+
+
+def quantile(p: Array) -> Array:
+    """Φ⁻¹(p) to a relative 1.2e-9, which is ample for a draw. It has no derivative."""
+    tail, centred = jnp.minimum(p, 1 - p), p - 0.5
+    depth, is_far = jnp.sqrt(-2 * elementary.log(tail)), tail < 0.02425
+    top, bottom = (
+        jnp.where(
+            is_far, elementary.polynomial(far, depth), elementary.polynomial(near, centred**2)
+        )
+        for far, near in zip(_TAIL, _CENTRE, strict=True)
+    )
+    return jnp.where(is_far, -jnp.sign(centred), centred) * top / bottom
+
+
+def upper_tail(x: Array) -> Array:
+    """Φ(-x), by operations that vectorise."""
+    tail = density(x) * mills(abs(x))
+    return jnp.where(x < 0, 1 - tail, tail)

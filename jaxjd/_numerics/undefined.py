@@ -21,12 +21,3 @@ def _mark(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     first = lax.custom_linear_solve(lambda x: x, *tangents, marked, symmetric=True)
     # The second term is 0, and makes the higher derivatives NaN as well.
     return zero, first + zero * tangents[0]
-
-
-@custom_jvp
-def without_second_derivative(x: Array) -> Array:
-    """0, with first derivative 0 and second derivative NaN."""
-    return jnp.zeros_like(x)
-
-
-without_second_derivative.defjvps(lambda dx, value, x: without_derivative(x) * dx)

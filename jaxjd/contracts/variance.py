@@ -86,7 +86,7 @@ class VolatilitySwap(Contract):
     Example:
         >>> swap, model = jd.VolatilitySwap(0.2, 1.0), jd.Heston(0.04, 1.5, 0.04, 0.6, -0.7)
         >>> round(float(jd.price(model, swap, jd.Market(100))), 4)
-        -0.0195
+        -0.0207
     """
 
     continuous_in: ClassVar[tuple[str, ...]] = ("path", "strike", "realised")

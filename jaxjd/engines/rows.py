@@ -27,7 +27,8 @@ def by_row(
 
     It sees those fields as single numbers, and the others as vectors. It may use loops of unknown
     length: derivatives of both modes are built from forward passes. With `in_turn`, `vmap` takes
-    one element at a time, which suits a function that picks among costly branches.
+    one element at a time, which suits a function that picks among costly branches. Prices
+    that will not be differentiated may have more axes, which come last.
     """
     local = tuple(
         {name: x for name, x, spec in record.numbers() if not spec.vector}
@@ -48,7 +49,8 @@ def by_row(
             others[2].unchecked_replace(**row_market),
         )
         size = len(fields[0]["maturity"])
-        return jnp.broadcast_to(price, size), lax.stop_gradient(jnp.broadcast_to(error, size))
+        price = jnp.broadcast_to(price, (size, *price.shape[1:]))
+        return price, lax.stop_gradient(jnp.broadcast_to(error, size))
 
     def rows(
         others: tuple[Shared, Contract, Market], fields: tuple[Fields, ...]

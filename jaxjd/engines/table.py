@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxjd._core.pytree import is_own_class
 from jaxjd.contracts.base import Contract
+from jaxjd.contracts.book import is_share
 from jaxjd.engines.affine.method import Affine
 from jaxjd.engines.backward.method import Backward
 from jaxjd.engines.base import Method
@@ -41,8 +42,7 @@ def choose_method(
     require_types(model, contract, market, method)
     if method is None or is_own_class(type(method)):
         _require_read_dates(contract)
-    if market.cash_dividends is not None and not market.pays_cash_by(contract.maturity):
-        market = market.without_cash
+    market = _as_met(market, contract)
     for candidate in DEFAULTS if method is None else (method,):
         if candidate.can_price(model, contract, market):
             candidate.check_precision()
@@ -70,6 +70,24 @@ def choose_method(
     raise TypeError(
         f"{subject} price {type(contract).__name__} under {type(model).__name__}{curves}. {remedy}"
     )
+
+
+def for_position(
+    model: Model, contract: Contract, market: Market, method: Method | None
+) -> Method | None:
+    """The method for one position in a book. Monte Carlo is only for those that have no default."""
+    if is_share(contract):
+        return None
+    if not isinstance(method, MonteCarlo):
+        return method
+    market = _as_met(market, contract)
+    return None if any(one.can_price(model, contract, market) for one in DEFAULTS) else method
+
+
+def _as_met(market: Market, contract: Contract) -> Market:
+    """Without its cash dividends, if they all come after the options' maturities."""
+    is_unpaid = market.cash_dividends is not None and not market.pays_cash_by(contract.maturity)
+    return market.without_cash if is_unpaid else market
 
 
 def _require_read_dates(contract: Contract) -> None:

@@ -1,5 +1,7 @@
 """The checks around an engine: bad input, expired options and missed tolerances."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,8 @@ from jaxjd.engines.base import Method, Valuation, exercise_value, result_shape
 from jaxjd.engines.contour.surface import require_valid, surface_of
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
+
+SomeMethod = TypeVar("SomeMethod", bound=Method)
 
 
 def checked_valuation(
@@ -113,18 +117,9 @@ def valuation(model: Model, contract: Contract, market: Market, method: Method) 
         for _, value, spec in record.numbers()
         if not spec.vector
     ]
-    contract, market, method = (
-        contract.sanitised(),
-        market.sanitised(),
-        method.sanitised().suited_to(model),
-    )
-    if market.cash_dividends is not None:
-        market = market.affordable(contract.maturity)
-    model, poison = model.nan_if_invalid(), jnp.where(shared_valid, 1.0, jnp.nan)
-
-    expired = contract.maturity == 0
-    running = contract.unchecked_replace(maturity=jnp.where(expired, 1.0, contract.maturity))
-    result = method.value(model, running, market)
+    model, contract, market, method = harmless(model, contract, market, method)
+    poison, expired = jnp.where(shared_valid, 1.0, jnp.nan), contract.maturity == 0
+    result = method.value(model, running(contract), market)
     payoff = market.discount(contract.maturity) * contract.at_expiry(
         model, market.forward(contract.maturity)
     )
@@ -143,6 +138,23 @@ def valuation(model: Model, contract: Contract, market: Market, method: Method) 
     )
     ok = sound & (expired | result.ok)
     return Valuation(*(jnp.broadcast_to(x, shape) for x in (prices, error, ok)))
+
+
+def harmless(
+    model: Model, contract: Contract, market: Market, method: SomeMethod
+) -> tuple[Model, Contract, Market, SomeMethod]:
+    """The input as an engine gets it: a bad option spoils no neighbour, and a bad model is all NaN."""
+    contract, market = contract.sanitised(), market.sanitised()
+    if market.cash_dividends is not None:
+        market = market.affordable(contract.maturity)
+    return model.nan_if_invalid(), contract, market, method.sanitised().suited_to(model)
+
+
+def running(contract: Contract) -> Contract:
+    """With a year in place of a maturity of 0, which no engine has to handle."""
+    return contract.unchecked_replace(
+        maturity=jnp.where(contract.maturity == 0, 1.0, contract.maturity)
+    )
 
 
 def _finite(x: jax.Array) -> jax.Array:

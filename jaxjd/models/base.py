@@ -247,6 +247,10 @@ class Model(Record):
         """Draws the next state of each path, and its move."""
         raise NotImplementedError
 
+    def pace(self) -> Floats:
+        """About how many times a year its state changes much. Default steps are shorter than that."""
+        return 32.0 if self.initial_state() else 0.0
+
     @property
     def has_sampler(self) -> bool:
         return type(self).step is not Model.step

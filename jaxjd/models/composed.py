@@ -15,7 +15,7 @@ from jaxjd._numerics import riccati
 from jaxjd._numerics.fusion import add_up
 from jaxjd.models.base import ExplodingModel, LevyModel, Model, SmileSummary, Strip, compiled
 from jaxjd.models.jump_diffusion import Kou
-from jaxjd.models.square_root import variance_step
+from jaxjd.models.square_root import pace, variance_step
 from jaxjd.models.steps import Move, State, Tick
 from jaxjd.models.stochastic_volatility import Heston
 from jaxjd.models.subordinated import NIG
@@ -123,10 +123,15 @@ class Sum(Model):
         return super().has_variation and all(part.has_variation for part in self.parts)
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
-        pairs = zip(self._with_states(state), random.split(key, len(self.parts)), strict=True)
-        found = [part.step(own, key, tick) for (part, own), key in pairs]
+        # The parts are independent, so only one of them may take the tick's draws.
+        ticks = [tick, *[tick._replace(normals=())] * (len(self.parts) - 1)]
+        each = zip(self._with_states(state), random.split(key, len(ticks)), ticks, strict=True)
+        found = [part.step(own, key, tick) for (part, own), key, tick in each]
         moves = (move for _, move in found)
         return tuple(v for own, _ in found for v in own), functools.reduce(Move.plus, moves)
+
+    def pace(self) -> Floats:
+        return functools.reduce(jnp.maximum, (part.pace() for part in self.parts))
 
     @property
     def has_sampler(self) -> bool:
@@ -235,8 +240,11 @@ class TimeChanged(ExplodingModel):
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         first, second = random.split(key)
-        clock = variance_step(self.clock, first, state[0], tick.dt)
+        clock = variance_step(self.clock, tick.normal(first, 1), state[0], tick.dt)
         return (clock.end,), self.base.step((), second, tick._replace(dt=clock.integral))[1]
+
+    def pace(self) -> Floats:
+        return pace(self.clock, self.clock.v0)
 
     @property
     def has_sampler(self) -> bool:

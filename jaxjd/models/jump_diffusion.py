@@ -119,7 +119,7 @@ class Merton(LevyModel):
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         count = draws.poisson(random.fold_in(key, 1), self.intensity * tick.dt, tick.size)
-        noise = random.normal(random.fold_in(key, 2), (tick.size,))
+        noise = draws.normals(random.fold_in(key, 2), (tick.size,))
         jump = count * self.jump_mean + jnp.sqrt(count) * self.jump_std * noise
         return (), with_diffusion(key, tick, self.martingale_drift(), self.sigma, jump)
 
@@ -247,7 +247,7 @@ class HyperExponential(LevyModel):
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         def exponential(key: Array) -> Array:
-            return random.exponential(key, (tick.size,))
+            return draws.exponentials(key, (tick.size,))
 
         counts = self.intensity * jnp.append(self.p_up, self.p_down)
         jump = sum(

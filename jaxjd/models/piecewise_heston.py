@@ -12,6 +12,7 @@ from jaxjd._core.domains import Between, NonNegative, Positive
 from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Floats, Numbers
 from jaxjd.models.base import ExplodingModel, SmileSummary, compiled
+from jaxjd.models.square_root import pace
 from jaxjd.models.steps import Move, State, Tick, VariancePieces
 from jaxjd.models.stochastic_volatility import Heston
 
@@ -119,6 +120,9 @@ class PiecewiseHeston(ExplodingModel):
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         now = jnp.sum(self.times < tick.now + tick.dt / 2)
         return jax.tree.map(lambda x: jnp.asarray(x)[now], self._pieces()[0]).step(state, key, tick)
+
+    def pace(self) -> Floats:
+        return pace(self, self.v0)
 
     def aged(self, years: Floats) -> Self:
         return self.unchecked_replace(times=jnp.maximum(self.times - years, 1e-12))

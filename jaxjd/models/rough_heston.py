@@ -141,7 +141,7 @@ class RoughHeston(ExplodingModel):
         variance = draws.inverse_gaussian(first, mean, mean * noise**2, tick.size)
         shock = (variance - mean) / noise
         push = self.kappa * (self.theta * dt - variance) + self.xi * shock
-        own = jnp.sqrt((1 - self.rho**2) * variance) * random.normal(second, (tick.size,))
+        own = jnp.sqrt((1 - self.rho**2) * variance) * tick.normal(second)
         moved = jnp.exp(-spent)[:, None] * jnp.stack(state) + mean_fade[:, None] * push
         return tuple(moved), Move(self.rho * shock + own - variance / 2, variance, 0.0)
 

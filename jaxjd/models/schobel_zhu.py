@@ -68,14 +68,16 @@ class SchobelZhu(ExplodingModel):
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         """The volatility's step is exact. The price's is Milstein's, scaled to have the right mean."""
-        (sigma,), dt, (z, own) = state, tick.dt, random.normal(key, (2, tick.size))
+        (sigma,), dt, (first, second) = state, tick.dt, random.split(key)
+        z, own = tick.normal(first, 1), tick.normal(second)
         mean = self.theta + (sigma - self.theta) * jnp.exp(-self.kappa * dt)
         end = mean + self.xi * jnp.sqrt(dt * cx.exprel(-2 * self.kappa * dt + 0j).real) * z
         variance = dt * (sigma**2 + sigma * end + end**2) / 3 + (self.xi * dt) ** 2 / 6
         slope, bend = self.rho * (sigma + mean) / 2 * jnp.sqrt(dt), self.rho * self.xi * dt / 2
         shared = slope * z + bend * z**2 - slope**2 / (2 - 4 * bend) + jnp.log1p(-2 * bend) / 2
         rest = (1 - self.rho**2) * variance
-        return (end,), Move(shared + jnp.sqrt(rest) * own - rest / 2, variance, 0.0)
+        skew = 2 * self.rho * self.xi * dt * variance
+        return (end,), Move(shared + jnp.sqrt(rest) * own - rest / 2, variance, 0.0, skew)
 
     @classmethod
     def starts(cls, level: SmileSummary) -> list[Self]:

@@ -4,9 +4,12 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, random
-from jax.scipy.special import ndtr
 
-from jaxjd.models.steps import Move
+from jaxjd._core.alerts import in_float32
+from jaxjd._numerics import complex_math as cx
+from jaxjd._numerics import normal
+from jaxjd._numerics.fusion import materialize
+from jaxjd.models.steps import Move, Tick
 
 
 class Reverting(Protocol):
@@ -30,15 +33,15 @@ class VarianceStep(NamedTuple):
 
 
 def variance_step(
-    process: Reverting, key: Array, v: Array, dt: Array, rho: Array | float = 0.0
+    process: Reverting, z: Array, v: Array, dt: Array, rho: Array | float = 0.0
 ) -> VarianceStep:
-    """Matches two moments. Deviations are kept over xi, so that xi = 0 loses nothing."""
+    """Matches two moments, from normal draws z. Deviations are kept over xi, so xi = 0 loses nothing."""
     kappa, theta, xi = process.kappa, process.theta, process.xi
     fading = jnp.exp(-kappa * dt)
     span = jnp.where(kappa > 0, -jnp.expm1(-kappa * dt) / jnp.where(kappa > 0, kappa, 1), dt)
-    mean = v * fading + kappa * theta * span + 1e-100
+    mean = v * fading + kappa * theta * span + (1e-15 if in_float32() else 1e-100)
     dispersion = span * (v * fading + kappa * theta * span / 2) / mean**2
-    psi, z = xi**2 * dispersion, random.normal(key, v.shape)
+    psi = xi**2 * dispersion
     loading = rho * (1 + kappa * dt / 2) - xi * rho**2 * dt / 4
     quadratic = psi <= 1.5
 
@@ -48,28 +51,39 @@ def variance_step(
     c = xi * c_over_xi
     scale = mean * c_over_xi / (1 + c**2)
     p = loading * scale
-    squared = (
-        scale * (2 * z + c * (z**2 - 1)),
-        2 * p**2 / (1 - 2 * p * c) - jnp.log1p(-2 * p * c) / 2 - p * c,
-    )
+    squared = scale * (2 * z + c * (z**2 - 1))
 
     # Else an atom at 0 and an exponential tail.
     alive, safe_xi = 2 / (psi + 1), jnp.where(quadratic, 1, xi)
     size, a = mean / alive, loading / safe_xi
-    tail = size * jnp.maximum(jnp.log(alive / ndtr(-z)), 0)
-    mixed = (tail - mean) / safe_xi, jnp.log1p(a * mean / (1 - a * size)) - a * mean
+    tail = size * jnp.maximum(_log1p(alive / normal.upper_tail(z) - 1), 0)
 
-    deviation, log_mean = (jnp.where(quadratic, x, y) for x, y in zip(squared, mixed, strict=True))
+    # Each branch's log mean has one logarithm, which they share.
+    log = _log1p(jnp.where(quadratic, -2 * p * c, a * mean / (1 - a * size)))
+    log_mean = jnp.where(quadratic, 2 * p**2 / (1 - 2 * p * c) - log / 2 - p * c, log - a * mean)
+    deviation, log_mean = materialize(
+        (jnp.where(quadratic, squared, (tail - mean) / safe_xi), log_mean)
+    )
     end = jnp.maximum(mean + xi * deviation, 0)
     return VarianceStep(end, (v + end) * dt / 2, loading * deviation - log_mean)
 
 
+def _log1p(x: Array) -> Array:
+    """XLA's own does not vectorise."""
+    return cx.log1p(x + 0j).real + jnp.where(x > -1, 0, jnp.nan)
+
+
 def heston_step(
-    process: Reverting, rho: Array, key: Array, v: Array, dt: Array
+    process: Reverting, rho: Array, key: Array, v: Array, tick: Tick
 ) -> tuple[Array, Move]:
     """The next variance, and the move of a price whose correlation with it is `rho`."""
     first, second = random.split(key)
-    step = variance_step(process, first, v, dt, rho)
+    step = variance_step(process, tick.normal(first, 1), v, tick.dt, rho)
     own = (1 - rho**2) * step.integral
-    move = step.martingale - own / 2 + jnp.sqrt(own) * random.normal(second, v.shape)
-    return step.end, Move(move, step.integral, 0.0)
+    move = step.martingale - own / 2 + jnp.sqrt(own) * tick.normal(second)
+    return step.end, Move(move, step.integral, 0.0, rho * process.xi * tick.dt * step.integral)
+
+
+def pace(process: Reverting, v0: Array) -> Array:
+    """About how many times a year the variance forgets its level, by its pull or by its noise."""
+    return jnp.max(process.kappa + 2 * process.xi**2 / (v0 + process.theta + 1e-4))

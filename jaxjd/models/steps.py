@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, random
 
 from jaxjd._core.types import Floats
+from jaxjd._numerics import draws
 
 State = tuple[Array, ...]
 """What a model remembers besides the price: its variances and clock rates."""
@@ -44,6 +45,14 @@ class Tick(NamedTuple):
     """Taking jumps first and last by turns cancels the bias of either order."""
     forward: Array
     """The forward to the middle of the step, for a model whose law depends on the price."""
+    normals: tuple[Array, ...] = ()
+    """Draws that are spread evenly over the paths: for the price's own noise, and for the variance's."""
+
+    def normal(self, key: Array, which: int = 0) -> Array:
+        """That one of them if it is given, and else a draw at random."""
+        return (
+            self.normals[which] if which < len(self.normals) else draws.normals(key, (self.size,))
+        )
 
 
 class Move(NamedTuple):
@@ -52,11 +61,13 @@ class Move(NamedTuple):
     continuous: Floats
     variance: Floats
     jump: Floats
+    skew: Floats = 0.0
+    """The variance, times how much it grows for each unit that X rises."""
 
     def plus(self, other: "Move") -> "Move":
         return Move(*(a + b for a, b in zip(self, other, strict=True)))
 
 
 def with_diffusion(key: Array, tick: Tick, drift: Array, sigma: Array, jump: Floats) -> Move:
-    noise = random.normal(random.fold_in(key, 0), (tick.size,))
+    noise = tick.normal(random.fold_in(key, 0))
     return Move(drift * tick.dt + sigma * jnp.sqrt(tick.dt) * noise, sigma**2 * tick.dt, jump)

@@ -22,7 +22,7 @@ from jaxjd.models.jump_diffusion import (
     jump_mean_parameter,
     jump_std_parameter,
 )
-from jaxjd.models.square_root import heston_step
+from jaxjd.models.square_root import heston_step, pace
 from jaxjd.models.steps import Move, NormalJumps, State, Tick, VariancePieces
 
 
@@ -80,8 +80,11 @@ class SquareRootVariance(ExplodingModel):
         )
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
-        v, move = heston_step(self, self.rho, random.split(key)[0], state[0], tick.dt)
+        v, move = heston_step(self, self.rho, random.split(key)[0], state[0], tick)
         return (v,), move
+
+    def pace(self) -> Floats:
+        return pace(self, self.v0)
 
 
 class Heston(SquareRootVariance):
@@ -213,9 +216,9 @@ class SVSJ(JumpingVariance):
         # `compound` takes its count from this same key.
         count = draws.poisson(random.fold_in(first, 0), rate, tick.size)
         lift = self.var_jump_mean * draws.compound(
-            first, rate, tick.size, lambda key: random.exponential(key, (tick.size,))
+            first, rate, tick.size, lambda key: draws.exponentials(key, (tick.size,))
         )
-        noise = jnp.sqrt(count) * self.jump_std * random.normal(second, (tick.size,))
+        noise = jnp.sqrt(count) * self.jump_std * draws.normals(second, (tick.size,))
         jump = count * self.jump_mean + self.jump_coupling * lift + noise
         (v,), move = super().step((state[0] + tick.jumps_first * lift,), key, tick)
         return (v + ~tick.jumps_first * lift,), move.plus(

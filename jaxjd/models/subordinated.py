@@ -14,6 +14,7 @@ from jaxjd._numerics import bessel, draws
 from jaxjd._numerics import complex_math as cx
 from jaxjd.models.base import FINITE_FORWARD, LevyModel, SmileSummary, Strip
 from jaxjd.models.hyperbolic import GeneralizedHyperbolic
+from jaxjd.models.steps import Move, State, Tick
 
 
 class SubordinatedBrownian(LevyModel):
@@ -50,8 +51,16 @@ class SubordinatedBrownian(LevyModel):
 
     def sample(self, key: Array, dt: Array, size: int) -> Array:
         first, second = random.split(key)
-        clock = lax.stop_gradient(self.draw_clock(first, dt, size))
-        return self.theta * clock + self.sigma * jnp.sqrt(clock) * random.normal(second, (size,))
+        return self._on_clock(self.draw_clock(first, dt, size), draws.normals(second, (size,)))
+
+    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
+        first, second = random.split(key)
+        jump = self._on_clock(self.draw_clock(first, tick.dt, tick.size), tick.normal(second))
+        return (), Move(self.martingale_drift() * tick.dt, 0.0, jump)
+
+    def _on_clock(self, clock: Array, noise: Array) -> Array:
+        clock = lax.stop_gradient(clock)
+        return self.theta * clock + self.sigma * jnp.sqrt(clock) * noise
 
     @classmethod
     def starts(cls, level: SmileSummary) -> list[Self]:

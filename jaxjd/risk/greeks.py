@@ -1,6 +1,7 @@
 """Every option's own sensitivities: from the contour's columns, or else by differentiating its price."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,22 +11,27 @@ from jax import Array
 
 from jaxjd._core.compiling import cached_jit
 from jaxjd._core.promotion import standard_promotion
-from jaxjd._core.pytree import Pytree
+from jaxjd._core.pytree import Pytree, namespace
 from jaxjd._core.transfers import on_device
 from jaxjd.calibration.coordinates import unflatten
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book
 from jaxjd.engines import padding
-from jaxjd.engines.base import Method, Valuation
+from jaxjd.engines.base import Method, Valuation, result_shape
 from jaxjd.engines.contour.law import FirstOrder, Sensitivities
 from jaxjd.engines.contour.surface import Surface, surface_of
+from jaxjd.engines.monte_carlo.estimate import standard_error
+from jaxjd.engines.monte_carlo.method import MonteCarlo
+from jaxjd.engines.monte_carlo.skeleton import REPLICATES
+from jaxjd.engines.share import Spot
 from jaxjd.engines.table import choose_method
 from jaxjd.engines.valuation import report, valuation
 from jaxjd.market.carry import Carry
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.pricing import each_group, refuse_by_position
-from jaxjd.risk.volatility import volatility_greeks
+from jaxjd.risk import sampled
+from jaxjd.risk.volatility import sampled_volatility_greeks, volatility_greeks
 
 
 class Greeks(Pytree):
@@ -59,6 +65,8 @@ class Greeks(Pytree):
     """Twice in that volatility."""
     charm: Array | None = None
     """Delta's derivative in the passing of time, per year."""
+    error: "Greeks | None" = None
+    """Under `MonteCarlo`, the standard error of each of the above."""
 
 
 def greeks(
@@ -77,17 +85,21 @@ def greeks(
         extended: Whether to add `vega`, `vanna`, `volga` and `charm`.
 
     Returns:
-        The `Greeks` of each option, or a book's totals.
+        The `Greeks` of each option, or a book's totals. Under `MonteCarlo` they have standard errors.
 
     Example:
         >>> greeks = jd.greeks(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100))
         >>> print(round(float(greeks.delta), 4), round(float(greeks.gamma), 4))
         0.5398 0.0198
     """
+    is_sampled = isinstance(method, MonteCarlo)
+    each = _replicated if is_sampled else _of_options
     if isinstance(contract, Book):
-        return _of_book(model, contract, market, method, by_position, extended)
-    refuse_by_position(by_position)
-    return on_device(_of_options(model, contract, market, method, extended))
+        found = _of_book(each, model, contract, market, method, by_position, extended)
+    else:
+        refuse_by_position(by_position)
+        found = each(model, contract, market, method, extended)
+    return on_device(_with_errors(found) if is_sampled else found)
 
 
 def _of_options(
@@ -106,7 +118,54 @@ def _of_options(
 
 
 @standard_promotion
+def _replicated(
+    model: Model, contract: Contract, market: Market, method: Method | None, extended: bool
+) -> Greeks:
+    """With a last axis for Monte Carlo's replicates. They are all alike under any other method."""
+    method, xp = (
+        choose_method(model, contract, market, method),
+        namespace((model, contract, market, method)),
+    )
+    if not isinstance(method, MonteCarlo) or 0 in result_shape(contract, market):
+        exact = _of_options(model, contract, market, method, extended)
+        return jax.tree.map(lambda x: xp.repeat(xp.asarray(x)[..., None], REPLICATES, -1), exact)
+    # A share's engine costs nothing, and leaves the Greeks of what has expired, and NaN for bad input.
+    plain, checked = jax.tree.map(xp.asarray, _by_autodiff(model, contract, market, Spot()))
+    *named, parameters, error = map(
+        xp.asarray, sampled.first_order(model, contract, market, method)
+    )
+    is_running = checked.ok & (xp.asarray(contract.maturity) > 0)
+    by_model = jax.tree.map(
+        lambda x: xp.moveaxis(x, is_running.ndim, -1), unflatten(model, parameters)
+    )
+
+    def chosen(found: Array, otherwise: Array) -> Array:
+        return xp.where(is_running.T, found.T, otherwise[..., None].T).T
+
+    found = jax.tree.map(chosen, Greeks(*named, by_model), plain)
+    ok = xp.where(is_running, xp.isfinite(error) & (error >= 0), checked.ok)
+    error = xp.where(is_running, abs(error), checked.error)
+    report(Valuation(found.price.mean(-1), error, ok), model, contract, market, method)
+    if not extended:
+        return found
+    more = sampled_volatility_greeks(model, contract, market, method)
+    return found.unchecked_replace(
+        **{n: chosen(x, 0 * plain.delta) for n, x in more._asdict().items()}
+    )
+
+
+@standard_promotion
+def _with_errors(replicated: Greeks) -> Greeks:
+    """Taken from the first replicate, so that those which are all alike have no error at all."""
+    found = jax.tree.map(namespace(replicated).asarray, replicated)
+    means = jax.tree.map(lambda x: x[..., 0] + (x - x[..., :1]).mean(-1), found)
+    errors = jax.tree.map(lambda x: standard_error((x - x[..., :1]).T).T, found)
+    return means.unchecked_replace(error=errors)
+
+
+@standard_promotion
 def _of_book(
+    of_options: Callable[..., Greeks],
     model: Model,
     book: Book,
     market: Market,
@@ -115,13 +174,14 @@ def _of_book(
     extended: bool,
 ) -> Greeks:
     def total(like: Array, *parts: Array) -> Array:
-        """A vector parameter's own axis stays last."""
-        found = book.totals((x.T for x in parts), by_position, like.shape)
+        """A vector parameter's own axis, and that of any replicates, stay last."""
+        shape = (*like.shape, REPLICATES) if isinstance(method, MonteCarlo) else like.shape
+        found = book.totals((x.T for x in parts), by_position, shape[::-1])
         return found.T if found.ndim > 1 else found
 
     zero: Any = np.zeros(())
     like = Greeks(zero, zero, zero, zero, zero, zero, model, *[zero] * (4 * extended))
-    each = functools.partial(_of_options, extended=extended)
+    each = functools.partial(of_options, extended=extended)
     return jax.tree.map(total, like, *each_group(each, model, book, market, method))
 
 

@@ -16,6 +16,8 @@ from jaxjd.calibration.quotes import Quotes
 from jaxjd.calibration.refit import through_refit
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book
+from jaxjd.engines.base import Method
+from jaxjd.engines.monte_carlo.method import MonteCarlo
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.risk.greeks import greeks
@@ -27,6 +29,8 @@ def quote_risk(
     book: Book | Contract,
     quotes: Quotes,
     market: Market | None = None,
+    *,
+    method: Method | None = None,
     **settings: Any,
 ) -> Array:
     """The change in a book's value for a change in each quoted volatility, through the refit.
@@ -36,6 +40,8 @@ def quote_risk(
         book: A `Book`, or a contract, whose options are summed.
         quotes: Their `contract` has the expiry and strike of each result.
         market: The book's. By default, the quotes'.
+        method: `MonteCarlo`, or another that the book needs. One that could have made the fit is
+            taken as that setting of `calibrate`.
         **settings: Those that `calibrate` was given, such as `weights` or `fixed`.
 
     Returns:
@@ -52,7 +58,13 @@ def quote_risk(
         raise TypeError(
             f"{min(unknown)} is not a setting of calibrate: {', '.join(Settings._fields)}"
         )
-    slopes = greeks(model, book, market or quotes.market).model
+    if (
+        method
+        and not isinstance(method, MonteCarlo)
+        and method.can_price(model, quotes.contract, quotes.market)
+    ):
+        settings, method = settings | {"method": method}, None
+    slopes = greeks(model, book, market or quotes.market, method).model
     risk, refitted = through_refit(
         slopes, model, quotes, Settings(**settings)._replace(starts=None)
     )

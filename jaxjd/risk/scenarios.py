@@ -20,7 +20,7 @@ from jaxjd._core.types import Numeric
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book, Underlying, is_share
 from jaxjd.engines.base import Method, Valuation, result_shape
-from jaxjd.engines.table import choose_method
+from jaxjd.engines.table import choose_method, for_position
 from jaxjd.engines.valuation import require_types
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
@@ -102,8 +102,10 @@ def scenarios(
         workers = Workers(chunk, as_devices(devices), advance, valuation)
         for options, held in parts:
             later = options if years is None else options.later(years)
-            wanted = None if is_share(options) else method
-            chosen = choose_method(model, later, batch.joined()[1], wanted)
+            markets = batch.joined()[1]
+            is_position = is_book or is_share(options)
+            wanted = for_position(model, later, markets, method) if is_position else method
+            chosen = choose_method(model, later, markets, wanted)
             found.append(_values(batch, later, held, chosen, workers))
             if years is not None and is_share(options):
                 shares = found[-1].price

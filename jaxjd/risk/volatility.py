@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxjd._core.compiling import cached_jit
 from jaxjd._core.promotion import standard_promotion
-from jaxjd._core.pytree import namespace
+from jaxjd._core.pytree import namespace, same_layout
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import is_share
 from jaxjd.contracts.vanilla import European
@@ -21,12 +21,14 @@ from jaxjd.engines import padding
 from jaxjd.engines.base import Method
 from jaxjd.engines.contour.law import Curvatures, SecondOrder
 from jaxjd.engines.contour.surface import surface_of
+from jaxjd.engines.monte_carlo.method import MonteCarlo
 from jaxjd.engines.table import choose_method
 from jaxjd.engines.valuation import valuation
 from jaxjd.implied.volatility import implied_vol
 from jaxjd.market.carry import Carry
 from jaxjd.market.market import Market, discount_of, forward_of
 from jaxjd.models.base import Model
+from jaxjd.risk import sampled
 
 
 class VolatilityGreeks(NamedTuple):
@@ -72,6 +74,31 @@ def volatility_greeks(
     if is_share(contract):
         return VolatilityGreeks(*[0 * xp.asarray(delta)] * 4)
     own = _in_variance(model, contract, market, method, delta, gamma)
+    return _in_volatility(own, model, contract, market)
+
+
+def sampled_volatility_greeks(
+    model: Model, contract: Contract, market: Market, method: MonteCarlo
+) -> VolatilityGreeks:
+    """With a last axis for the replicates."""
+    if not same_layout(model.scaled(1.0), model):
+        raise TypeError(
+            f"MonteCarlo cannot scale the variance of {type(model).__name__}, so it has no extended"
+            " Greeks. Give that class variance_powers, or read greeks.model"
+        )
+    found = sampled.in_variance(model, contract, market, method)
+    xp = namespace(found)
+    first, second, delta_first, charm = xp.moveaxis(xp.asarray(found), -1, 1)
+    own = _InVariance(0 * first, first, second, delta_first, charm)
+    return jax.tree.map(
+        lambda x: xp.moveaxis(x, 0, -1), _in_volatility(own, model, contract, market)
+    )
+
+
+def _in_volatility(
+    own: _InVariance, model: Model, contract: Contract, market: Market
+) -> VolatilityGreeks:
+    xp = namespace((model, contract, market, own))
     calls, zero = at_the_money(contract.maturity, market), xp.zeros(())
     usual = choose_method(model, calls, market, None)
     reference = _in_variance(model, calls, market, usual, zero, zero)

@@ -1,23 +1,28 @@
-"""Monte Carlo pricing, in chunks of paths."""
+"""Monte Carlo pricing, and its first derivatives."""
 
-import functools
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
+from jax.custom_derivatives import SymbolicZero
 
 from jaxjd._core.domains import Domain, Real
-from jaxjd._core.records import as_real, declarations, parameter
+from jaxjd._core.promotion import custom_jvp
+from jaxjd._core.pytree import static
+from jaxjd._core.records import as_real, parameter
 from jaxjd._core.types import Numbers, OptionalNumbers
-from jaxjd._numerics.undefined import without_derivative, without_second_derivative
+from jaxjd._numerics.undefined import without_derivative
 from jaxjd.contracts.base import Contract
-from jaxjd.engines.base import Method, Valuation, exercise_value
-from jaxjd.engines.monte_carlo import regression
-from jaxjd.engines.monte_carlo.paths import CHUNK, discounted_payoffs
+from jaxjd.engines.base import Method, Valuation, exercise_value, result_shape
+from jaxjd.engines.monte_carlo import bumps, on_dates
+from jaxjd.engines.monte_carlo.differences import Differences
+from jaxjd.engines.monte_carlo.estimate import Settled, settled
+from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.simulate import as_key
-from jaxjd.engines.rows import by_row
+from jaxjd.engines.rows import RATES, by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
@@ -29,22 +34,26 @@ def _key_words(key: Any, name: str) -> Any:
 
 
 class MonteCarlo(Method):
-    """The mean payoff over sampled paths. `error` is its standard error, without any bias from steps.
+    """The mean payoff over sampled paths. `error` is its standard error.
 
-    A derivative that paths cannot give is NaN: see the methods page for which those are.
+    A price whose steps leave a bias above that is flagged. Every first derivative exists, and `greeks`
+    adds gamma and the standard errors. In a `Book` it prices only what no default method can.
 
     Args:
         key: A JAX random key.
-        paths: How many to draw.
-        steps: Equal steps to maturity, beside the contract's dates. By default, one where that is exact.
+        paths: How many to draw. They are rounded up to a multiple of 64.
+        steps: About how many to take to maturity, with at least one between two dates. By default it
+            takes one where that is exact, and else as many as the bias needs.
+        controls: Whether the model's transform gives control variates. Turn them off to check a
+            sampler against that transform.
 
     Example:
         >>> method = jd.MonteCarlo(jax.random.key(0), paths=100_000)
         >>> round(float(jd.price(jd.BlackScholes(0.2), jd.European(100, 1.0), jd.Market(100), method)), 2)
-        7.93
+        7.97
     """
 
-    remedy: ClassVar[str] = "A path was not finite: use more steps"
+    remedy: ClassVar[str] = "Its steps leave a bias, or a path was not finite. Give it more steps"
 
     needs_transform: ClassVar[bool] = False
 
@@ -53,6 +62,7 @@ class MonteCarlo(Method):
     steps: OptionalNumbers = parameter(
         Domain(1, 1e7, closed=True), "Time steps to maturity", default=None
     )
+    controls: bool = static(True)
 
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
         return (
@@ -62,97 +72,77 @@ class MonteCarlo(Method):
         )
 
     def caveat(self, contract: Contract) -> str | None:
-        if contract.is_exercisable:
+        if on_dates.has_choice(contract):
             return (
                 "MonteCarlo learns when to exercise by regression, so these prices are biased low."
             )
         return None
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        smooth = set(contract.continuous_in) - (set() if model.has_transform else {"path", "spot"})
-        moving_model, rough = model.split_by_smoothness()
-        if "path" in smooth:
-            smooth |= {
-                "spot",
-                "rate",
-                "dividend",
-                "cash_dividends",
-                *["maturity", "elapsed"] * model.is_brownian,
-            }
-        else:
-            moving_model, rough = lax.stop_gradient(model), jax.tree.leaves(model)
-
-        def estimate(
-            shared: tuple[MonteCarlo, Model], row: Contract, row_market: Market
-        ) -> tuple[Array, Array]:
-            # A spot that the row shares arrives as one number, and paths need one for each option.
-            size = max(jnp.size(x) for _, x, spec in row.numbers() if not spec.vector)
-            spot = jnp.broadcast_to(row_market.spot, max(size, jnp.size(row_market.spot)))
-            return shared[0].estimate(shared[1], row, row_market.unchecked_replace(spot=spot))
-
-        price, error = by_row(
-            estimate,
-            (lax.stop_gradient(self), moving_model),
-            _frozen_but(contract, smooth),
-            _frozen_but(market, smooth),
-            (*contract.timing, *(() if model.has_transform else ("spot", "rate", "dividend"))),
-        )
+        price, signed = self.by_row(_price_and_error, model, contract, market)
         if contract.is_exercisable and contract.schedule() is None:
             now = exercise_value(contract, market)
             price = jnp.where(price > now, price, now)
-        price += sum(without_derivative(x).sum() for x in rough)
-        price += sum(without_second_derivative(x).sum() for x in jax.tree.leaves(model))
-        for record in (contract, market):
-            own = {name for name, _, spec in record.numbers() if not spec.vector}
-            for name in declarations(type(record)):
-                mark = without_second_derivative if name in smooth else without_derivative
-                for x in jax.tree.leaves(getattr(record, name)):
-                    price += mark(x) if name in own else mark(x).sum()
-        return Valuation(price, error, jnp.isfinite(error))
+        return Valuation(price, abs(signed), jnp.isfinite(signed) & (signed >= 0))
 
-    def estimate(self, model: Model, contract: Contract, market: Market) -> tuple[Array, Array]:
-        """The mean and its standard error, for a vector of options that share their dates."""
-        key, count = as_key(self.key.astype(jnp.uint32)), jnp.floor(self.paths)
-        steps = self._steps(model, contract)
+    def by_row(
+        self,
+        function: Callable[[Self, Inputs], tuple[Array, Array]],
+        model: Model,
+        contract: Contract,
+        market: Market,
+    ) -> tuple[Array, Array]:
+        """`function` of each set of options that can share their paths."""
 
-        draw = functools.partial(discounted_payoffs, model, contract, market)
-        if contract.is_exercisable:
-            rule = regression.learn(
-                model, contract, market, random.fold_in(key, np.uint32(2**32 - 1)), steps
+        def of_row(
+            shared: tuple[Self, Model], row: Contract, row_market: Market
+        ) -> tuple[Array, Array]:
+            # A spot that the row shares arrives as one number, and paths need one for each option.
+            spot = jnp.broadcast_to(row_market.spot, result_shape(row, row_market) or (1,))
+            return function(
+                shared[0], Inputs(shared[1], row, row_market.unchecked_replace(spot=spot))
             )
-            draw = functools.partial(regression.follow, rule, model, contract, market)
 
-        def add_chunk(n: Array, sums: Array) -> Array:
-            payoffs = draw(random.fold_in(key, n), steps)
-            counted = n * CHUNK + jnp.arange(CHUNK) < count
-            return sums + counted.astype(float) @ jnp.stack([payoffs, payoffs**2])
+        common = (*contract.timing, *(() if model.has_transform else ("spot", *RATES)))
+        return by_row(of_row, (lax.stop_gradient(self), model), contract, market, common, True)
 
-        empty = jnp.zeros((2, *market.spot.shape))
-        mean, square = (
-            lax.fori_loop(0, jnp.ceil(count / CHUNK).astype(int), add_chunk, empty) / count
-        )
-        return mean, lax.stop_gradient(jnp.sqrt(jnp.maximum(square - mean**2, 0) / (count - 1)))
-
-    def _steps(self, model: Model, contract: Contract) -> Array:
-        """One where that is exact. The contract's dates come on top of these."""
-        watches = contract.between_dates
-        if self.steps is not None:
-            return jnp.floor(self.steps)
-        if model.is_levy and watches == "nothing":
-            return jnp.ones(())
-        pairs = (32 if watches == "nothing" else 64) * lax.stop_gradient(contract.maturity)
-        exact = (
-            model.is_brownian
-            and watches == "extreme"
-            and ~jnp.any(jnp.asarray(contract.pays_early))
-        )
-        return jnp.where(exact, 1, 2 * jnp.ceil(jnp.maximum(pairs, 32)))
+    def settled(self, inputs: Inputs) -> Settled:
+        key = as_key(self.key.astype(jnp.uint32))
+        return settled(inputs, key, jnp.floor(self.paths), self.steps, self.controls)
 
 
-Terms = TypeVar("Terms", Contract, Market)
+def price_and_error(found: Settled) -> tuple[Array, Array]:
+    """The error is negative where the price is biased."""
+    return found.estimate.replicates.mean(0), jnp.where(found.is_biased, -found.error, found.error)
 
 
-def _frozen_but(record: Terms, names: set[str]) -> Terms:
-    """The record with derivatives only in these fields."""
-    moving = {name: x for name, x in vars(record).items() if name in names}
-    return lax.stop_gradient(record).unchecked_replace(**moving)
+@custom_jvp
+def _price_and_error(method: MonteCarlo, inputs: Inputs) -> tuple[Array, Array]:
+    return price_and_error(method.settled(inputs))
+
+
+def _slopes(primals: tuple[MonteCarlo, Inputs], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    """Each input that moves gets the bump that `greeks` gives it, so the two agree."""
+    (method, inputs), changes = lax.stop_gradient(primals), jax.tree.leaves(tangents[1])
+    moving = [n for n, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    nearby = Differences(inputs, method.settled(inputs))
+    spot = len(changes) - len(jax.tree.leaves(inputs.market))  # It is the market's first leaf.
+    others, is_own = [n for n in moving if n != spot], jax.tree.leaves(bumps.is_per_option(inputs))
+    chosen = bumps.one_by_one(inputs, bumps.of_every_leaf(inputs, nearby.scales), others)
+    stencils = [nearby.first_order(chosen)] if chosen else []
+    steps = [x for n in others for x in ([changes[n]] if is_own[n] else changes[n].ravel())]
+    if spot in moving:
+        stencils, steps = [*stencils, nearby.in_spot()], [*steps, changes[spot]]
+    slopes = (
+        nearby.solved(stencils)[: len(steps)].mean(1) if steps else ()
+    )  # Without gamma, the last.
+    price, error = price_and_error(nearby.base)
+    # The differences have no derivative of their own, and a second one must not come out as 0.
+    unknown = sum(without_derivative(x).sum() for x in jax.tree.leaves(primals[1]))
+    change = sum(
+        ((slope + unknown) * step for slope, step in zip(slopes, steps, strict=True)), 0 * price
+    )
+    return (price + unknown, error), (change, jnp.zeros_like(error))
+
+
+_price_and_error.defjvp(_slopes, symbolic_zeros=True)

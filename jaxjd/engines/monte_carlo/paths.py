@@ -1,5 +1,6 @@
-"""Walks a chunk of paths past a contract's dates, and shows the contract each step."""
+"""Walks a chunk of paths from one of a contract's dates to the next."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,44 +10,220 @@ from jax import Array, lax, random
 from jaxjd._core.types import Floats
 from jaxjd._numerics import draws
 from jaxjd._numerics.fusion import materialize
-from jaxjd.contracts.base import Contract
+from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.observations import Memory, Step
 from jaxjd.contracts.schedule import Schedule
+from jaxjd.engines.monte_carlo.skeleton import CHUNK, Skeleton
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
-from jaxjd.models.steps import State, Tick
+from jaxjd.models.steps import Move, State, Tick
 
-CHUNK = 8192  # Paths in memory at once.
+_ANY_TIME = 64.0  # Dates that stand in for exercise at any time.
+
+
+class Inputs(NamedTuple):
+    """A row of options that share their dates. The spot has an entry for each."""
+
+    model: Model
+    contract: Contract
+    market: Market
+
+    @property
+    def schedule(self) -> Schedule:
+        """The times at which every path stops. The last period ends at maturity."""
+        contract = self.contract
+        if contract.is_exercisable and contract.schedule() is None:
+            return Schedule(jnp.asarray(_ANY_TIME), contract.maturity)
+        return dates_of(contract)
+
+
+class Steps(NamedTuple):
+    """How many equal steps each period takes. It stays put when an input is moved for a Greek."""
+
+    schedule: Schedule
+    a_year: Array
+
+    @property
+    def periods(self) -> Array:
+        return self.schedule.before_maturity + 1
+
+    def in_period(self, n: Array) -> Array:
+        years = self.schedule.time(n) - self.schedule.time(n - 1)
+        return jnp.maximum(jnp.ceil(years * self.a_year - 1e-9), 1).astype(int)
+
+    @property
+    def total(self) -> Array:
+        return lax.fori_loop(0, self.periods, lambda n, total: total + self.in_period(n), 0)
 
 
 class Walk(NamedTuple):
     """Where the paths have got to."""
 
-    planned: Array
-    """How many of the equal steps are done."""
-    dates: Array
-    """How many of the contract's dates have passed."""
     taken: Array
-    now: Array
+    """How many of the equal steps are done."""
     state: State
     x: Array
+    rest: Array
+    """What is left of the skeleton's present segment."""
     memory: Memory
 
 
-def discounted_payoffs(
-    model: Model, contract: Contract, market: Market, key: Array, steps: Array
-) -> Array:
-    """With a row for each path and a column for each option."""
-    end = lax.while_loop(
-        lambda walk: walk.planned < steps,
-        lambda walk: advance(walk, model, contract, market, key, steps, contract.schedule()),
-        begin(model, contract, market),
-    )
-    final = market.forward(contract.maturity) * jnp.exp(end.x)
-    discount = market.discount(contract.maturity)
-    on_state = contract.settle_on_state(model, tuple(v[:, None] for v in end.state), discount)
-    value = contract.settle(end.memory, final, discount) if on_state is None else on_state
-    return jnp.broadcast_to(value, final.shape)
+class _Stretch(NamedTuple):
+    """One move of all the paths, as a contract may be shown it."""
+
+    start: Array
+    end: Array
+    x: Array
+    """At its start."""
+    move: Move
+    jumps_first: Array
+    on_date: Array
+    key: Array
+
+
+class Walker(NamedTuple):
+    """One chunk of paths."""
+
+    inputs: Inputs
+    steps: Steps
+    skeleton: Skeleton
+    key: Array
+
+    def begin(self, memory: Memory) -> Walk:
+        shape = CHUNK, len(self.inputs.market.spot)
+        state = tuple(jnp.full(CHUNK, v) for v in self.inputs.model.initial_state())
+        memory = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), memory)
+        rest = jnp.zeros_like(self.skeleton.sums[0])
+        return Walk(jnp.zeros((), int), state, jnp.zeros(CHUNK), rest, memory)
+
+    def price(self, time: Array, x: Array) -> Array:
+        """With a row for each path and a column for each option."""
+        return self.inputs.market.price_at(time, self.inputs.contract.maturity, x[:, None])
+
+    def through(self, n: Array, walk: Walk, remembers: bool) -> Walk:
+        """To the end of period n. If the contract `remembers`, it is shown what it watches."""
+        (model, contract, market), schedule = self.inputs, self.inputs.schedule
+        start, end, count = schedule.time(n - 1), schedule.time(n), self.steps.in_period(n)
+        is_date = (n < schedule.count) & (contract.schedule() is not None)
+        watches = contract.between_dates != "nothing"
+        # The package's own contracts are known to skip the steps between their dates.
+        sees_steps = remembers and (watches or not contract.keeps_payoff)
+        # The bridge between two steps needs one drift, so a step is cut where a curve bends, a
+        # dividend is paid, or the model switches.
+        knots = jnp.append(model.switch_times, market.events if watches else jnp.zeros(0))
+
+        def step(j: Array, walk: Walk) -> Walk:
+            now, then = (start + (end - start) * (k / count) for k in (j, j + 1))
+            first, second = random.split(random.fold_in(self.key, walk.taken))
+            normals, rest = self.skeleton.draw(first, walk.taken, walk.rest)
+            on_date = is_date & (j == count - 1)
+
+            def piece(walk: Walk, now: Array, stop: Array, key: Array, normals: Array) -> Walk:
+                state, stretch = self._moved(walk, now, stop, key, normals)
+                stretch = stretch._replace(on_date=on_date & (stop >= then))
+                memory = self._shown(walk.memory, stretch) if sees_steps else walk.memory
+                x = walk.x + stretch.move.continuous + stretch.move.jump
+                return walk._replace(state=state, x=x, memory=memory)
+
+            walk = _in_pieces(piece, walk, now, then, knots, second, normals)
+            return walk._replace(taken=walk.taken + 1, rest=rest)
+
+        later = lax.fori_loop(0, count, step, walk)
+        if sees_steps or not remembers:
+            return later
+        move = Move(later.x - walk.x, jnp.zeros(CHUNK), jnp.zeros(CHUNK))
+        whole = _Stretch(start, end, walk.x, move, jnp.asarray(False), is_date, self.key)
+        return later._replace(memory=self._shown(walk.memory, whole))
+
+    def _moved(
+        self, walk: Walk, now: Array, then: Array, key: Array, normals: Array
+    ) -> tuple[State, _Stretch]:
+        model, contract, market = self.inputs
+        (first, second), jumps_first = random.split(key), walk.taken % 2 == 1
+        forward = midway_forward(market, now, then, contract.maturity)
+        horizon = self.steps.schedule.maturity
+        tick = Tick(now, then - now, CHUNK, horizon, jumps_first, forward, tuple(normals))
+        state, move = model.step(walk.state, first, tick)
+        return state, _Stretch(now, then, walk.x, move, jumps_first, jnp.asarray(False), second)
+
+    def _shown(self, memory: Memory, stretch: _Stretch) -> Memory:
+        (_, contract, market), (now, then, start_x, move, jumps_first, on_date, key) = (
+            self.inputs,
+            stretch,
+        )
+        continuous, variance, jump, skew = (
+            jnp.broadcast_to(x, CHUNK)[:, None] for x in materialize(move)
+        )
+        x, variation = start_x[:, None] + continuous + jump, variance + jump**2
+        previous, price = self.price(now, start_x), self.price(then, x[:, 0])
+        if market.cash_dividends is None:  # In units of the spot, the logs are known already.
+            unit, start = market.spot, start_x[:, None] + log_growth(market, now)
+            end = last = x + log_growth(market, then)
+        else:  # Only part of the price moves, and a dividend is a jump.
+            unit, before = jnp.ones(()), market.price_at(then, contract.maturity, x, ex=False)
+            moving = 1 - market.escrow(then, contract.maturity) / before
+            variance, skew = variance * moving**2, skew * moving**3
+            start, end, last = jnp.log(previous), jnp.log(before), jnp.log(price)
+
+        def farthest(side: Floats) -> Array:
+            """A draw from the Brownian bridge over the step's continuous part.
+
+            The variance changes on the way to the extreme, and the bridge takes its mean along that
+            way. This is Baldi's (1995) correction, without which the bias goes as the step.
+            """
+            a, b = side * (start + jumps_first * jump), side * (end - ~jumps_first * jump)
+            up, down = materialize(draws.exponentials(key, (2, CHUNK, 1)))
+            depth = jnp.where(side > 0, up, down) / 2
+            lean = side * depth * skew / (4 * variance + 1e-300)
+            beyond = lean + jnp.sqrt(lean**2 + (b - a) ** 2 / 4 + depth * variance)
+            furthest = jnp.maximum(jnp.maximum(a, b), jnp.maximum(side * end, side * last))
+            return unit * materialize(jnp.exp(side * jnp.maximum((a + b) / 2 + beyond, furthest)))
+
+        discounts = market.discount(then), market.discount((now + then) / 2)
+        seen = Step(
+            market.spot,
+            price,
+            previous,
+            jnp.exp(jump),
+            *discounts,
+            on_date,
+            farthest,
+            then,
+            variation,
+        )
+        return jax.tree.map(
+            lambda new, old: jnp.broadcast_to(new, old.shape),
+            contract.remember(memory, seen),
+            memory,
+        )
+
+
+def _in_pieces(
+    piece: Callable[[Walk, Array, Array, Array, Array], Walk],
+    walk: Walk,
+    now: Array,
+    then: Array,
+    knots: Array,
+    key: Array,
+    normals: Array,
+) -> Walk:
+    """One step, cut at the knots inside it.
+
+    The piece in the middle takes the step's own draws, so that a sliver at either end changes little.
+    """
+    if not knots.size:
+        return piece(walk, now, then, key, normals)
+    middle, margin = (now + then) / 2, 1e-12 * then
+
+    def one(state: tuple[Array, Array, Walk]) -> tuple[Array, Array, Walk]:
+        turn, start, walk = state
+        stop = jnp.where((knots > start + margin) & (knots < then - margin), knots, then).min()
+        is_main = (start <= middle) & (middle < stop)
+        first, second = random.split(random.fold_in(key, jnp.where(is_main, 0, turn + 1)))
+        drawn = lax.cond(is_main, lambda: normals, lambda: draws.normals(first, normals.shape))
+        return turn + 1, stop, piece(walk, start, stop, second, drawn)
+
+    return lax.while_loop(lambda state: state[1] < then, one, (jnp.zeros((), int), now, walk))[2]
 
 
 def midway_forward(market: Market, start: Array, end: Array, maturity: Array) -> Array:
@@ -54,89 +231,3 @@ def midway_forward(market: Market, start: Array, end: Array, maturity: Array) ->
         log_growth(market, (start + end) / 2)
     )
     return lax.stop_gradient(moving.ravel()[0])
-
-
-def begin(model: Model, contract: Contract, market: Market) -> Walk:
-    shape, zero = (CHUNK, len(market.spot)), jnp.zeros((), int)
-    memory = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), contract.first_memory(market.spot))
-    state = tuple(jnp.full(CHUNK, v) for v in model.initial_state())
-    return Walk(zero, zero, zero, jnp.zeros(()), state, jnp.zeros((CHUNK, 1)), memory)
-
-
-def advance(
-    walk: Walk,
-    model: Model,
-    contract: Contract,
-    market: Market,
-    key: Array,
-    steps: Array,
-    schedule: Schedule | None,
-) -> Walk:
-    """One step: to the next of the equal steps, the contract's dates and the curves' times."""
-    planned = contract.maturity * ((walk.planned + 1) / steps)
-    date = jnp.asarray(jnp.inf)
-    if schedule is not None:
-        date = jnp.where(walk.dates < schedule.count, schedule.time(walk.dates), jnp.inf)
-    # The bridge between two steps needs one drift, so a step also ends where a curve bends
-    # or a dividend is paid.
-    knots = jnp.append(
-        model.switch_times, jnp.zeros(0) if contract.between_dates == "nothing" else market.events
-    )
-    stop = jnp.minimum(jnp.where(knots > walk.now, knots, jnp.inf).min(initial=jnp.inf), date)
-    early = stop < planned * (1 - 1e-12)
-    then = jnp.where(early, stop, planned)
-    on_date, jumps_first = date <= then * (1 + 1e-12), walk.planned % 2 == 1
-
-    first, second = random.split(random.fold_in(key, walk.taken))
-    tick = Tick(
-        walk.now,
-        then - walk.now,
-        CHUNK,
-        lax.stop_gradient(contract.maturity),
-        jumps_first,
-        midway_forward(market, walk.now, then, contract.maturity),
-    )
-    state, move = model.step(walk.state, first, tick)
-    continuous, variance, jump = (jnp.broadcast_to(part, CHUNK)[:, None] for part in move)
-    x = walk.x + continuous + jump
-    previous, price = (
-        market.price_at(t, contract.maturity, level) for t, level in ((walk.now, walk.x), (then, x))
-    )
-    if market.cash_dividends is None:  # In units of the spot, the logs are known already.
-        unit, start = market.spot, walk.x + log_growth(market, walk.now)
-        end = last = x + log_growth(market, then)
-    else:  # Only part of the price moves, and a dividend is a jump.
-        unit, before = jnp.ones(()), market.price_at(then, contract.maturity, x, ex=False)
-        variance *= (1 - market.escrow(then, contract.maturity) / before) ** 2
-        start, end, last = jnp.log(previous), jnp.log(before), jnp.log(price)
-
-    def farthest(side: Floats) -> Array:
-        """A draw from the Brownian bridge over the step's continuous part."""
-        a, b = side * (start + jumps_first * jump), side * (end - ~jumps_first * jump)
-        up, down = (
-            materialize(jnp.log(draws.uniform(random.fold_in(second, n), CHUNK)))[:, None]
-            for n in (0, 1)
-        )
-        spread = (b - a) ** 2 - 2 * variance * jnp.where(side > 0, up, down)
-        ends = jnp.maximum(side * end, side * last)
-        extreme = side * jnp.maximum((a + b + jnp.sqrt(spread + 1e-300)) / 2, ends)
-        return unit * materialize(jnp.exp(extreme))
-
-    discounts = market.discount(then), market.discount((walk.now + then) / 2)
-    seen = Step(
-        market.spot,
-        price,
-        previous,
-        jnp.exp(jump),
-        *discounts,
-        on_date,
-        farthest,
-        then,
-        variance + jump**2,
-    )
-    memory = jax.tree.map(
-        lambda new, old: jnp.broadcast_to(new, old.shape),
-        contract.remember(walk.memory, seen),
-        walk.memory,
-    )
-    return Walk(walk.planned + ~early, walk.dates + on_date, walk.taken + 1, then, state, x, memory)

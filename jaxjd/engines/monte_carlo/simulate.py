@@ -2,19 +2,19 @@
 
 import operator
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from jaxjd._core.alerts import require_float64
 from jaxjd._core.domains import NonNegative, Positive
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.records import Record, Rule, parameter, refuse_batch
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics.undefined import without_derivative
-from jaxjd.engines.monte_carlo.paths import CHUNK, midway_forward
+from jaxjd.engines.monte_carlo.paths import midway_forward
+from jaxjd.engines.monte_carlo.skeleton import CHUNK
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
 from jaxjd.models.steps import State, Tick
@@ -32,6 +32,13 @@ class Observations(Record):
 
     def rules(self) -> Iterator[Rule]:
         yield Rule(["times"], (self.times[1:] >= self.times[:-1]).all(), "in increasing order")
+
+
+class Paths(NamedTuple):
+    """With a row for each path and a column for each time."""
+
+    prices: Array
+    variances: Array
 
 
 def as_key(key: Any) -> Array:
@@ -52,7 +59,9 @@ def simulate(
     paths: int,
     key: Array,
     steps_per_year: Numeric = 128,
-) -> Array:
+    *,
+    states: bool = False,
+) -> Any:
     """Prices at `times`, with shape (paths, len(times)).
 
     Lévy models go straight from one time to the next. The others take `steps_per_year`.
@@ -65,15 +74,17 @@ def simulate(
         paths: How many to draw.
         key: A JAX random key.
         steps_per_year: For models with stochastic volatility.
+        states: Whether to give the model's variances along the same paths too.
 
     Returns:
-        Prices of shape (paths, len(times)).
+        Prices of shape (paths, len(times)). With `states`, the pair of those `prices` and the
+        `variances`. They have the same shape for a model with one variance or clock rate, and else a
+        last axis with an entry for each, which is empty for a Lévy model.
 
     Example:
         >>> jd.simulate(jd.BlackScholes(0.2), jd.Market(100), [0.5, 1.0], 1000, jax.random.key(0)).shape
         (1000, 2)
     """
-    require_float64("simulate")
     if not model.has_sampler:
         raise TypeError(
             f"There is no sampler for {model!r}. A Lévy model gets one from a sample method"
@@ -82,15 +93,20 @@ def simulate(
     if operator.index(paths) < 0:
         raise ValueError(f"paths = {paths}, but it must be at least 0")
     schedule, key = Observations(times, steps_per_year), as_key(key)
-    if not paths or not schedule.times.size:
-        return jnp.zeros((paths, schedule.times.size))
-    return _simulate(model, market, schedule, key, operator.index(paths))
+    if paths and schedule.times.size:
+        prices, variances = _simulate(model, market, schedule, key, operator.index(paths), states)
+    else:
+        prices = jnp.zeros((paths, schedule.times.size))
+        variances = jnp.zeros((*prices.shape, len(model.variances(model.initial_state()))))
+    if not states:
+        return prices
+    return Paths(prices, variances[..., 0] if variances.shape[-1] == 1 else variances)
 
 
-@jax.jit(static_argnames="paths")
+@jax.jit(static_argnames=("paths", "states"))
 def _simulate(
-    model: Model, market: Market, schedule: Observations, key: Array, paths: int
-) -> Array:
+    model: Model, market: Market, schedule: Observations, key: Array, paths: int, states: bool
+) -> Paths:
     refuse_batch(model)
     size, valid = min(paths, CHUNK), model.valid() & market.valid() & schedule.valid()
     smooth, rough = model.nan_if_invalid().split_by_smoothness()
@@ -117,7 +133,7 @@ def _simulate(
             return state, carry[1] + move.continuous + move.jump
 
         carry = lax.fori_loop(0, count, advance, carry)
-        return carry, carry[1]
+        return carry, jnp.stack([carry[1], *(smooth.variances(carry[0]) if states else ())])
 
     def chunk(key: Array) -> Array:
         stretches = (
@@ -126,13 +142,17 @@ def _simulate(
             random.split(key, len(times)),
         )
         state = tuple(jnp.full(size, v) for v in smooth.initial_state())
-        return lax.scan(interval, (state, jnp.zeros(size)), stretches)[1].T
+        return lax.scan(interval, (state, jnp.zeros(size)), stretches)[1].transpose(2, 0, 1)
 
     if not model.is_levy:  # Its loops have no fixed length, so reverse mode cannot pass them.
         smooth, rough = lax.stop_gradient(smooth), jax.tree.leaves(model)
     if not model.has_transform:
         rough += jax.tree.leaves(market)
-    x = lax.map(chunk, random.split(key, -(-paths // size))).reshape(-1, len(times))[:paths]
+    found = lax.collapse(lax.map(chunk, random.split(key, -(-paths // size))), 0, 2)[:paths]
     marks = sum(without_derivative(leaf).sum() for leaf in (*rough, schedule.times))
     valid &= market.escrow(0.0, times[-1]) < market.spot
-    return jnp.where(valid, market.price_at(times, times[-1], x) + marks, jnp.nan)
+    prices, variances = market.price_at(times, times[-1], found[..., 0]), found[..., 1:]
+    return Paths(
+        jnp.where(valid, prices + marks, jnp.nan),
+        jnp.where(valid.all(), variances + marks, jnp.nan),
+    )

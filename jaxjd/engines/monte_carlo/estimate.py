@@ -1,0 +1,216 @@
+"""The mean payoff over chunks of paths, and the choice of steps that leaves it with no bias to speak of."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from jaxjd._numerics.fusion import materialize
+from jaxjd.engines.monte_carlo import controls, on_dates
+from jaxjd.engines.monte_carlo.controls import Controls, Summary
+from jaxjd.engines.monte_carlo.on_dates import Follower, Policy
+from jaxjd.engines.monte_carlo.paths import Inputs, Steps, Walk, Walker
+from jaxjd.engines.monte_carlo.skeleton import CHUNK, REPLICATES, Skeleton
+from jaxjd.models.base import deviation
+
+_FINER = 4  # Each run of the search for steps has this many times the last's.
+_REFINEMENTS = 2
+_FEWEST_STEPS = 16
+_LEAST_STEPS_A_YEAR, _MOST_STEPS_A_YEAR = 24, 1000
+
+
+class Plan(NamedTuple):
+    """All that fixes the random numbers and their use. Estimates on one plan differ only by their inputs."""
+
+    key: Array
+    points: Array
+    """Paths in each replicate."""
+    steps: Steps
+    spread: Array | None
+    """About the deviation of the last log price, or None for no control variates."""
+
+
+class Estimate(NamedTuple):
+    replicates: Array
+    """Independent estimates, with a row for each replicate and a column for each option."""
+    payoff_spread: Array
+    """The deviation of one path's payoff."""
+    log_spread: Array
+    """That of its last log price."""
+
+
+def standard_error(replicates: Array) -> Array:
+    return replicates.std(0, ddof=1) / np.sqrt(len(replicates))
+
+
+def estimate(inputs: Inputs, plan: Plan) -> Estimate:
+    """The first chunk is a pilot, with scrambles of its own. It fits the controls, and is not counted."""
+    scrambles, noise, lesson = random.split(plan.key, 3)
+    total, motions = plan.steps.total, 1 if inputs.model.is_levy else 2
+
+    def walker(key: Array, chunk: Array, paths_key: Array) -> Walker:
+        return Walker(inputs, plan.steps, Skeleton.of(key, chunk, total, motions), paths_key)
+
+    on_date, policy = on_dates.hook_of(inputs.contract), None
+    if on_date and on_dates.has_choice(inputs.contract):
+        first, second = random.split(lesson)
+        policy = on_dates.learn(on_date, walker(first, jnp.zeros((), int), second))
+    known = None if plan.spread is None else materialize(Controls.of(inputs, plan.spread))
+    rows, options = CHUNK // REPLICATES, len(inputs.market.spot)
+
+    def add_chunk(n: Array, found: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
+        key = random.fold_in(scrambles, n < 0)
+        payoffs, summary = materialize(
+            _paid(walker(key, jnp.maximum(n, 0), random.fold_in(noise, n + 1)), policy)
+        )
+        sums, mixture = found
+        spreads = lax.cond(
+            n > 0, lambda: sums[1:], lambda: (payoffs.std(0), jnp.clip(summary.last, -3, 3).std())
+        )
+        if known is not None:
+            values = materialize(known.values(summary))
+            mixture = lax.cond(n < 0, lambda: controls.mixture(values, payoffs), lambda: mixture)
+            payoffs -= values.T @ mixture
+        counted = (n >= 0) & (n * rows + jnp.arange(rows) < plan.points)
+        added = jnp.tensordot(counted / plan.points, payoffs.reshape(rows, REPLICATES, options), 1)
+        return Estimate(sums.replicates + added, *spreads), mixture
+
+    blank = Summary(*jnp.zeros((3, 1)))
+    size = 0 if known is None else len(jax.eval_shape(known.values, blank))
+    empty = Estimate(jnp.zeros((REPLICATES, options)), jnp.zeros(options), jnp.zeros(()))
+    first_chunk, chunks = 0 if known is None else -1, -(-plan.points // rows)
+    return lax.fori_loop(first_chunk, chunks, add_chunk, (empty, jnp.zeros((size, options))))[0]
+
+
+def _paid(walker: Walker, policy: Policy | None) -> tuple[Array, Summary]:
+    """Today's value of what each path pays, with a column for each option."""
+    inputs, schedule = walker.inputs, walker.inputs.schedule
+    model, contract, market = inputs
+    on_date = on_dates.hook_of(contract)
+    remembers = on_date is None and contract.offers("remember")
+
+    def period(
+        n: Array, found: tuple[Walk, Follower | None, Summary]
+    ) -> tuple[Walk, Follower | None, Summary]:
+        walk, (_, follower, summary) = walker.through(n, found[0], remembers), found
+        if on_date and follower:
+            later = follower.after(on_date, walker, policy, n, walk)
+            follower = jax.tree.map(
+                lambda x, y: jnp.where(n < schedule.before_maturity, x, y), later, follower
+            )
+        is_date, price = n < schedule.count, controls.growth(inputs, n) * jnp.exp(walk.x)
+        return (
+            walk,
+            follower,
+            Summary(walk.x, summary.logs + is_date * walk.x, summary.prices + is_date * price),
+        )
+
+    first = walker.begin(() if on_date else contract.first_memory(market.spot))
+    start = (
+        first,
+        on_date and Follower.today(on_date, walker, policy),
+        Summary(*jnp.zeros((3, CHUNK))),
+    )
+    walk, follower, summary = lax.fori_loop(0, walker.steps.periods, period, start)
+    if on_date and follower:
+        return follower.settled(on_date, walker, walk), summary
+    final, discount = (
+        market.forward(contract.maturity) * jnp.exp(walk.x[:, None]),
+        market.discount(contract.maturity),
+    )
+    on_state = contract.settle_on_state(model, tuple(v[:, None] for v in walk.state), discount)
+    value = contract.settle(walk.memory, final, discount) if on_state is None else on_state
+    return jnp.broadcast_to(value, final.shape), summary
+
+
+class Settled(NamedTuple):
+    """An estimate on the steps that the search ended with."""
+
+    plan: Plan
+    estimate: Estimate
+    error: Array
+    is_biased: Array
+
+
+def settled(
+    inputs: Inputs, key: Array, paths: Array, steps: Array | None, has_controls: bool
+) -> Settled:
+    """Runs with a quarter of the steps too, and takes the bias to go as the step's length.
+
+    Default steps are refined while that bias is above the standard error. A price is flagged if it
+    is then above it by more than chance can explain.
+    """
+    model, contract, _ = inputs
+    maturity, is_exact = contract.maturity, _is_exact(inputs)
+    usual = jnp.where(is_exact, 0, _usual_steps_a_year(inputs))
+    a_year = usual if steps is None else jnp.floor(steps) / maturity
+    spread = deviation(model, maturity) if has_controls and model.has_transform else None
+    base = Plan(
+        key, jnp.ceil(paths / REPLICATES).astype(int), Steps(inputs.schedule, a_year), spread
+    )
+    size, last_turn = len(inputs.market.spot), 0 if steps is not None else _REFINEMENTS
+
+    class Search(NamedTuple):
+        turn: Array
+        """-1 for the run with fewer steps."""
+        steps: Array
+        estimate: Estimate
+        error: Array
+        bias: Array
+        doubt: Array
+        """The standard error of that bias."""
+
+    def plan_of(turn: Array) -> Plan:
+        return base._replace(steps=base.steps._replace(a_year=a_year * float(_FINER) ** turn))
+
+    def run(last: Search) -> Search:
+        plan = plan_of(last.turn + 1)
+        found, total = estimate(inputs, plan), plan.steps.total
+        # An event too rare to be drawn may still move the mean by about a deviation over the paths.
+        error = jnp.hypot(
+            standard_error(found.replicates), found.payoff_spread / (REPLICATES * plan.points)
+        )
+        change, ratio = found.replicates - last.estimate.replicates, total / last.steps
+        share = jnp.where(ratio > 1.4, 1 / (ratio - 1), 0)
+        return Search(
+            last.turn + 1,
+            total,
+            found,
+            error,
+            share * abs(change.mean(0)),
+            share * standard_error(change),
+        )
+
+    def unfinished(last: Search) -> Array:
+        return (last.turn < 0) | (
+            (last.turn < last_turn) & (last.bias > last.error + last.doubt).any()
+        )
+
+    # With nearly as many dates as steps there are no coarser steps to compare with.
+    compares = ~is_exact & (base.steps.total > 1.4 * plan_of(-jnp.ones((), int)).steps.total)
+    zeros = jnp.zeros(size)
+    blank = Estimate(jnp.zeros((REPLICATES, size)), zeros, jnp.zeros(()))
+    first = Search(jnp.where(compares, -2, -1), jnp.asarray(2**62), blank, zeros, zeros, zeros)
+    found = lax.while_loop(unfinished, run, first)
+    is_biased = found.bias > found.error + 3 * found.doubt
+    return Settled(
+        plan_of(found.turn), found.estimate, found.error + is_biased * found.bias, is_biased
+    )
+
+
+def _is_exact(inputs: Inputs) -> Array:
+    """Whether one step from each date to the next has no bias."""
+    model, contract, _ = inputs
+    if model.is_brownian and contract.between_dates == "extreme":
+        return ~jnp.any(jnp.asarray(contract.pays_early))
+    return jnp.asarray(model.is_levy and contract.between_dates == "nothing")
+
+
+def _usual_steps_a_year(inputs: Inputs) -> Array:
+    """Two for each time that the variance forgets its level, and twice that where the path is watched."""
+    model, contract, _ = inputs
+    paced = jnp.clip(2 * jnp.nan_to_num(model.pace()), _LEAST_STEPS_A_YEAR, _MOST_STEPS_A_YEAR)
+    a_year = jnp.maximum(paced, _FEWEST_STEPS / contract.maturity)
+    return a_year if contract.between_dates == "nothing" else 2 * a_year

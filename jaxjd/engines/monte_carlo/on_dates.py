@@ -1,0 +1,205 @@
+"""A contract's `on_date` along sampled paths.
+
+The hook runs backward, from values that a path cannot know. But about an estimate of those values it
+is affine, and that part can run forward, as weights on the contract's states. With no choice to make
+this is exact for any estimate. A choice needs a good one, which comes from Longstaff and Schwartz's
+(2001) regression on paths of its own. No rule beats the best one, so its value is then biased low.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjd._numerics import linear
+from jaxjd._numerics.fusion import add_up
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.observations import Date, Occasion, Values
+from jaxjd.contracts.one_path import OnDate, like
+from jaxjd.engines.monte_carlo.paths import Inputs, Walk, Walker
+from jaxjd.engines.monte_carlo.skeleton import CHUNK
+from jaxjd.models.steps import State
+
+MOST_DATES = 256  # Of more dates than this, the regression sees every second or third.
+
+
+def hook_of(contract: Contract) -> OnDate | None:
+    """Its `on_date`, unless it also says what it remembers. Early exercise is the choice of its payoff."""
+
+    def exercise(date: Date, held: Values) -> Array:
+        now = contract.payoff(date.price)
+        return now if date.is_last else jnp.where(now > 0, date.best(now, held), held)
+
+    if contract.is_exercisable:
+        return exercise
+    return (
+        contract.on_date if contract.offers("on_date") and not contract.offers("remember") else None
+    )
+
+
+def has_choice(contract: Contract) -> bool:
+    """Whether its hook's slope in the values held depends on them. `vmap` can tell, with no numbers."""
+    if contract.is_exercisable or (on_date := hook_of(contract)) is None:
+        return contract.is_exercisable
+
+    def slope_for_any_held(contract: Contract) -> Values:
+        fields = (x for _, x, spec in contract.numbers() if not spec.vector)
+        price, zero = jnp.ones(jnp.broadcast_shapes(*map(jnp.shape, fields))), jnp.zeros(())
+        date = Occasion(zero, jnp.zeros((), int), False, zero == 0).at(price)
+        final = like(contract.on_date(date._replace(is_last=True), 0.0), price)
+
+        def slope(shift: Array) -> Values:
+            held = jax.tree.map(lambda x: x + shift, final)
+            return jax.jvp(
+                lambda held: like(contract.on_date(date, held), price), (held,), (final,)
+            )[1]
+
+        return jax.vmap(slope, out_axes=None)(jnp.zeros(2))
+
+    try:
+        jax.eval_shape(slope_for_any_held, contract)
+    except ValueError:
+        return on_date is not None
+    return False
+
+
+class Policy(NamedTuple):
+    """Estimates of the values held on each date, as coefficients of `_basis`."""
+
+    coefficients: Values
+    """Of shape (dates, options, terms) for each state, with those that are due first."""
+    stride: Array
+    spread: Array
+
+    def held(self, turn: Array, x: Array, variances: State) -> Values:
+        basis = _basis(x, variances, self.spread)
+        return jax.tree.map(lambda c: basis @ c[turn // self.stride].T, self.coefficients)
+
+
+def _basis(x: Array, variances: State, spread: Array) -> Array:
+    y = jnp.clip(x / spread, -8, 8)
+    columns = [y**n for n in range(5)]
+    for v in variances:
+        vol = jnp.sqrt(v / (v.mean() + 1e-12))
+        columns += [vol, vol * y, vol * y**2, vol**2]
+    return jnp.stack(columns, 1)
+
+
+def _dot(one: Values, other: Values) -> Array:
+    return add_up(jax.tree.leaves(jax.tree.map(jnp.multiply, one, other)))
+
+
+def _date(walker: Walker, occasion: Occasion, x: Array) -> Date:
+    return occasion.at(walker.price(occasion.time, x))
+
+
+def _final(on_date: OnDate, walker: Walker, x: Array) -> Values:
+    date = _date(walker, walker.inputs.schedule.last_occasion, x)
+    return like(on_date(date, 0.0), date.price)
+
+
+def _before(walker: Walker, n: Array, walk: Walk) -> Walk:
+    """At date n. One that is due is today."""
+    return lax.cond(n < 0, lambda: walk, lambda: walker.through(n, walk, remembers=False))
+
+
+def learn(on_date: OnDate, walker: Walker) -> Policy:
+    (model, contract, market), schedule = walker.inputs, walker.inputs.schedule
+    dates = schedule.due + schedule.before_maturity
+    stride = dates // MOST_DATES + 1
+
+    def record(
+        turn: Array, found: tuple[Walk, tuple[Array, State]]
+    ) -> tuple[Walk, tuple[Array, State]]:
+        walk = _before(walker, turn - schedule.due, found[0])
+        row = jnp.where(turn < dates, turn // stride, MOST_DATES)
+        now = walk.x, model.variances(walk.state)
+        return walk, jax.tree.map(lambda past, x: past.at[row].set(x, mode="drop"), found[1], now)
+
+    first = walker.begin(())
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((MOST_DATES, CHUNK)), (first.x, model.variances(first.state))
+    )
+    last, history = lax.fori_loop(0, dates + 1, record, (first, empty))
+    spread, rows = jnp.maximum(last.x, -3).std() + 1e-8, -(-dates // stride)
+
+    def regress(back: Array, found: tuple[Values, Values]) -> tuple[Values, Values]:
+        """From what each path goes on to earn, in today's money, to the same a date sooner."""
+        row = rows - 1 - back
+        x, variances = jax.tree.map(lambda past: past[row], history)
+        occasion = schedule.occasion(jnp.minimum((row + 1) * stride, dates) - 1 - schedule.due)
+        date, basis, discount = (
+            _date(walker, occasion, x),
+            _basis(x, variances, spread),
+            market.discount(occasion.time),
+        )
+        earned = jax.tree.map(lambda value: value / discount, found[0])
+        counts = (
+            1.0 * (contract.payoff(date.price) > 0)
+            if contract.is_exercisable
+            else jnp.ones_like(date.price)
+        )
+        normal = jnp.einsum("po,pi,pj->oij", counts, basis, basis)
+        normal += 1e-8 * np.eye(basis.shape[1]) * (normal + 1)
+        fitted = jax.tree.map(lambda y: linear.solve(normal, (counts * y).T @ basis), earned)
+        estimate = jax.tree.map(lambda c: basis @ c.T, fitted)
+        surprise = jax.tree.map(jnp.subtract, earned, estimate)
+        values, slopes = jax.jvp(
+            lambda held: like(on_date(date, held), date.price), (estimate,), (surprise,)
+        )
+        return (
+            jax.tree.map(lambda value, slope: discount * (value + slope), values, slopes),
+            jax.tree.map(lambda table, c: table.at[row].set(c), found[1], fitted),
+        )
+
+    final = jax.tree.map(
+        lambda x: market.discount(contract.maturity) * x, _final(on_date, walker, last.x)
+    )
+    shape = (
+        MOST_DATES,
+        len(market.spot),
+        _basis(first.x, model.variances(first.state), spread).shape[1],
+    )
+    empty = jax.tree.map(lambda _: jnp.zeros(shape), final)
+    return Policy(lax.fori_loop(0, rows, regress, (final, empty))[1], stride, spread)
+
+
+class Follower(NamedTuple):
+    """What each path has been paid, in today's money, and how much it holds of each state."""
+
+    paid: Array
+    weights: Values
+
+    @classmethod
+    def today(cls, on_date: OnDate, walker: Walker, policy: Policy | None) -> "Follower":
+        """After the dates that are due."""
+        schedule, walk = walker.inputs.schedule, walker.begin(())
+        states, tree = jax.tree.flatten(_final(on_date, walker, walk.x))
+        weights = jax.tree.unflatten(tree, [jnp.full_like(x, n == 0) for n, x in enumerate(states)])
+        first = cls(jnp.zeros_like(states[0]), weights)
+        if schedule.unmoved is None:
+            return first
+        return lax.fori_loop(
+            -schedule.due, 0, lambda n, x: x.after(on_date, walker, policy, n, walk), first
+        )
+
+    def after(
+        self, on_date: OnDate, walker: Walker, policy: Policy | None, n: Array, walk: Walk
+    ) -> "Follower":
+        """After date n, which the paths have reached."""
+        (model, _, market), schedule = walker.inputs, walker.inputs.schedule
+        date = _date(walker, schedule.occasion(n), walk.x)
+        estimate = jax.tree.map(jnp.zeros_like, self.weights)
+        if policy is not None:
+            estimate = policy.held(n + schedule.due, walk.x, model.variances(walk.state))
+        values, transposed = jax.vjp(lambda held: like(on_date(date, held), date.price), estimate)
+        (weights,) = transposed(self.weights)
+        now = _dot(self.weights, values) - _dot(weights, estimate)
+        return Follower(self.paid + market.discount(date.time) * now, weights)
+
+    def settled(self, on_date: OnDate, walker: Walker, walk: Walk) -> Array:
+        inputs: Inputs = walker.inputs
+        final = _dot(self.weights, _final(on_date, walker, walk.x))
+        return self.paid + inputs.market.discount(inputs.contract.maturity) * final
