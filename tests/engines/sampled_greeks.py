@@ -81,7 +81,9 @@ if __name__ == "__main__":
     for family in sys.argv[2:] or MODELS:
         names = [*MARKET_GREEKS, *chart.by_name(TYPICAL[family])]
         for label, contract in CONTRACTS.items():
-            found, error, right, doubt = all_four = compared(TYPICAL[family], contract, 200_000, int(sys.argv[1]))
+            found, error, right, doubt = all_four = compared(
+                TYPICAL[family], contract, 200_000, int(sys.argv[1])
+            )
             scores = abs(found - right) / np.hypot(error, doubt)
             print(
                 f"{family} {label}: {np.sum(~agree(*all_four))} of {len(names)} off. The worst is"

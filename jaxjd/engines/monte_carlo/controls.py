@@ -1,7 +1,8 @@
 """Control variates for any payoff, from the model's transform.
 
 Waves in the last log price, and in its mean over the dates, have the characteristic function as their
-expectation. A few of them come close to any payoff on those two, and a regression finds the mixture.
+expectation. They come close to any payoff on those two, and a regression finds the mixture. For an
+arithmetic mean there are also waves times its excess over the geometric one.
 """
 
 from typing import NamedTuple
@@ -15,92 +16,130 @@ from jaxjd._numerics import elementary, linear
 from jaxjd._numerics.fusion import materialize
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.market.market import log_growth
-from jaxjd.models.base import Model
 from jaxjd.models.steps import State
 
-_WAVES = 12
-_HALF_PERIOD = 5.0  # Of the longest wave, in standard deviations.
+_LAST_WAVES, _MEAN_WAVES, _EXCESS_WAVES = 20, 40, 10
+_HALF_PERIOD = 7.0  # Of the longest wave, in standard deviations.
 _MEAN_SPREAD = 0.6  # A mean over equal periods has about this share of the last price's deviation.
-# It keeps the mixture tame in the tails, where the regression sees no paths.
-_RIDGE = 1e-4
+_CHOSEN = 16  # The excess is taken over at most this many of the dates, evenly chosen.
+_RIDGE = 1e-5
 
 
 class Summary(NamedTuple):
-    """Of each path: its last X, and sums over its dates of X and of the price over the spot."""
+    """What the controls need of each path."""
 
     last: Array
-    logs: Array
-    prices: Array
+    """X at maturity."""
+    mean: Array
+    """Its mean over the dates."""
+    chosen_mean: Array
+    chosen_prices: Array
+    """The means of X, and of the price over the spot, on the chosen dates."""
+
+    def after(self, inputs: Inputs, n: Array, x: Array) -> "Summary":
+        """With period n, which ends at x."""
+        count = inputs.schedule.count
+        share = (_chosen_up_to(n + 1, count) - _chosen_up_to(n, count)) / _chosen_up_to(
+            count, count
+        ).clip(1)
+        return Summary(
+            x,
+            self.mean + (n < count) / count.clip(1) * x,
+            self.chosen_mean + share * x,
+            self.chosen_prices + share * _growth(inputs, n) * jnp.exp(x),
+        )
+
+
+def _chosen_up_to(dates: Array, count: Array) -> Array:
+    """How many of the first so many dates are chosen."""
+    return jnp.minimum(dates, count) * jnp.minimum(count, _CHOSEN) // jnp.maximum(count, 1)
+
+
+def _growth(inputs: Inputs, n: Array) -> Array:
+    """The forward to date n over the spot. One option's rates serve the whole row."""
+    return jnp.exp(jnp.ravel(log_growth(inputs.market, inputs.schedule.time(n)))[0])
+
+
+class _OnDates(NamedTuple):
+    """Expectations of the functions of the mean."""
+
+    waves: Array
+    geometric: Array
+    growth: Array
+    """The mean of the forwards over the spot, on the chosen dates."""
+    excess: Array
+    """Of the excess alone, and then times each wave."""
 
 
 class Controls(NamedTuple):
     """Functions of a path's summary, each with a mean of 0."""
 
     frequency: Array
-    dates: Array
-    """Their number, or 1 if there are none."""
     has_variance: Array
     """Whether the price has one. Only then is it a control."""
     last_transform: Array
     """At each wave, and then at 1/2."""
-    mean_transform: Array | None
-    """At each wave, and then at 1."""
-    mean_price: Array
+    on_dates: _OnDates | None
 
     @classmethod
     def of(cls, inputs: Inputs, spread: Array) -> "Controls":
-        (model, contract, _), schedule = inputs, inputs.schedule
-        frequency, waves = np.pi / (_HALF_PERIOD * spread), 1j * np.arange(1, _WAVES + 1)
-        last = cx.exp(model.log_mgf(jnp.append(frequency * waves, 0.5), contract.maturity))
-        has_variance, dates = (
+        (model, contract, _), frequency = inputs, np.pi / (_HALF_PERIOD * spread)
+        s = jnp.append(1j * frequency * np.arange(1, _LAST_WAVES + 1), 0.5)
+        has_dates = contract.schedule() is not None and model.has_transition
+        return cls(
+            frequency,
             model.has_moment(jnp.asarray(2.0), contract.maturity),
-            jnp.maximum(schedule.count, 1),
+            cx.exp(model.log_mgf(s, contract.maturity)),
+            _on_dates(inputs, frequency / _MEAN_SPREAD) if has_dates else None,
         )
-        if contract.schedule() is None or not model.has_transition:
-            return cls(frequency, dates, has_variance, last, None, jnp.zeros(()))
-        mean = _of_mean(model, inputs, jnp.append(frequency / _MEAN_SPREAD * waves, 1.0))
-        total = lax.fori_loop(0, schedule.count, lambda n, x: x + growth(inputs, n), jnp.zeros(()))
-        return cls(frequency, dates, has_variance, last, mean, total / dates)
 
     def values(self, paths: Summary) -> Array:
         """With a row for each control and a column for each path."""
         root, tame = jnp.exp(paths.last / 2), self.has_variance
         rows = [tame * (root**2 - 1), root - self.last_transform[-1].real]
-        waves = [_waves(self.frequency * paths.last, self.last_transform)]
-        if self.mean_transform is not None:
-            mean = paths.logs / self.dates
-            geometric = tame * (jnp.exp(mean) - self.mean_transform[-1].real)
+        waves = [_waves(self.frequency * paths.last, 1.0, self.last_transform[:-1])]
+        if known := self.on_dates:
+            angle = self.frequency / _MEAN_SPREAD * paths.mean
+            excess = tame * (paths.chosen_prices - known.growth * jnp.exp(paths.chosen_mean))
             rows += [
-                geometric,
-                tame * (paths.prices / self.dates - self.mean_price) - self.mean_price * geometric,
+                tame * (jnp.exp(paths.mean) - known.geometric),
+                excess - tame * known.excess[0].real,
             ]
-            waves.append(_waves(self.frequency / _MEAN_SPREAD * mean, self.mean_transform))
+            waves += [
+                _waves(angle, 1.0, known.waves),
+                _waves(angle, excess, tame * known.excess[1:]),
+            ]
         return jnp.concatenate([jnp.stack(rows), *waves])
 
 
-def growth(inputs: Inputs, n: Array) -> Array:
-    """The forward to date n over the spot. One option's rates serve the whole row."""
-    return jnp.exp(jnp.ravel(log_growth(inputs.market, inputs.schedule.time(n)))[0])
+def _on_dates(inputs: Inputs, frequency: Array) -> _OnDates:
+    """Each is E[exp(Σ weight x return)] over the periods, by the transitions from last to first."""
+    (model, _, _), schedule = inputs, inputs.schedule
+    count, state, slots = schedule.count, model.initial_state(), np.arange(_CHOSEN)[:, None]
+    chosen = _chosen_up_to(count, count)
+    of_mean = jnp.append(1j * frequency * np.arange(1, _MEAN_WAVES + 1), 1.0)
+    with_excess = 1j * frequency * np.arange(_EXCESS_WAVES + 1)
+
+    def earlier(back: Array, found: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
+        n = count - 1 - back
+        share, before = (back + 1) / count, _chosen_up_to(n, count)
+        # A row for the price on each chosen date, and a last one for their geometric mean.
+        powers = jnp.vstack([slots >= before, (chosen - before) / chosen])
+        s = jnp.append(share * of_mean, powers + share * with_excess)
+        constant, loadings = model.transition(s, found[1], schedule.time(n - 1), schedule.time(n))
+        is_slot = (slots == before) & (_chosen_up_to(n + 1, count) > before)
+        return found[0] + constant, loadings, found[2] + is_slot * _growth(inputs, n) / chosen
+
+    zero = jnp.zeros(len(of_mean) + (_CHOSEN + 1) * len(with_excess), complex)
+    first = zero, (zero,) * len(state), jnp.zeros(slots.shape)
+    total, loadings, weights = lax.fori_loop(0, count, earlier, first)
+    means = cx.exp(total + sum(w * v for w, v in zip(loadings, state, strict=True)))
+    products = means[len(of_mean) :].reshape(_CHOSEN + 1, -1)
+    excess = (weights * (products[:-1] - products[-1])).sum(0)
+    return _OnDates(means[:_MEAN_WAVES], means[_MEAN_WAVES].real, weights.sum(), excess)
 
 
-def _of_mean(model: Model, inputs: Inputs, s: Array) -> Array:
-    """E[exp(s G)] for the mean G of X on the dates, by the transitions from last to first."""
-    schedule, state = inputs.schedule, model.initial_state()
-
-    def earlier(back: Array, found: tuple[Array, State]) -> tuple[Array, State]:
-        n = schedule.count - 1 - back
-        weighted = s * (back + 1) / schedule.count
-        constant, loadings = model.transition(
-            weighted, found[1], schedule.time(n - 1), schedule.time(n)
-        )
-        return found[0] + constant, loadings
-
-    zero = jnp.zeros_like(s)
-    total, loadings = lax.fori_loop(0, schedule.count, earlier, (zero, (zero,) * len(state)))
-    return cx.exp(total + sum(w * v for w, v in zip(loadings, state, strict=True)))
-
-
-def _waves(angle: Array, transform: Array) -> Array:
+def _waves(angle: Array, height: Array | float, means: Array) -> Array:
     """Cosines and sines of its multiples, less their means, by Chebyshev's recurrence."""
     sine, cosine = materialize(elementary.sincos(angle))
     first = jnp.stack([cosine, sine])
@@ -108,9 +147,10 @@ def _waves(angle: Array, transform: Array) -> Array:
     def higher(pair: tuple[Array, Array], mean: Array) -> tuple[tuple[Array, Array], Array]:
         return (pair[1], 2 * cosine * pair[1] - pair[0]), pair[1] - mean[:, None]
 
-    means = jnp.stack([transform.real, transform.imag], 1)[:_WAVES]
-    constant = jnp.zeros_like(first).at[0].set(1)
-    return lax.scan(higher, (constant, first), means)[1].reshape(2 * _WAVES, -1)
+    start = height * jnp.zeros_like(first).at[0].set(1), height * first
+    return lax.scan(higher, start, jnp.stack([means.real, means.imag], 1))[1].reshape(
+        2 * len(means), -1
+    )
 
 
 def mixture(controls: Array, payoffs: Array) -> Array:
@@ -118,5 +158,16 @@ def mixture(controls: Array, payoffs: Array) -> Array:
     centred = controls - controls.mean(1, keepdims=True)
     scale = lax.rsqrt((centred**2).sum(1, keepdims=True) + 1e-14)
     scaled = materialize(centred * scale)
-    normal = scaled @ scaled.T + _RIDGE * np.eye(len(controls))
+    normal = scaled @ scaled.T + np.diag(_penalties(len(controls)))
     return scale * (linear.inverse(normal) @ (scaled @ (payoffs - payoffs.mean(0))))
+
+
+def _penalties(controls: int) -> np.ndarray:
+    """Short waves cost the most. That keeps the mixture smooth in the tails, where few paths fit it."""
+    counts = (
+        [_LAST_WAVES]
+        if controls == 2 + 2 * _LAST_WAVES
+        else [_LAST_WAVES, _MEAN_WAVES, _EXCESS_WAVES]
+    )
+    multiples = np.concatenate([np.repeat(np.arange(1, count + 1), 2) for count in counts])
+    return _RIDGE * (1 + np.pad(multiples, (controls - len(multiples), 0)) / 4) ** 4

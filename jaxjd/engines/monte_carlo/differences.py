@@ -137,11 +137,10 @@ class Differences(NamedTuple):
         takes the widest bump whose result no narrower one contradicts (Lepski 1990).
         """
         market, scales = self.inputs.market, self.scales
-        widest = (
-            market.spot
-            * jnp.minimum(_WIDEST * scales.log_price, 0.3)
-            * jnp.minimum(scales.jumpy / _PAST_PAYOFF_JUMPS, 1)
-        )
+        # It bends over less than its whole deviation when a date is near.
+        nearness = jnp.maximum((scales.time / self.inputs.contract.maturity) ** 0.25, 0.5)
+        narrower = jnp.minimum(scales.jumpy / _PAST_PAYOFF_JUMPS, 1)
+        widest = market.spot * jnp.minimum(_WIDEST * nearness * scales.log_price, 0.3) * narrower
 
         def moved(step: Array) -> Inputs:
             return self.inputs._replace(market=market.unchecked_replace(spot=market.spot + step))
@@ -167,7 +166,10 @@ class Differences(NamedTuple):
             fours = jnp.concatenate([rungs[:-1], rungs[1:]], 1)
             units = (_RUNGS[:-1, None] * widest)[:, None] ** np.array([1, 2])[:, None, None, None]
             found = jnp.einsum("odn,knro->dkro", jnp.asarray(_QUARTIC)[case], fours) / units
-            return jax.vmap(_widest_uncontradicted, (0, None))(found, is_usable)
+            # Delta is far less noisy than gamma, so it can afford one more rung as a margin.
+            return jax.vmap(_widest_uncontradicted, (0, None, 0))(
+                found, is_usable, jnp.array([1, 0])
+            )
 
         return Stencil(points, slopes)
 
@@ -213,10 +215,12 @@ def _in_domains(record: Record) -> Array:
     return jnp.all(jnp.array([True, *own, *map(_in_domains, record.children())]))
 
 
-def _widest_uncontradicted(found: Array, is_usable: Array) -> Array:
+def _widest_uncontradicted(found: Array, is_usable: Array, margin: Array) -> Array:
     """From estimates of shape (rungs, replicates, options), to the replicates of one rung for each option."""
     gaps = jnp.moveaxis(found[:, None] - found, 2, 0)
     noise = _SIGNIFICANT * standard_error(gaps) + 1e-4 * abs(found.mean(1))
     is_narrower = np.triu(np.ones((len(found),) * 2, bool), 1)[..., None]
     stands = is_usable & ~(is_narrower & (abs(gaps.mean(0)) > noise)).any(1)
-    return jnp.take_along_axis(found, jnp.argmax(stands.at[-1].set(True), 0)[None, None], 0)[0]
+    rung = jnp.argmax(stands.at[-1].set(True), 0)
+    rung = jnp.minimum(rung + jnp.maximum(margin, rung > 0), len(found) - 1)
+    return jnp.take_along_axis(found, rung[None, None], 0)[0]

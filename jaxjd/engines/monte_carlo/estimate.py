@@ -15,6 +15,8 @@ from jaxjd.engines.monte_carlo.paths import Inputs, Steps, Walk, Walker
 from jaxjd.engines.monte_carlo.skeleton import CHUNK, REPLICATES, Skeleton
 from jaxjd.models.base import deviation
 
+# The pilot's paths are this much wider than the true ones, so that the controls fit the tails too.
+_PILOT_WIDTH = 1.3
 _FINER = 4  # Each run of the search for steps has this many times the last's.
 _REFINEMENTS = 2
 _FEWEST_STEPS = 16
@@ -51,7 +53,9 @@ def estimate(inputs: Inputs, plan: Plan) -> Estimate:
     total, motions = plan.steps.total, 1 if inputs.model.is_levy else 2
 
     def walker(key: Array, chunk: Array, paths_key: Array) -> Walker:
-        return Walker(inputs, plan.steps, Skeleton.of(key, chunk, total, motions), paths_key)
+        skeleton = Skeleton.of(key, jnp.maximum(chunk, 0), total, motions)
+        sums = skeleton.sums * jnp.where(chunk < 0, _PILOT_WIDTH, 1)
+        return Walker(inputs, plan.steps, skeleton._replace(sums=sums), paths_key)
 
     on_date, policy = on_dates.hook_of(inputs.contract), None
     if on_date and on_dates.has_choice(inputs.contract):
@@ -62,9 +66,7 @@ def estimate(inputs: Inputs, plan: Plan) -> Estimate:
 
     def add_chunk(n: Array, found: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
         key = random.fold_in(scrambles, n < 0)
-        payoffs, summary = materialize(
-            _paid(walker(key, jnp.maximum(n, 0), random.fold_in(noise, n + 1)), policy)
-        )
+        payoffs, summary = materialize(_paid(walker(key, n, random.fold_in(noise, n + 1)), policy))
         sums, mixture = found
         spreads = lax.cond(
             n > 0, lambda: sums[1:], lambda: (payoffs.std(0), jnp.clip(summary.last, -3, 3).std())
@@ -77,7 +79,7 @@ def estimate(inputs: Inputs, plan: Plan) -> Estimate:
         added = jnp.tensordot(counted / plan.points, payoffs.reshape(rows, REPLICATES, options), 1)
         return Estimate(sums.replicates + added, *spreads), mixture
 
-    blank = Summary(*jnp.zeros((3, 1)))
+    blank = Summary(*jnp.zeros((4, 1)))
     size = 0 if known is None else len(jax.eval_shape(known.values, blank))
     empty = Estimate(jnp.zeros((REPLICATES, options)), jnp.zeros(options), jnp.zeros(()))
     first_chunk, chunks = 0 if known is None else -1, -(-plan.points // rows)
@@ -100,18 +102,13 @@ def _paid(walker: Walker, policy: Policy | None) -> tuple[Array, Summary]:
             follower = jax.tree.map(
                 lambda x, y: jnp.where(n < schedule.before_maturity, x, y), later, follower
             )
-        is_date, price = n < schedule.count, controls.growth(inputs, n) * jnp.exp(walk.x)
-        return (
-            walk,
-            follower,
-            Summary(walk.x, summary.logs + is_date * walk.x, summary.prices + is_date * price),
-        )
+        return walk, follower, summary.after(inputs, n, walk.x)
 
     first = walker.begin(() if on_date else contract.first_memory(market.spot))
     start = (
         first,
         on_date and Follower.today(on_date, walker, policy),
-        Summary(*jnp.zeros((3, CHUNK))),
+        Summary(*jnp.zeros((4, CHUNK))),
     )
     walk, follower, summary = lax.fori_loop(0, walker.steps.periods, period, start)
     if on_date and follower:
