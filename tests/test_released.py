@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+import jaxjd as jd
+from jaxjd.contracts.retired import RETIRED
 from tests.released import interface
 from tests.support import ROOT
 
@@ -30,7 +32,20 @@ def test_arguments_keep_their_places_and_defaults_and_new_ones_are_optional(rele
 
 def test_classes_keep_their_attributes(released):
     for name, old in released["attributes"].items():
-        assert set(old) <= set(NOW["attributes"][name]), name
+        assert set(old) - RETIRED.keys() <= set(NOW["attributes"][name]), name
+
+
+def test_retired_members_still_answer():
+    call, lookback, asian = jd.European(100, 1), jd.Lookback(1), jd.Asian(100, 1, 4, past=[90])
+    assert not RETIRED.keys() & set(dir(jd.Contract))
+    assert call.extremum(100.0) is call.arithmetic(100.0) is call.on_squares() is None
+    assert lookback.extremum(104.0).level == 104 and lookback.arithmetic(104.0) is None
+    assert (asian.arithmetic(100.0).fixed, asian.arithmetic(100.0).fixings) == (90, 5)
+    assert jd.VarianceSwap(0.25, 2).on_squares()(1.0) == 0.25
+    assert jd.Underlying().is_share and not call.is_share
+    assert lookback.starts_from_spot and not lookback.replace(extreme=105).starts_from_spot
+    with pytest.raises(AttributeError, match="'European' object has no attribute 'barrier'"):
+        _ = call.barrier
 
 
 def test_flags_keep_their_defaults(released):

@@ -28,7 +28,7 @@ app.command("scenarios")(scenarios.scenarios)
 
 _FLAGGED = (
     "spot|date|rate|dividend|expiry|kind|underlying|decimal|encoding|sheet|cells|scale|extreme"
-    "|multiplier"
+    "|multiplier|side|past"
 )
 
 

@@ -1,10 +1,8 @@
 """`jaxjd price` and `jaxjd greeks`."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
@@ -12,24 +10,17 @@ import numpy as np
 from jaxjd._core.records import declarations
 from jaxjd.calibration import coordinates as chart
 from jaxjd.calibration.forwards import warn_of_percentage
-from jaxjd.cli import options, output
+from jaxjd.cli import contracts, options, output
 from jaxjd.cli.options import option
 from jaxjd.contracts.barrier import KNOCKS
 from jaxjd.contracts.base import Contract
-from jaxjd.contracts.catalogue import CONTRACTS
-from jaxjd.contracts.gap import Gap
 from jaxjd.engines.base import Method
-from jaxjd.engines.monte_carlo.method import MonteCarlo
-from jaxjd.engines.table import METHODS
 from jaxjd.io.fits import SavedFit, load_fit, to_json
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.models.serialise import from_dict, to_dict
 from jaxjd.pricing import evaluate
-from jaxjd.risk.greeks import greeks
-
-_CONTRACTS = {cls.__name__.lower(): cls for cls in CONTRACTS}
-_METHODS = {type(method).__name__.lower(): method for method in METHODS}
+from jaxjd.risk.greeks import Greeks, greeks
 
 
 def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
@@ -49,10 +40,10 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
         rate: options.Rate = None,
         dividend: options.Dividend = None,
         cash_dividends: options.CashDividends = None,
-        contract: Annotated[str, option(f"One of {', '.join(_CONTRACTS)}.")] = "european",
+        contract: Annotated[str, option(f"One of {', '.join(contracts.CLASSES)}.")] = "european",
         kind: Annotated[str | None, option("call or put. A lookback is a put by default.")] = None,
-        pays: Annotated[str | None, option("Digital: cash or asset.")] = None,
-        barrier: Annotated[float | None, option("Barrier: its level.")] = None,
+        pays: Annotated[str | None, option("Digital and barriers: cash or asset.")] = None,
+        barrier: Annotated[float | None, option("Barrier and one-touch: its level.")] = None,
         knock: Annotated[
             str | None, option(f"Barrier: {', '.join(KNOCKS)}. Double: out or in.")
         ] = None,
@@ -74,16 +65,46 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
         lower: Annotated[float | None, option("Double barrier: the lower level.")] = None,
         upper: Annotated[float | None, option("Double barrier: the upper level.")] = None,
         average: Annotated[str | None, option("Asian: arithmetic or geometric.")] = None,
-        past: Annotated[list[float] | None, option("Asian: the fixings so far.")] = None,
+        past: Annotated[
+            list[float] | None, option("Asian and cliquet: the fixings so far.")
+        ] = None,
         moneyness: Annotated[
             list[float] | None, option("Forward start: strikes over the price then.")
         ] = None,
         start: Annotated[
             float | None, option("Forward start: years until the strike is set.")
         ] = None,
-        method: Annotated[str | None, option(f"One of {', '.join(_METHODS)}.")] = None,
-        paths: Annotated[int, option("Monte Carlo: the number of paths.")] = 100_000,
-        seed: Annotated[int, option("Monte Carlo: the random seed.")] = 0,
+        pays_at: Annotated[str | None, option("One-touch: hit or maturity.")] = None,
+        side: Annotated[
+            str | None, option("One-touch: up or down. [default: from the spot]")
+        ] = None,
+        reference: Annotated[
+            float | None, option("Autocallable: the price when it was struck.")
+        ] = None,
+        coupon: Annotated[float | None, option("Autocallable: for one date, such as 0.02.")] = None,
+        call_level: Annotated[
+            float | None, option("Autocallable: ends at this share of that.")
+        ] = None,
+        coupon_level: Annotated[float | None, option("Autocallable: pays at this share.")] = None,
+        protection: Annotated[float | None, option("Autocallable: repays at this share.")] = None,
+        memory: Annotated[
+            bool, option("Autocallable: pays missed coupons later.", "--memory")
+        ] = False,
+        owed: Annotated[int | None, option("Autocallable: the coupons missed so far.")] = None,
+        local_floor: Annotated[
+            float | None, option("Cliquet: a period's least return, or -inf.")
+        ] = None,
+        local_cap: Annotated[
+            float | None, option("Cliquet: a period's most return, or inf.")
+        ] = None,
+        global_floor: Annotated[float | None, option("Cliquet: the least sum, or -inf.")] = None,
+        global_cap: Annotated[float | None, option("Cliquet: the most sum, or inf.")] = None,
+        elapsed: Annotated[float | None, option("Years since the contract's dates began.")] = None,
+        realised: Annotated[float | None, option("Swaps: the squared log returns so far.")] = None,
+        method: contracts.MethodName = None,
+        paths: contracts.Paths = 100_000,
+        seed: contracts.Seed = 0,
+        steps: Annotated[int | None, option("Monte Carlo: the time steps to maturity.")] = None,
         as_json: options.Json = False,
         out: options.Out = None,
         plot: options.Plot = None,
@@ -91,6 +112,7 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
             bool, option("Add vega, vanna, volga and charm.", "--extended", hidden=not with_greeks)
         ] = False,
     ) -> None:
+        flags = dict(locals())
         if extended and not with_greeks:
             raise ValueError("--extended adds to the Greeks. Use jaxjd greeks")
         options.check_targets([out, plot], [fit, model])
@@ -99,30 +121,12 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
         market = _market(saved, spot=spot, rate=rate, dividend=dividend)
         if cash_dividends:
             market = market.replace(cash_dividends=options.dividends(cash_dividends))
-        terms: dict[str, Any] = {"kind": kind, "pays": pays, "barrier": barrier, "knock": knock}
-        terms |= {
-            "trigger": trigger,
-            "periods": periods,
-            "floor": floor,
-            "extreme": extreme,
-            "strike": strike,
-            "dates": _dates(dates),
-        }
-        terms |= {
-            "rebate": rebate,
-            "hit": hit or None,
-            "lower": lower,
-            "upper": upper,
-            "average": average,
-            "past": past,
-        }
-        terms |= {"moneyness": moneyness, "start": start}
-        book = _contract(contract, np.array(maturity)[:, None], terms)
-        arguments = (chosen, book, market, _method(method, paths, seed))
+        book = contracts.contract(contract, flags)
+        arguments = (chosen, book, market, contracts.method(method, paths, seed, steps))
         with output.working("Pricing"):
             results = _greeks(*arguments, extended) if with_greeks else _prices(*arguments)
         given = {"maturity": book.maturity} | {
-            name: terms[name] for name in ("strike", "moneyness") if terms[name]
+            name: flags[name] for name in ("strike", "moneyness") if flags[name]
         }
         table = {
             name: np.broadcast_to(x, results["price"].shape).ravel()
@@ -191,40 +195,6 @@ def _market(saved: SavedFit | None, **fields: float | None) -> Market:
     return (saved.market if saved else Market(1.0)).replace(**given)
 
 
-def _contract(name: str, maturity: np.ndarray, terms: dict[str, Any]) -> Any:
-    if options.plain_name(name) not in _CONTRACTS:
-        raise ValueError(f"There is no contract {name!r}. Use one of {', '.join(_CONTRACTS)}")
-    cls, given = (
-        _CONTRACTS[options.plain_name(name)],
-        {term: x for term, x in terms.items() if x is not None},
-    )
-    given |= {"maturity": maturity} | ({"periods": terms["periods"]} if cls is Gap else {})
-    fields = {field.name: field.default for field in dataclasses.fields(cls)}
-    if extra := sorted(given.keys() - fields.keys()):
-        raise ValueError(f"--contract {name} takes no --{extra[0]}")
-    if missing := [
-        term
-        for term, default in fields.items()
-        if default is dataclasses.MISSING and term not in given
-    ]:
-        raise ValueError(f"--contract {name} needs --{missing[0]}")
-    return cls(**given)
-
-
-def _dates(words: list[str] | None) -> int | list[float] | None:
-    """12 is a number of periods, and 0.5 or 1.0 is a time."""
-    if words and len(words) == 1 and words[0].isdigit():
-        return int(words[0])
-    return options.numbers(",".join(words), "--dates") if words else None
-
-
-def _method(name: str | None, paths: int, seed: int) -> Method | None:
-    if name is not None and options.plain_name(name) not in _METHODS:
-        raise ValueError(f"There is no method {name!r}. Use one of {', '.join(_METHODS)}")
-    method = _METHODS[options.plain_name(name)] if name else None
-    return MonteCarlo(jax.random.key(seed), paths) if isinstance(method, MonteCarlo) else method
-
-
 def _prices(
     model: Model, contract: Contract, market: Market, method: Method | None
 ) -> dict[str, np.ndarray]:
@@ -235,12 +205,12 @@ def _greeks(
     model: Model, contract: Contract, market: Market, method: Method | None, extended: bool
 ) -> dict[str, np.ndarray]:
     found = jax.device_get(greeks(model, contract, market, method, extended=extended))
-    result = {name: x for name, x in vars(found).items() if x is not None}
-    leaves = map(
-        functools.partial(np.reshape, shape=(*result["price"].shape, -1)),
-        jax.tree.leaves(result.pop("model")),
-    )
-    slopes = np.moveaxis(np.concatenate(list(leaves), -1), -1, 0)
-    return result | {
-        f"d_{entry.name}": x for entry, x in zip(chart.entries(model), slopes, strict=True)
-    }
+    errors = _columns(model, found.error) if found.error else {}
+    return _columns(model, found) | {f"{name}_error": x for name, x in errors.items()}
+
+
+def _columns(model: Model, found: Greeks) -> dict[str, np.ndarray]:
+    result = {n: x for n, x in vars(found).items() if x is not None and n not in ("model", "error")}
+    leaves = [np.reshape(x, (*found.price.shape, -1)) for x in jax.tree.leaves(found.model)]
+    slopes = zip(chart.entries(model), np.moveaxis(np.concatenate(leaves, -1), -1, 0), strict=True)
+    return result | {f"d_{entry.name}": x for entry, x in slopes}

@@ -8,10 +8,11 @@ from typing import Annotated, Any
 import numpy as np
 
 from jaxjd._core.alerts import warn
-from jaxjd.cli import books, options, output
+from jaxjd.cli import books, contracts, options, output
 from jaxjd.cli import scenario_sources as sources
 from jaxjd.cli.options import option
 from jaxjd.contracts.book import Book
+from jaxjd.engines.base import Method
 from jaxjd.io.books import read_book
 from jaxjd.io.chains.quotes import read_quotes
 from jaxjd.io.fits import load_fit, to_json
@@ -80,6 +81,9 @@ def scenarios(
     extended: Annotated[
         bool, option("Split the worst profits by vega, vanna, volga and charm too.", "--extended")
     ] = False,
+    method: contracts.MethodName = None,
+    paths: contracts.Paths = 100_000,
+    seed: contracts.Seed = 0,
 ) -> None:
     """Revalues a book under scenarios: profit and loss, its tail, and its causes."""
     grid = grid or bool(spot_shocks or vol_shocks)
@@ -92,7 +96,7 @@ def scenarios(
     options.check_targets([out, plot], [fit, book, shocks, history, quotes])
     if plot:
         from jaxjd import plot as pictures
-    model, market, _ = load_fit(fit)
+    (model, market, _), engine = load_fit(fit), contracts.method(method, paths, seed)
     held = read_book(
         book,
         date=date,
@@ -118,8 +122,8 @@ def scenarios(
         made = sources.from_grid(*axes, model, market, maturity)
 
     with output.working("Pricing"):
-        today = np.asarray(price(model, held, market, by_position=True))
-    values = _values(made, held, horizon, progress=sys.stderr.isatty())
+        today = np.asarray(price(model, held, market, engine, by_position=True))
+    values = _values(made, held, horizon, engine, progress=sys.stderr.isatty())
     profits = values - today.sum()
     valid = _valid(profits, made.names)
     summary = {"value": today.sum(), "level": level}
@@ -149,10 +153,13 @@ def scenarios(
                 shocked=bad.model,
                 horizon=horizon,
                 extended=extended,
+                method=engine,
             )
         worst |= {name: np.asarray(x) for name, x in found._asdict().items()}
         weights = np.asarray(tail_weights(profits[valid], level))
-        in_tail = _values(made.take(valid[weights != 0]), held, horizon, by_position=True) - today
+        in_tail = (
+            _values(made.take(valid[weights != 0]), held, horizon, engine, by_position=True) - today
+        )
         record["causes"] = worst
         record["positions"] = {
             "position": np.array(held.names),
@@ -166,7 +173,7 @@ def scenarios(
             cash_dividends=market.cash_dividends,
             rate=market.rate if isinstance(market.rate, Curve) else float(market.rate),
         )
-        record["quote_risk"] = books.risk_in_quotes(model, held, chain, market)
+        record["quote_risk"] = books.risk_in_quotes(model, held, chain, market, method=engine)
     if out:
         output.write_table(out, table, record)
     if plot:
@@ -186,6 +193,7 @@ def _values(
     made: sources.Scenarios,
     book: Book,
     horizon: float,
+    method: Method | None,
     progress: bool = False,
     by_position: bool = False,
 ) -> np.ndarray:
@@ -195,6 +203,7 @@ def _values(
             made.model,
             book,
             made.market,
+            method=method,
             varying=made.varying,
             horizon=horizon,
             progress=progress,

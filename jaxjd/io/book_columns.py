@@ -31,6 +31,12 @@ HEADERS = {
     "name": "name id label",
 } | {name: name for name in _FIELDS.split()}
 _MEANINGS = {header: meaning for meaning, headers in HEADERS.items() for header in headers.split()}
+# Words such as "reference" and "coupon" have other uses, so they count only in a table with such a note.
+_NOTE_TERMS = {
+    "autocallable": "reference coupon call_level coupon_level protection memory owed",
+    "cliquet": "local_floor local_cap global_floor global_cap",
+    "onetouch": "pays_at touch",
+}
 _TERM_WORDS = (
     *HEADERS["maturity"].split(),
     *HEADERS["expiry"].split(),
@@ -85,7 +91,12 @@ class Columns(NamedTuple):
 
 def known_headers(columns: Mapping[str, str] | None) -> tuple[dict[str, str], dict[str, str]]:
     """The meaning of each known header, and of those alone that the user named."""
-    named = {strict.path_key(h): meaning for meaning, h in named_headers(columns, HEADERS).items()}
+    named = {
+        strict.path_key(h): meaning
+        for meaning, h in named_headers(
+            columns, [*HEADERS, *" ".join(_NOTE_TERMS.values()).split()]
+        ).items()
+    }
     return {h: m for h, m in _MEANINGS.items() if m not in named.values()} | named, named
 
 
@@ -96,6 +107,11 @@ def assign(
     if missing := named.keys() - found.keys():
         raise ValueError(f"{table.name} has no column {min(missing)!r}, which columns= names")
     terms: dict[str, int] = {}
+    styles = [n for header, n in found.items() if meanings.get(header) in ("style", "kind")]
+    held = {key(cell) for n in styles for cell in table.column(n)}
+    meanings = {
+        key(x): x for style in held & _NOTE_TERMS.keys() for x in _NOTE_TERMS[style].split()
+    } | meanings
     has_term = any(meanings.get(header) in ("maturity", "days", "expiry") for header in found)
     for header, index in found.items():
         meaning = named.get(header) or _meaning(table, index, meanings.get(header), has_term)

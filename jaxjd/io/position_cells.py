@@ -16,7 +16,10 @@ from jaxjd.io.tables.table import Table, key
 _SIGNS = dict.fromkeys(("buy", "b", "long", "l", "bought"), 1.0) | dict.fromkeys(
     ("sell", "s", "short", "sold"), -1.0
 )
-_PRICES = {"strike", "barrier", "lower", "upper", "extreme", "floor", "rebate"}
+_PRICES = {"strike", "barrier", "lower", "upper", "extreme", "floor", "rebate", "reference"}
+_LIMITS = {"local_floor", "local_cap", "global_floor", "global_cap"}
+ZERO_IS_A_TERM = _LIMITS | {"coupon", "coupon_level", "protection"}
+_INFINITE = re.compile(r"[-+]?(?:inf|infinity)")
 _YES_OR_NO = dict.fromkeys(("yes", "y", "true"), 1.0) | dict.fromkeys(("no", "n", "false"), 0.0)
 
 
@@ -74,7 +77,7 @@ class CellReader:
         series = (symbol.root if symbol else ""), name
         for meaning, cell in filled.items():
             word = text.plain(str(cell)).strip()
-            if meaning in ("knock", "pays", "average"):
+            if meaning in ("knock", "pays", "average", "pays_at"):
                 terms[meaning] = re.sub(
                     r"[ _]+|(?<=up)(?=and)|(?<=down)(?=and)|(?<=and)(?=[io])", "-", word
                 )
@@ -96,9 +99,15 @@ class CellReader:
             elif meaning in ("start", "elapsed"):
                 if (years := self._in_years(meaning, cell)) or meaning == "start":
                     terms[meaning] = years
-            elif meaning == "hit" and word in _YES_OR_NO:
+            elif meaning == "touch":  # The header "side" is taken, for buy or sell.
+                terms["side"] = word
+            elif meaning == "strike" and word in ("average", "floating"):
+                terms[meaning] = None
+            elif meaning in _LIMITS and _INFINITE.fullmatch(word):
+                terms[meaning] = float(word)
+            elif meaning in ("hit", "memory") and word in _YES_OR_NO:
                 terms |= {meaning: True} if _YES_OR_NO[word] else {}
-            elif word != "no" and self._number(cell):
+            elif word != "no" and (self._number(cell) or meaning in ZERO_IS_A_TERM):
                 terms[meaning] = self.amount(filled, meaning)
         if symbol:
             maturity = self._years(symbol.expiry, series)

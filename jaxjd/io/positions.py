@@ -6,16 +6,17 @@ import re
 from typing import Any, NamedTuple
 
 from jaxjd._core.alerts import warn
+from jaxjd._core.records import declarations
 from jaxjd.contracts.barrier import Barrier, DoubleBarrier
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Underlying
-from jaxjd.contracts.catalogue import CONTRACTS
+from jaxjd.contracts.catalogue import CONTRACTS, with_optional_terms
 from jaxjd.contracts.exercise import American
 from jaxjd.contracts.vanilla import European
-from jaxjd.contracts.variance import VarianceSwap, VixOption
+from jaxjd.contracts.variance import VarianceSwap, VixOption, VolatilitySwap
 from jaxjd.io.book_columns import Columns
 from jaxjd.io.chains.headers import Description
-from jaxjd.io.position_cells import CellReader
+from jaxjd.io.position_cells import ZERO_IS_A_TERM, CellReader
 from jaxjd.io.tables import cells as text
 from jaxjd.io.tables import symbols
 from jaxjd.io.tables.rows import Cell, Row
@@ -106,7 +107,7 @@ class PositionReader:
         fields = {m: cell for m, cell in filled.items() if m not in _NOT_TERMS}
         is_stock = _STYLES.get(key(fields.get("kind", ""))) is Underlying
         style = key(fields.pop("kind")) if is_stock else _style(filled)
-        if _STYLES.get(style) is not VarianceSwap:
+        if _STYLES.get(style) not in (VarianceSwap, VolatilitySwap):
             self.cells.refuse_percentages(fields)
 
         code = str(filled.get("symbol", ""))
@@ -114,7 +115,14 @@ class PositionReader:
         root = symbol.root if symbol else code if _TICKER.fullmatch(code) else ""
         roots = list(filter(None, (root, str(filled.get("underlying", "")).upper())))
         terms = self.cells.terms(fields, symbol, roots[0] if roots else "")
+        zeros = {name: terms.pop(name) for name in ZERO_IS_A_TERM if terms.get(name) == 0}
         cls = self._class(style, terms, roots)
+        terms |= {name: x for name, x in zeros.items() if name in declarations(cls)}
+        terms, remark = with_optional_terms(cls, terms)
+        if remark:
+            warn(
+                f"{self.table.name}, line {row.line}: this {remark} To say so, write average there."
+            )
         if cls is Underlying:
             self._doubt_share(row, code)
         else:
@@ -190,7 +198,6 @@ def _built(cls: type[Contract], terms: dict[str, Any]) -> Contract:
         raise ValueError(
             f"a {cls.__name__} takes no {min(extra)}. Empty that cell, or correct the contract"
         )
-    terms = {"periods": None} | terms if "periods" in fields else terms
     # A default kind or direction would be a guess.
     needed = [
         n

@@ -78,8 +78,8 @@ class PiecewiseHeston(ExplodingModel):
         return pieces, jnp.append(0, self.times), jnp.append(self.times, jnp.inf)
 
     def variance_pieces(self) -> VariancePieces:
-        lists = (jnp.asarray(x) for x in (self.kappa, self.theta, self.xi, self.rho))
-        return VariancePieces(self.v0, *lists, *self._pieces()[1:])
+        kappa, theta, xi, rho = jnp.array([self.kappa, self.theta, self.xi, self.rho])
+        return VariancePieces(self.v0, kappa, theta, xi, rho, *self._pieces()[1:])
 
     def _backward(self, s: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array, Array]:
         def earlier(

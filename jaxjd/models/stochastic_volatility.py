@@ -50,10 +50,12 @@ class SquareRootVariance(ExplodingModel):
         return riccati.is_finite(*self.riccati_coefficients(s), maturity)
 
     def variance_pieces(self) -> VariancePieces:
-        lists = (jnp.reshape(x, 1) for x in (self.kappa, self.theta, self.xi, self.rho))
+        kappa, theta, xi, rho = jnp.array([self.kappa, self.theta, self.xi, self.rho])[:, None]
         jumps = self.independent_jumps
-        normal = jumps and NormalJumps(jumps.intensity, jumps.jump_mean, jumps.jump_std)
-        return VariancePieces(self.v0, *lists, jnp.zeros(1), jnp.full(1, jnp.inf), normal)
+        normal = NormalJumps(jumps.intensity, jumps.jump_mean, jumps.jump_std) if jumps else None
+        return VariancePieces(
+            self.v0, kappa, theta, xi, rho, jnp.zeros(1), jnp.full(1, jnp.inf), normal
+        )
 
     def variation_log_mgf(self, z: Array, maturity: Array) -> tuple[Array, Floats]:
         loading, integral = riccati.solve(self.xi**2 / 2, self.kappa, -z, maturity)

@@ -14,21 +14,23 @@ from jaxjd._core.pytree import is_traced, same_layout
 from jaxjd._core.records import as_real
 from jaxjd._core.types import Floats, Numeric
 from jaxjd._numerics.fusion import add_up
-from jaxjd.contracts.base import Contract
+from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.book import Book, is_share
 from jaxjd.engines.base import Method
-from jaxjd.engines.table import choose_method
+from jaxjd.engines.monte_carlo.method import MonteCarlo
+from jaxjd.engines.table import choose_method, for_position
 from jaxjd.engines.valuation import valuation
 from jaxjd.implied.volatility import implied_vol
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.pricing import price
+from jaxjd.pricing import each_group, price
 from jaxjd.risk.greeks import greeks
 from jaxjd.risk.horizon import as_horizon, income, later_market
 from jaxjd.risk.scenarios import scenarios
 from jaxjd.risk.volatility import at_the_money, black_vega
 
 _MOMENT = 1e-7  # Years.
+_SAMPLED_SHARE = 0.1  # Of the time to the next date.
 
 
 class Causes(NamedTuple):
@@ -94,6 +96,7 @@ def explain(
     shocked: Model | None = None,
     horizon: Floats = 0.0,
     extended: bool = False,
+    method: Method | None = None,
 ) -> Causes | ExtendedCauses:
     """Splits each scenario's profit among today's Greeks.
 
@@ -104,6 +107,7 @@ def explain(
         shocked: The scenarios' model, if it moves, as given to `scenarios`.
         horizon: The years that pass.
         extended: Whether to use vega, vanna, volga and charm too.
+        method: As for `price`.
 
     Returns:
         The `Causes`, or the `ExtendedCauses`.
@@ -118,7 +122,7 @@ def explain(
         model = model.scaled(1.0)  # `shock_vol` wraps a class that it does not know.
         if not _alike(shocked, model):
             raise TypeError(f"shocked must be a model like today's, not {type(shocked).__name__}")
-    found, zero = greeks(model, book, market), jnp.zeros_like(profits)
+    found, zero = greeks(model, book, market, method), jnp.zeros_like(profits)
     move = zero if spot is None else as_real(spot, "spot").reshape(-1) - market.spot
     shocked = shocked or model
     first_order = Causes(
@@ -127,7 +131,7 @@ def explain(
         model=zero + _along_parameters(found.model, model, shocked),
         theta=zero
         if years is None
-        else zero + years * _horizon_theta(model, book, market, found.theta),
+        else zero + years * _horizon_theta(model, book, market, method, found.theta),
         rest=zero,
     )
     if not extended:
@@ -137,7 +141,9 @@ def explain(
     for options, quantity, _ in book.groups():
         if is_share(options):
             continue
-        each: Any = greeks(model, options, market, extended=True)
+        each: Any = greeks(
+            model, options, market, for_position(model, options, market, method), extended=True
+        )
         vol_move, linear_move = _vol_moves(model, shocked, options.maturity, market)
         parts = parts._replace(
             vega=parts.vega + vol_move @ (quantity * each.vega),
@@ -178,16 +184,31 @@ def _vol_moves(
     return (implied_vol(later, calls, market) - vol)[..., place], linear[..., place]
 
 
-def _horizon_theta(model: Model, book: Book, market: Market, theta: Array) -> Array:
+def _horizon_theta(
+    model: Model, book: Book, market: Market, method: Method | None, theta: Array
+) -> Array:
     """The book's gain per year as a horizon begins, from the `theta` in which only its terms age."""
     if market.has_curve or is_traced(model) or model.aged(1.0) != model:
-        each = (
-            _rolling_theta(model, options, market, choose_method(model, options, market, None))
-            for options in book.contracts
+        theta = book.totals(
+            each_group(_theta_of_options, model, book, market, method), by_position=False
         )
-        theta = book.totals(each, by_position=False)
     shares = sum(group.quantity.sum() for group in book.groups() if is_share(group.contract))
     return theta + shares * _slope_in_time(lambda years: income(market, years))
+
+
+def _theta_of_options(
+    model: Model, contract: Contract, market: Market, method: Method | None
+) -> Array:
+    if not isinstance(method, MonteCarlo):
+        return _rolling_theta(
+            model, contract, market, choose_method(model, contract, market, method)
+        )
+    # Paths give no derivative in a curve's times so close to today, so the horizon itself is taken.
+    years = _SAMPLED_SHARE * dates_of(contract).time(0).min()
+    later = model.aged(years), contract.later(years), later_market(market, years)
+    return (price(*later, method) - price(model, contract, market, method)) / jnp.maximum(
+        years, _MOMENT
+    )
 
 
 @cached_jit

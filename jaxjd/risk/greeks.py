@@ -131,7 +131,7 @@ def _replicated(
         return jax.tree.map(lambda x: xp.repeat(xp.asarray(x)[..., None], REPLICATES, -1), exact)
     # A share's engine costs nothing, and leaves the Greeks of what has expired, and NaN for bad input.
     plain, checked = jax.tree.map(xp.asarray, _by_autodiff(model, contract, market, Spot()))
-    *named, parameters, error = map(
+    price, delta, gamma, theta, rho, dividend_rho, parameters, error = map(
         xp.asarray, sampled.first_order(model, contract, market, method)
     )
     is_running = checked.ok & (xp.asarray(contract.maturity) > 0)
@@ -142,7 +142,9 @@ def _replicated(
     def chosen(found: Array, otherwise: Array) -> Array:
         return xp.where(is_running.T, found.T, otherwise[..., None].T).T
 
-    found = jax.tree.map(chosen, Greeks(*named, by_model), plain)
+    found = jax.tree.map(
+        chosen, Greeks(price, delta, gamma, theta, rho, dividend_rho, by_model), plain
+    )
     ok = xp.where(is_running, xp.isfinite(error) & (error >= 0), checked.ok)
     error = xp.where(is_running, abs(error), checked.error)
     report(Valuation(found.price.mean(-1), error, ok), model, contract, market, method)

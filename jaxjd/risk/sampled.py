@@ -50,7 +50,7 @@ def first_order(model: Model, contract: Contract, market: Market, method: MonteC
         exercised = (now[..., None], slope[..., None], 0, 0, 0, 0)
         named = jnp.stack([jnp.where(at_once, x, y) for x, y in zip(exercised, named, strict=True)])
         parameters = jnp.where(at_once[..., None], 0, parameters)
-    return Replicated(*named, parameters, error)
+    return Replicated._make([*named, parameters, error])
 
 
 @cached_jit

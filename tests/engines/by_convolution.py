@@ -40,17 +40,17 @@ def jump_exponent(model, s):
 
 
 class Levy:
-    """Black-Scholes, Merton or Kou. Values have one row."""
+    """Values have one row. Models other than Black-Scholes, Merton and Kou give their own exponent."""
 
     def __init__(self, model, market, maturity, nodes, margin=0.4):
-        half = (
-            margin
-            + 9 * model.sigma * maturity**0.5
-            + abs(growth(market, maturity))
-            + 0.2 * maturity
-        )
-        self.lay_out(market, half + 4 * hasattr(model, "intensity"), nodes)
-        self.exponent = model.sigma**2 / 2 * self.s * (self.s - 1) + jump_exponent(model, self.s)
+        is_known = isinstance(model, jd.BlackScholes | jd.Merton | jd.Kou)
+        sigma = model.sigma if is_known else float(model.cumulants(1.0)[1]) ** 0.5
+        half = margin + 9 * sigma * maturity**0.5 + abs(growth(market, maturity)) + 0.2 * maturity
+        self.lay_out(market, half + 4 * (not isinstance(model, jd.BlackScholes)), nodes)
+        if is_known:
+            self.exponent = sigma**2 / 2 * self.s * (self.s - 1) + jump_exponent(model, self.s)
+        else:
+            self.exponent = np.asarray(model.log_mgf(self.s, 1.0))
         self.today = np.ones(1)
         self.law = functools.cache(lambda years: np.exp(years * self.exponent))
 
@@ -207,6 +207,11 @@ def barrier(model, contract, market):
             inside = np.log(prices / lower) / grid.step, np.log(upper / prices) / grid.step
         alive = np.prod([np.clip(distance + 0.5, 0, 1) for distance in inside], 0)
         european = np.maximum(contract.kind * (prices - contract.strike), 0)
+        if contract.pays != "difference":
+            in_the_money = contract.kind * np.log(prices / contract.strike) / grid.step
+            european = np.clip(in_the_money + 0.5, 0, 1) * (
+                prices if contract.pays == "asset" else 1
+            )
         values = contract.rebate + 0 * prices if contract.knocks_in else european
         for start, end in periods_backwards(np.unique(np.round([*dates, maturity], 13))):
             if end < dates[-1] + 1e-12:

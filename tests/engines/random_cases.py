@@ -15,7 +15,7 @@ import numpy as np
 import QuantLib as ql
 
 import jaxjd as jd
-from tests.engines import by_convolution
+from tests.engines import by_convolution, notes_by_convolution
 from tests.support import bumped
 
 
@@ -145,6 +145,75 @@ def asian(rng):
     return levy_model(rng), contract, market(rng, maturity)
 
 
+def any_levy(rng):
+    sigma, skew = log_uniform(rng, 0.1, 0.45), rng.uniform(-0.25, 0.05)
+    models = [
+        levy_model(rng),
+        jd.Merton(sigma, rng.uniform(0.1, 2), rng.uniform(-0.2, 0.05), rng.uniform(0.02, 0.2)),
+        jd.NIG(sigma, skew, log_uniform(rng, 0.02, 0.4)),
+        jd.VarianceGamma(sigma, skew, log_uniform(rng, 0.01, 0.2)),
+    ]
+    return models[rng.choice(4, p=[0.4, 0.2, 0.2, 0.2])]
+
+
+def heston_or_bates(rng):
+    jumps = rng.choice([0, rng.uniform(0.1, 1)]), rng.uniform(-0.2, 0.05), rng.uniform(0.05, 0.2)
+    return jd.Bates(*jax.tree.leaves(heston(rng)), *jumps)
+
+
+def note_dates(rng):
+    """A maturity, its dates, and the years elapsed, which in a quarter of cases end on a date."""
+    years, count = rng.uniform(0.5, 4), rng.choice([1, 2, 4, 8, 12])
+    if rng.uniform() < 0.3:
+        return years, dates(rng, years, True), 0.0
+    elapsed = (
+        years
+        / count
+        * rng.choice([0, rng.uniform(0, count), rng.integers(count)], p=[0.4, 0.35, 0.25])
+    )
+    return years - elapsed, count, elapsed
+
+
+def autocallable(draw_model):
+    def draw(rng):
+        """The levels often coincide, with each other and with the spot."""
+        (maturity, when, elapsed), memory = note_dates(rng), rng.uniform() < 0.6
+        call = rng.choice([1, rng.uniform(0.9, 1.1)])
+        coupon = rng.choice([call, rng.uniform(0.6, 1.15), 0], p=[0.3, 0.6, 0.1])
+        protection = rng.choice([coupon, rng.uniform(0.5, 1)])
+        reference, owed = rng.choice([100, rng.uniform(80, 130)]), memory * rng.integers(3)
+        terms = rng.uniform(0, 0.06), call, coupon, protection, memory, owed
+        note = jd.Autocallable(maturity, when, reference, *terms, elapsed=elapsed)
+        return draw_model(rng), note, market(rng, maturity)
+
+    return draw
+
+
+def cliquet(rng):
+    """A global limit often lies on an atom of the sum, or is infinite."""
+    maturity, when, _ = note_dates(rng)
+    floor = rng.choice([0, -rng.uniform(0, 0.1), -np.inf], p=[0.25, 0.55, 0.2])
+    cap = rng.choice([rng.uniform(0.01, 0.12), np.inf], p=[0.8, 0.2])
+    least = rng.choice([0, rng.uniform(-0.1, 0.05), -np.inf])
+    most = rng.choice([max(2 * cap, 0.05), rng.uniform(0.05, 0.5), np.inf])
+    past = [100 * np.exp(0.05 * rng.normal()), rng.choice([100, rng.uniform(85, 115)])]
+    note = jd.Cliquet(maturity, when, floor, cap, least, most, past)
+    return any_levy(rng), note, market(rng, maturity)
+
+
+def average_strike(rng):
+    _, maturity, kind = terms(rng)
+    is_listed = rng.uniform() < 0.5
+    past = [rng.uniform(85, 115)] * is_listed
+    contract = jd.Asian(None, maturity, dates(rng, maturity, is_listed), kind, past=past)
+    return levy_model(rng), contract, market(rng, maturity)
+
+
+def cash_barrier(rng):
+    contract = barrier(rng, "equal")
+    return levy_model(rng), contract.replace(pays="cash"), market(rng, contract.maturity)
+
+
 def continuous_barrier(rng):
     """A flat curve sends it to `Backward`, and leaves a closed form to compare with."""
     curve = jd.Curve([1.0], [some_rate(rng)])
@@ -192,6 +261,13 @@ ENGINES = {
     "dated-barrier": Engine(dated_barrier(levy_model), by_convolution.barrier, 1e-6),
     "lookback": Engine(lookback, by_convolution.lookback, 1e-6),
     "asian": Engine(asian, by_convolution.asian, 1e-5),
+    "average-strike": Engine(average_strike, notes_by_convolution.average_strike, 1e-5),
+    "cash-barrier": Engine(cash_barrier, by_convolution.barrier, 1e-6),
+    "autocallable": Engine(autocallable(any_levy), notes_by_convolution.autocallable, 1e-6),
+    "cliquet": Engine(cliquet, notes_by_convolution.cliquet, 1e-6),
+    "heston-autocallable": Engine(
+        autocallable(heston_or_bates), notes_by_convolution.autocallable, 1e-4
+    ),
     "limit-of-dates": Engine(continuous_barrier, closed_form, 1e-3),
     "heston-american": Engine(with_exercise(heston, False), by_convolution.american, 1e-3),
     "heston-bermudan": Engine(with_exercise(heston, True), by_convolution.bermudan, 1e-3),

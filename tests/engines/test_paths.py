@@ -263,8 +263,8 @@ def test_an_asian_with_every_fixing_past_only_waits_to_be_paid(model):
 @slow
 @pytest.mark.parametrize(
     "contract",
-    [OUT, OUT.replace(dates=None), jd.Gap(90, 0.9, 0.75, 12)],
-    ids=["dates", "always", "gap"],
+    [jd.Asian(STRIKES, 0.75, 12), OUT.replace(dates=None), jd.Gap(90, 0.9, 0.75, 12)],
+    ids=["average", "always", "gap"],
 )
 def test_a_dividend_after_maturity_changes_nothing(contract):
     paying = MARKET.replace(cash_dividends=jd.Dividends([0.8], [3]))

@@ -69,7 +69,7 @@ def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> t
     assert terms is not None
     # The caller deals with those that were hit, which must not change the rebate of the others.
     option = KnockOut.of(terms._replace(rebate=terms.rebate.max()))
-    allowed = tol * scale_of(contract, market)
+    allowed = scale_of(contract, market) * tol
     if contract.schedule() is not None:
         return carried(model, option.induction(dates_of(contract), market), allowed)
 

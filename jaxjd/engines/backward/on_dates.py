@@ -31,7 +31,7 @@ def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> t
     """For one contract at many spots."""
     model, tol = shared
     induction = Induction(contract.on_date, dates_of(contract), market)
-    return carried(model, induction, tol * scale_of(contract, market), contract.keeps_payoff)
+    return carried(model, induction, scale_of(contract, market) * tol, contract.keeps_payoff)
 
 
 def bermudans(
@@ -44,7 +44,7 @@ def bermudans(
     """
     (model, tol), terms = shared, contract.exercise()
     assert terms is not None
-    unit: Floats = 1.0
+    unit = jnp.ones(())
     if market.cash_dividends is None:
         unit, contract = terms.strike, contract.unchecked_replace(strike=jnp.ones(()))
     market = market.unchecked_replace(spot=market.spot / unit)
@@ -56,6 +56,6 @@ def bermudans(
         return contract.on_date(date, european + premium) - european, european
 
     on_date = contract.on_date if model.has_independent_increments else beyond_european
-    allowed = 0.95 * tol * scale_of(contract, market)
+    allowed = scale_of(contract, market) * 0.95 * tol
     found, error = carried(model, Induction(on_date, dates_of(contract), market), allowed)
     return unit * found, lax.stop_gradient(unit) * error

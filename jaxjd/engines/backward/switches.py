@@ -87,8 +87,8 @@ def switches_of(on_date: OnDate, date: Date, held: Values) -> tuple[list[Array],
         return levels[-1]
 
     def best(one: Floats, other: Floats) -> Array:
-        tie = _TIE * lax.stop_gradient(abs(one) + abs(other))
-        gains.append(one - other - tie + jnp.zeros_like(date.price))
+        tie = _TIE * lax.stop_gradient(jnp.abs(one) + jnp.abs(other))
+        gains.append(jnp.zeros_like(date.price) + one - other - tie)
         return date.best(one, other)
 
     noting = date._replace(

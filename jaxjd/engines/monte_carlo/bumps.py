@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,13 +60,13 @@ def one_by_one(inputs: Inputs, sizes: Inputs, chosen: list[int]) -> list[Bump]:
 def is_per_option(inputs: Inputs) -> Inputs:
     """For each leaf, whether it has one value for each option."""
 
-    def marked(record: Record) -> Record:
+    def marked(record: Record) -> Any:
         own = {name: True for name, _, spec in record.numbers() if not spec.vector}
         return jax.tree.map(lambda _: False, record).unchecked_replace(**own)
 
     return Inputs(
         jax.tree.map(lambda _: False, inputs.model), marked(inputs.contract), marked(inputs.market)
-    )  # type: ignore[arg-type]
+    )
 
 
 def _with_last_date(inputs: Inputs, moved: Inputs) -> Inputs:

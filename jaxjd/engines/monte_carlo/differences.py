@@ -82,7 +82,11 @@ class Differences(NamedTuple):
     def scales(self) -> Scales:
         (model, contract, market), plan = self.inputs, self.base.plan
         shrink = (REPLICATES * plan.points / _USUAL_PATHS) ** -0.2
-        tiers = (_ALONG_PATHS, _PAST_SAMPLER_JUMPS * shrink, _PAST_PAYOFF_JUMPS * shrink)
+        tiers = (
+            jnp.asarray(_ALONG_PATHS),
+            _PAST_SAMPLER_JUMPS * shrink,
+            _PAST_PAYOFF_JUMPS * shrink,
+        )
         if "path" not in contract.continuous_in or on_dates.has_choice(contract):
             tiers = (tiers[2],) * 3
         of_path = tiers[0] if model.has_transform else tiers[1]
@@ -90,7 +94,7 @@ class Differences(NamedTuple):
         soonest = jnp.where(paid > 0, paid, jnp.inf).min(initial=jnp.inf)
         time = jnp.minimum(soonest, self.inputs.schedule.time(0))
         log_price = jnp.maximum(self.base.estimate.log_spread, 1e-4)
-        return Scales(_PAST_PAYOFF_JUMPS * shrink, jnp.asarray(of_path), tiers[1], log_price, time)
+        return Scales(_PAST_PAYOFF_JUMPS * shrink, of_path, tiers[1], log_price, time)
 
     def solved(self, stencils: list[Stencil]) -> Array:
         """All their derivatives in turn, of shape (derivatives, replicates, options)."""
