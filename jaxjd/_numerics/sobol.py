@@ -51,7 +51,7 @@ def scrambled(x: Array, seeds: Array) -> Array:
 
     A carry moves only upward, so each digit is flipped by a function of those before it.
     """
-    x += seeds
+    x = x + seeds
     for multiplier in _MULTIPLIERS:
         x ^= x * np.uint32(multiplier)
     for width, mask in (

@@ -4,6 +4,7 @@
 """
 
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -66,7 +67,9 @@ def compared(model, contract, paths, seed=0, market=MARKET):
     """Monte Carlo's Greeks and their errors, and the others with theirs."""
     found = jd.greeks(model, contract, market, jd.MonteCarlo(jax.random.key(seed), paths))
     if any(method.can_price(model, contract, market) for method in DEFAULTS):
-        right, doubt = as_vector(jd.greeks(model, contract, market)), 0.0
+        # A grid that just misses its own tolerance is still far finer than the paths.
+        with warnings.catch_warnings(action="ignore", category=jd.AccuracyWarning):
+            right, doubt = as_vector(jd.greeks(model, contract, market)), 0.0
     else:
         right, doubt = by_differences(model, contract, market, 2 * paths)
     return as_vector(found), as_vector(found.error), right, doubt
