@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxjd._core.domains import NonNegative, Positive
@@ -24,7 +25,7 @@ from jaxjd.contracts.fields import (
     unmoved_field,
 )
 from jaxjd.contracts.observations import Memory, Step
-from jaxjd.contracts.terms import Barriers, Vanilla
+from jaxjd.contracts.terms import NO_LOWER, NO_UPPER, Barriers, Vanilla
 from jaxjd.contracts.vanilla import vanilla_option
 
 KNOCKS = ("up-and-in", "up-and-out", "down-and-in", "down-and-out")
@@ -69,7 +70,7 @@ class Knocking(Contract):
         """Any price outside the interval where `reached`, and else any inside."""
 
     @property
-    def knocks_in(self) -> bool:
+    def knocks_in(self) -> Array | bool:
         return self.knock.endswith("in")
 
     @property
@@ -82,7 +83,7 @@ class Knocking(Contract):
 
     @property
     def pays_early(self) -> Array | bool:
-        return not self.knocks_in and self.rebate > 0
+        return (self.knocks_in == 0) & (self.rebate > 0)
 
     def path_payoff(self, final: Array, extreme: Array) -> Array:
         return (self.is_reached(extreme) == self.knocks_in) * self.european.payoff(final)
@@ -126,7 +127,7 @@ class Knocking(Contract):
 
     def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
         refunded = self.is_reached(memory[0]) != self.knocks_in
-        rebate = refunded * self.rebate * (discount if self.knocks_in else memory[1])
+        rebate = refunded * self.rebate * jnp.where(self.knocks_in, discount, memory[1])
         return discount * self.path_payoff(final, memory[0]) + rebate
 
 
@@ -248,3 +249,34 @@ class DoubleBarrier(Knocking):
 
     def _some_price(self, reached: Array) -> Array:
         return jnp.where(reached, self.lower, (self.lower + self.upper) / 2)
+
+
+class Corridor(DoubleBarrier):
+    """Any of the above with its sides and its knock as values, so that all of them share a program."""
+
+    is_in: Numbers = flag_field("Whether it knocks in", keyword=True)
+
+    @property
+    def knocks_in(self) -> Array:
+        return self.is_in > 0
+
+
+def as_corridor(contract: Contract) -> Contract:
+    """For a concrete barrier option. Any other contract is left as it is."""
+    if not (isinstance(contract, Knocking) and contract.keeps_payoff):
+        return contract
+    fields = {
+        name: x for name, x in vars(contract).items() if name in Corridor.__dataclass_fields__
+    }
+    if (level := vars(contract).get("barrier")) is not None:
+        is_up = contract.knock.startswith("up")
+        fields["lower"], fields["upper"] = (
+            np.where(is_up, NO_LOWER, level),
+            np.where(is_up, level, NO_UPPER),
+        )
+    return _BLANK.unchecked_replace(
+        **fields | {"knock": "out", "is_in": np.array(contract.knocks_in, float)}
+    )
+
+
+_BLANK = Corridor(1.0, 0.5, 2.0, 1.0)

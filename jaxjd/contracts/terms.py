@@ -34,7 +34,7 @@ class Barriers(NamedTuple):
     kind: Array
     lower: Array | None
     upper: Array | None
-    knocks_in: bool
+    knocks_in: Array | bool
     rebate: Array
     """What is still to be paid. A knock-out that was hit in the past has had its rebate."""
     was_hit: Array

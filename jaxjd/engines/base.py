@@ -89,6 +89,12 @@ class Method(Record):
         """The method with any default that depends on the model filled in."""
         return self
 
+    def specialised(
+        self, model: Model, contract: Contract, market: Market
+    ) -> tuple[Contract, "Method"]:
+        """For concrete input: the same problem, in a form that compiles less or shares a program."""
+        return contract, self
+
     def serves_every_spot(self, contract: Contract) -> bool:
         """Whether many spots cost it little more than one."""
         return False

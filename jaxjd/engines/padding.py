@@ -28,6 +28,8 @@ def run(
     method: Method,
 ) -> Tree:
     """`kernel`'s results, whose leading axes are the options'. They may be NumPy's arrays."""
+    if at_top_level():
+        contract, method = method.specialised(model, contract, market)
     shape = result_shape(contract, market) if method.pads_options and at_top_level() else ()
     if 0 in shape or not shape:
         return kernel(model, contract, market, method)

@@ -227,14 +227,15 @@ def _by_autodiff(
         result = valuation(model, contract.aged(years), moved, method)
         return result.price, result
 
-    def at_spot(shift: Array) -> Array:
-        moved = market.unchecked_replace(spot=market.spot + shift)
-        return valuation(model, contract, moved, method).price
-
     zero, one = jnp.zeros(()), jnp.ones(())
-    first_order = jax.jacfwd(shifted, argnums=(0, 1), has_aux=True)
-    (by_model, (delta, theta, rho, dividend_rho)), result = first_order(model, (zero,) * 4)
-    _, gamma = jax.jvp(lambda shift: jax.jvp(at_spot, (shift,), (one,))[1], (zero,), (one,))
+
+    def first_order(spot: Array) -> tuple[Array, tuple[Any, Valuation]]:
+        slopes, result = jax.jacfwd(shifted, (0, 1), has_aux=True)(model, (spot, zero, zero, zero))
+        return slopes[1][0], (slopes, result)
+
+    # Gamma rides on the same pass, since a pass of its own would compile the engine again.
+    _, gamma, (slopes, result) = jax.jvp(first_order, (zero,), (one,), has_aux=True)
+    by_model, (delta, theta, rho, dividend_rho) = slopes
     found = Greeks(result.price, delta, gamma, theta, rho, dividend_rho, by_model)
     return jax.tree.map(
         lambda x: jnp.where(jnp.isnan(result.price).T, jnp.nan, x.T).T, found

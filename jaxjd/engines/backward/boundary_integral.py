@@ -23,7 +23,7 @@ from jaxjd.market.market import Market
 _NODES = 36
 _MOST_STEPS = 400
 _BLOCK = 1024  # Options whose integrals are in memory at once.
-_LEAST_SIGMA = 1e-4  # Below it the boundary is too close to the strike for the solver.
+LEAST_SIGMA = 1e-4  # Below it the boundary is too close to the strike for the solver.
 
 
 _CHEBYSHEV = -np.cos(np.pi * np.arange(_NODES + 1) / _NODES)
@@ -65,7 +65,7 @@ def applies(sigma: Array, kind: Array, market: Market, maturity: Array) -> Array
 
 def _is_solvable(sigma: Array, rate: Array, dividend: Array) -> Array:
     """Whether the put is exercised all the way down from some price, and enough diffuses."""
-    return ((rate > 0) | ((rate == 0) & (dividend < 0))) & (sigma > _LEAST_SIGMA)
+    return ((rate > 0) | ((rate == 0) & (dividend < 0))) & (sigma > LEAST_SIGMA)
 
 
 def _is_perpetual(sigma: Array, rate: Array, dividend: Array, maturity: Array) -> Array:

@@ -18,8 +18,9 @@ from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 # A window is the integral of a sinc under a Gaussian. With these it is exact to 1e-9 up to 0.7 of the
-# grid's highest frequency, which is past the point at which two periods' transforms have died away.
+# grid's highest frequency, which is past the last term.
 _HALF_WIDTH, _GAUSSIAN_RATE, _DEGREE = 48, 0.11, 13
+_OVERSAMPLING = 3
 _PROBES = np.array([-40.0, -20, -0.7, 0, 0.7, 20, 40])  # Log prices that show how the values grow.
 
 
@@ -31,6 +32,8 @@ class FourierCarrier(NamedTuple):
     tilt: Array
     prices: Array
     damping: Array
+    growth: Array
+    """exp(-tilt y) and exp(tilt y)."""
     transform: Callable[[Array, Array], Array]
     market: Market
 
@@ -38,36 +41,44 @@ class FourierCarrier(NamedTuple):
     def of(
         cls, model: Model, market: Market, grid: FourierGrid, unit: Array, tilt: Array
     ) -> "FourierCarrier":
+        grid = grid._replace(oversampling=_OVERSAMPLING)
         y = jnp.clip(grid.at_place(jnp.arange(grid.points)), -300, 300)
-        prices, damping = materialize((unit * jnp.exp(y), jnp.exp(-tilt * y)))
+        prices, damping, growth = materialize(
+            (unit * jnp.exp(y), jnp.exp(-tilt * y), jnp.exp(tilt * y))
+        )
         transform = period(model, market, tilt + 1j * grid.u)
-        return cls(grid, unit, tilt, prices, damping, transform, market)
+        return cls(grid, unit, tilt, prices, damping, growth, transform, market)
 
     def place(self, price: Array) -> Array:
         grid = self.grid
         return (jnp.log(price / self.unit) - grid.start) / grid.length * grid.points
 
-    def window(self, place: Array) -> Array:
-        """A step, with a correction on the nodes beside it."""
+    def windows(self, places: Array) -> list[Array]:
+        """Each is a step, with a correction on the nodes beside it."""
         points, margin = self.grid.points, 2 * _HALF_WIDTH
-        place = jnp.clip(place, -_HALF_WIDTH - 1, points + _HALF_WIDTH - 1)
-        left = jnp.floor(lax.stop_gradient(place))
-        near = (place - left - 0.5) ** np.arange(_DEGREE + 1) @ _window_polynomials()
-        step = 1.0 * (jnp.arange(-margin, points + margin) > left)
-        first = left.astype(int) + margin + 1 - _HALF_WIDTH
-        return lax.dynamic_update_slice_in_dim(step, near, first, 0)[margin:-margin]
+        places = jnp.clip(places, -_HALF_WIDTH - 1, points + _HALF_WIDTH - 1)[:, None]
+        left = jnp.floor(lax.stop_gradient(places))
+        near = (places - left - 0.5) ** np.arange(_DEGREE + 1) @ _window_polynomials()
+        index, first = (
+            jnp.arange(-margin, points + margin, dtype=float),
+            left.astype(int) + margin + 1 - _HALF_WIDTH,
+        )
+        return [
+            lax.dynamic_update_slice(1.0 * (index > left[n]), near[n], first[n])[margin:-margin]
+            for n in range(len(places))
+        ]
 
     def back(self, values: Values, start: Array, end: Array) -> Values:
         factors, grid = self._factors(start, end), self.grid
         return jax.tree.map(
-            lambda x: grid.values(grid.coefficients(x * self.damping) * factors) / self.damping,
+            lambda x: grid.values(grid.coefficients(x * self.damping) * factors) * self.growth,
             values,
         )
 
     def forth(self, weights: Values, start: Array, end: Array) -> Values:
         factors, grid = self._factors(start, end).conj(), self.grid
         return jax.tree.map(
-            lambda x: grid.values(grid.coefficients(x / self.damping) * factors) * self.damping,
+            lambda x: grid.values(grid.coefficients(x * self.growth) * factors) * self.damping,
             weights,
         )
 

@@ -74,15 +74,15 @@ class Induction(NamedTuple):
         each = jax.vmap(lambda *own: largest(strip.at_maturity(*own)))(*strip.columns)
         return lax.stop_gradient(each.max(0))
 
-    def levels(self) -> list[Array]:
+    def levels(self) -> tuple[list[Array], list[Array]]:
         """Prices at which the values jump or kink: on the next date, and at maturity unless it varies."""
         price, schedule = self.moving_spot[0], self.schedule
         last = schedule.last_occasion.at(price)
         final = like(self.on_date(last, 0.0), price)
-        levels = switches_of(self.on_date, schedule.occasion(0).at(price), final)[0]
-        if not levels or self.strip is None:
-            levels += switches_of(self.on_date, last, 0.0)[0]
-        return lax.stop_gradient(levels)
+        on_dates = switches_of(self.on_date, schedule.occasion(0).at(price), final)[0]
+        return lax.stop_gradient(
+            (on_dates, [] if self.strip else switches_of(self.on_date, last, 0.0)[0])
+        )
 
     def _across(
         self, on_date: OnDate, occasion: Occasion, held: Values, carrier: Carrier

@@ -4,11 +4,13 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.domains import Positive
 from jaxjd._core.records import declarations, parameter
 from jaxjd._core.types import Floats, OptionalNumbers
+from jaxjd.contracts.barrier import as_corridor
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.terms import Arithmetic
 from jaxjd.contracts.vanilla import European
@@ -16,10 +18,12 @@ from jaxjd.engines.backward import boundary_integral, exercise, forward_path, on
 from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.backward.stepping import Problem
 from jaxjd.engines.base import Method, Valuation, exercise_value
+from jaxjd.engines.closed_form import ClosedForm
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.rows import RATES, by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
+from jaxjd.models.jump_diffusion import BlackScholes
 
 
 class Backward(Method):
@@ -54,6 +58,17 @@ class Backward(Method):
         if contract.offers("exercise"):
             return model.is_levy or (model.has_variance_grid and not model.changes_with_time)
         return contract.offers("reduction") and has_dates and is_independent and has_no_cash
+
+    def specialised(
+        self, model: Model, contract: Contract, market: Market
+    ) -> tuple[Contract, Method]:
+        if type(self) is not Backward:
+            return contract, self
+        if contract.offers("barriers") and not model.has_independent_increments:
+            return as_corridor(contract), self
+        if contract.schedule() is None and _has_one_boundary(model, contract, market):
+            return contract, _OneBoundary(self.tol)
+        return contract, self
 
     def serves_every_spot(self, contract: Contract) -> bool:
         if contract.offers("barriers"):
@@ -111,11 +126,6 @@ class Backward(Method):
         """By the boundary's equation, and where that has no single boundary, by steps."""
         tol, loose = self.allowed(1e-7), self.allowed(5e-6)
 
-        def integrals(model: Model, row: Contract, row_market: Market) -> tuple[Array, Array]:
-            terms = row.exercise()
-            assert terms is not None
-            return boundary_integral.value(_volatility(model), terms, row.maturity, row_market)
-
         def others(
             shared: tuple[Model, Floats], row: Contract, row_market: Market
         ) -> tuple[Array, Array]:
@@ -126,7 +136,7 @@ class Backward(Method):
             )
             return _premiums(shared, row, row_market, known)
 
-        price, error = by_row(integrals, model, contract, market, ("kind", *RATES), True)
+        price, error = _by_boundary(model, contract, market)
         premium, rough = by_row(
             others, (model, loose), contract, market, ("kind", "maturity", *RATES), True
         )
@@ -136,6 +146,43 @@ class Backward(Method):
             jnp.where(applies, error, rough),
             jnp.where(applies, tol, loose),
         )
+
+
+class _OneBoundary(Backward):
+    """For Black-Scholes Americans that are known to need no lattice, which is most of the compiling."""
+
+    def _exercise(
+        self, model: Model, contract: Contract, market: Market
+    ) -> tuple[Array, Array, Floats]:
+        terms = contract.exercise()
+        assert terms is not None
+        european = ClosedForm().value(
+            model, European(terms.strike, contract.maturity, terms.kind), market
+        )
+        floor = _best_of(european.price, exercise_value(contract, market))
+        price, error = _by_boundary(model, contract, market)
+        is_early = jnp.isfinite(error)
+        price = jnp.where(is_early & (price > floor), price, floor)
+        return price, jnp.where(is_early, error, 0) + european.error, self.allowed(1e-7)
+
+
+def _has_one_boundary(model: Model, contract: Contract, market: Market) -> bool:
+    """Whether each of these concrete options has one, or is never exercised early."""
+    terms = contract.exercise()
+    if not (terms and market.is_flat and isinstance(model, BlackScholes) and model.keeps_law):
+        return False
+    sigma, kind, rate, dividend = map(np.asarray, (model.sigma, terms.kind, *market.flat_rates))
+    earned, lost = np.where(kind > 0, dividend, rate), np.where(kind > 0, rate, dividend)
+    return bool(np.all((sigma > boundary_integral.LEAST_SIGMA) & ((earned >= 0) | (lost >= 0))))
+
+
+def _by_boundary(model: Model, contract: Contract, market: Market) -> tuple[Array, Array]:
+    def integrals(model: Model, row: Contract, row_market: Market) -> tuple[Array, Array]:
+        terms = row.exercise()
+        assert terms is not None
+        return boundary_integral.value(_volatility(model), terms, row.maturity, row_market)
+
+    return by_row(integrals, model, contract, market, ("kind", *RATES), True)
 
 
 def _usual_tolerance(model: Model, contract: Contract) -> float:

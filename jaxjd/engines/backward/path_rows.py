@@ -15,6 +15,7 @@ from jaxjd.engines.backward import barriers, cliquet, reduced
 from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.base import result_shape, within_bounds
 from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.fourier.cos import COS
 from jaxjd.engines.rows import RATES, by_row
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
@@ -42,9 +43,13 @@ def barrier(model: Model, contract: Contract, market: Market, tol: Floats) -> tu
     error = jnp.where(is_knocked, 0, error)
     if terms.rebate_waits:
         price += terms.rebate * market.discount(contract.maturity)
-    if terms.knocks_in:
-        european = Contour().value(model, vanilla_option(terms.option, contract.maturity), market)
-        price, error = price + european.price, error + european.error
+    if terms.knocks_in is not False:
+        # Where the knock is a value, knock-outs compile this too. A series costs them far less.
+        is_shared = terms.knocks_in is not True and terms.pays == "difference"
+        option = vanilla_option(terms.option, contract.maturity)
+        european = (COS() if is_shared else Contour()).value(model, option, market)
+        price += jnp.where(terms.knocks_in, european.price, 0)
+        error += jnp.where(terms.knocks_in, european.error, 0)
     return within_bounds(price, error, 0.0, jnp.inf)
 
 
@@ -53,7 +58,7 @@ def _beside_knock_out(contract: Contract, market: Market) -> Array:
     terms, maturity = contract.barriers(), contract.maturity
     assert terms is not None
     paid = terms.rebate * terms.rebate_waits
-    if terms.knocks_in:
+    if terms.knocks_in is True:
         paid += vanilla_option(terms.option, maturity).payoff(market.forward(maturity))
     return market.discount(maturity) * paid
 

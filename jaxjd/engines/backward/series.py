@@ -35,11 +35,12 @@ class FourierGrid(NamedTuple):
     terms: int
     share: Array
     """How many of the terms are kept, to see what the others add."""
+    oversampling: int = 4
+    """Points for each term. With 4, a product with an interval's series has no aliasing in those kept."""
 
     @property
     def points(self) -> int:
-        """With so many, a product with an interval's series has no aliasing in the terms kept."""
-        return 4 * self.terms
+        return self.oversampling * self.terms
 
     @property
     def end(self) -> Array:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.types import Floats
@@ -30,8 +31,8 @@ class Nodes(Protocol):
 
     def place(self, price: Array) -> Array: ...
 
-    def window(self, place: Array) -> Array:
-        """Each node's weight in an integral from that place upward."""
+    def windows(self, places: Array) -> list[Array]:
+        """For each place along a first axis, the nodes' weights in an integral from there upward."""
 
 
 class _Choice(NamedTuple):
@@ -49,25 +50,27 @@ def across(
     date = occasion.at(nodes.prices + escrow)
     levels, gains = switches_of(on_date, date, held)
     choices = [_choice(gain) for gain in gains]
-    places = [nodes.place(jnp.maximum(level - escrow, 1e-300)) for level in levels]
+    places = (
+        [*nodes.place(jnp.maximum(jnp.array(levels, float) - escrow, 1e-300))] if levels else []
+    )
     places += [place for choice in choices for place in choice.places]
     if not places:
         return like(on_date(date, held), date.price)
 
-    ranks = [
-        add_up(0 + (other <= place if j < i else other < place) for j, other in enumerate(places))
-        for i, place in enumerate(places)
-    ]
-    in_order = (
-        add_up(jnp.where(rank == k, place, 0) for rank, place in zip(ranks, places, strict=True))
-        for k in range(len(places))
+    stacked, count = jnp.stack(jnp.broadcast_arrays(*places)), len(places)
+    order = _indices(stacked)
+    is_before = jnp.where(
+        order < order[:, None], stacked <= stacked[:, None], stacked < stacked[:, None]
     )
-    ranks, edges = materialize((ranks, list(in_order)))
-    windows = [1.0, *map(nodes.window, edges), 0.0]
+    ranks = is_before.sum(1)
+    edges = jnp.where(ranks == order[:, None], stacked, 0).sum(1)
+    edges, passed = materialize(
+        (edges, ranks < np.arange(count + 1).reshape(-1, *[1] * ranks.ndim))
+    )
+    windows = [1.0, *nodes.windows(edges), 0.0]
     parts = []
-    for k in range(len(places) + 1):
-        passed = [rank < k for rank in ranks]
-        values = on_date(_fixed(date, passed[: len(levels)], choices, passed[len(levels) :]), held)
+    for k, below in enumerate(map(list, passed)):
+        values = on_date(_fixed(date, below[: len(levels)], choices, below[len(levels) :]), held)
         parts.append(jax.tree.map(lambda x, k=k: x * (windows[k] - windows[k + 1]), values))
     return like(jax.tree.map(lambda *x: add_up(x), *parts), date.price)
 

@@ -46,12 +46,13 @@ class VarianceCarrier(NamedTuple):
     def place(self, price: Array) -> Array:
         return self.axis.place(jnp.log(price / self.unit))
 
-    def window(self, place: Array) -> Array:
-        """How much of each node's hat lies above the place. An end on the place lies outside it."""
+    def windows(self, places: Array) -> list[Array]:
+        """How much of each node's hat lies above each place. An end on a place lies outside it."""
         last, index = self.axis.size - 1, jnp.arange(self.axis.size)[:, None]
+        place = places.reshape(len(places), 1, -1)
         d = jnp.clip(index - place, -1, 1)
         share = jnp.where(index == 0, place < -1e-9, 0.5 + d - d * abs(d) / 2)
-        return jnp.where(index == last, place < last + 1e-9, share)
+        return [*jnp.where(index == last, place < last + 1e-9, share)]
 
     def back(self, values: Values, start: Array, end: Array) -> Values:
         return self._carried(values, start, end, is_transposed=False)
@@ -124,10 +125,13 @@ def value(
     ends = jnp.stack(
         [least - half_range - jnp.minimum(fall, 12), most + half_range + jnp.minimum(rise, 12)]
     )
-    levels = jnp.log(jnp.maximum(jnp.array(induction.levels(), float), 1e-300) / unit)
+    on_dates, at_maturity = induction.levels()
+    levels = jnp.log(jnp.maximum(jnp.array(on_dates + at_maturity, float), 1e-300) / unit)
     is_inside = (ends[0] < levels) & (levels < ends[1])
     is_repeat = jnp.tril(levels[:, None] == levels, -1).any(1)
+    # Nodes crowd round the spot and each level, most of all round one that many dates cut at.
     narrow = 0.5 if walls else jnp.clip(2 / jnp.sqrt(count), 0.1, 0.7)
+    narrow = jnp.where(np.arange(len(levels)) < len(on_dates), narrow, 3.0 if on_dates else 0.8)
     widths = jnp.append(
         0.7 * spread + half_range, jnp.where(is_inside & ~is_repeat, narrow * spread, 1e6)
     )
