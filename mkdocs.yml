@@ -7,8 +7,10 @@ nav:
   - own-model.md
   - contracts.md
   - early-exercise.md
+  - notes.md
   - own-contract.md
   - methods.md
+  - monte-carlo.md
   - accuracy.md
   - quotes.md
   - calibration.md

@@ -19,6 +19,7 @@ from benchmarks import (
     paths,
     processes,
     rough,
+    sampling,
     surface,
     volatility,
 )
@@ -35,6 +36,7 @@ SECTIONS = {
     "likelihood": fits.likelihood,
     "exercise": exercise.run,
     "paths": paths.run,
+    "sampling": sampling.run,
     "rough": rough.surface,
     "rough-fits": rough.fits,
     "books": books.run,

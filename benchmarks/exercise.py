@@ -1,5 +1,7 @@
 """Early exercise, against each peer's own method for it."""
 
+import functools
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +19,9 @@ from benchmarks.timing import Work, duration, nudge, race, ratio, table, timed
 RATE, DIVIDEND = 0.05, 0.02
 MARKET, STRIKES = jd.Market(100.0, RATE, DIVIDEND), np.linspace(80, 120, 20)
 HEADER = ["Work", "First call", "jaxjd", "Estimated error", "Peer", "Time", "Differs by", "Ratio"]
+_EQUAL_ERROR = 0.02
+# QuantLib's steps in time, and its nodes in price and in variance.
+_GRIDS = [(t, x, v) for t in (50, 100, 200) for x in (50, 100) for v in (15, 25, 50)]
 
 
 def contest(label: str, ours: Work, peer: str, theirs: Work) -> list[Any]:
@@ -71,9 +76,42 @@ def kou_arguments(repeat: int) -> tuple[Any, ...]:
     )
 
 
-def ours(name: str, contract: jd.Contract) -> Work:
+def ours(name: str, contract: jd.Contract, method: jd.Method | None = None) -> Work:
     values = MODELS.get(name, np.array([0.25]))
-    return lambda repeat: jd.evaluate(getattr(jd, name)(*values * nudge(repeat)), contract, MARKET)
+    return lambda repeat: jd.evaluate(
+        getattr(jd, name)(*values * nudge(repeat)), contract, MARKET, method
+    )
+
+
+def _heston_americans() -> list[Any]:
+    """Both within `_EQUAL_ERROR` of jaxjd's finest grid. QuantLib gets its fastest grid that is."""
+    puts = jd.American(STRIKES, 1.0, "put")
+    work = ours("Heston", puts, jd.Backward(tol=_EQUAL_ERROR / 100))
+    first = timed(work)[0]
+    with warnings.catch_warnings(action="ignore", category=jd.AccuracyWarning):
+        finest = np.asarray(ours("Heston", puts, jd.Backward(tol=1e-9))(0).price)
+    if abs(work(0).price - finest).max() > _EQUAL_ERROR:
+        raise RuntimeError("The Heston Americans miss the error asked for")
+
+    def engine(grid: tuple[int, int, int], *market: Any) -> Any:
+        return ql.FdHestonVanillaEngine(
+            quantlib_model("Heston", MODELS["Heston"].tolist(), *market), *grid
+        )
+
+    peers = {
+        grid: _quantlib(functools.partial(engine, grid), STRIKES, np.full(20, 365))
+        for grid in _GRIDS
+    }
+    tried = {grid: timed(peer) for grid, peer in peers.items()}
+    within = {
+        grid: time for grid, (time, x) in tried.items() if abs(x - finest).max() <= _EQUAL_ERROR
+    }
+    best = min(within, key=within.__getitem__)
+    name = f"QuantLib's grid, {' x '.join(map(str, best))}"
+    label, _, *rest = contest(
+        f"20 Heston American puts, both within {_EQUAL_ERROR}", work, name, peers[best]
+    )
+    return [label, duration(first), *rest]
 
 
 def run(options: Namespace) -> None:
@@ -87,11 +125,6 @@ def run(options: Namespace) -> None:
         BermudanOption(strike=k, maturity=1.0, cp=-1, exercise_times=dates) for k in STRIKES
     ]
 
-    def grid(*market: Any) -> Any:
-        return ql.FdHestonVanillaEngine(
-            quantlib_model("Heston", MODELS["Heston"].tolist(), *market), 100, 100, 50
-        )
-
     rows = [
         contest(
             "1,000 Black-Scholes puts",
@@ -99,12 +132,7 @@ def run(options: Namespace) -> None:
             "QuantLib's fixed point, accurate scheme",
             _quantlib(_fixed_point, strikes, days),
         ),
-        contest(
-            "20 Heston American puts",
-            ours("Heston", jd.American(STRIKES, 1.0, "put")),
-            "QuantLib's grid, 100 x 100 x 50",
-            _quantlib(grid, STRIKES, np.full(20, 365)),
-        ),
+        _heston_americans(),
         contest(
             "20 Kou Bermudan puts, 12 dates",
             ours("Kou", jd.Bermudan(STRIKES, 1.0, 12, "put")),

@@ -63,6 +63,10 @@ _FIRST_CALLS = (
     "Then a price, its Greeks and a fit under Bates",
     "Then 40 Heston surfaces of random shapes, in all",
     "`jaxjd calibrate --example`, whole process",
+    "In a new process, the Greeks of Black-Scholes Americans",
+    "Then the Greeks of a dated barrier under Kou",
+    "Then its price under Heston",
+    "Then that of another knock and side",
 )
 
 
@@ -81,6 +85,7 @@ def compiling(options: Namespace) -> None:
                 _python, "-m", "jaxjd", "calibrate", "--example", JAXJD_CACHE=cache
             )
             runs.append([*seconds, timed(lambda _, command=command: command())[0]])
+        runs[-1] += map(float, _python("-m", "benchmarks.first_exotics").split())
         units.append(statistics.median(before + imports()))
     in_units = np.array(runs) / np.array(units)[:, None]
     table(

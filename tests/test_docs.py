@@ -1,15 +1,19 @@
 """The README, the docs and the examples, run as a reader would."""
 
+import io
 import re
 import runpy
 import shlex
 import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import quad
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 import jaxjd as jd
@@ -70,8 +74,38 @@ def test_a_model_of_ones_own_is_priced_and_fitted():
     close(names["shocked"][1], names["sampled"].price, 1e-10)
 
 
-def test_a_contract_of_ones_own_is_priced():
-    names = run_page("docs/own-contract.md", jd=jd, jax=jax, jnp=jnp)
+@pytest.fixture(scope="module")
+def own_contracts():
+    with pytest.warns(UserWarning, match="biased low"):
+        return run_page("docs/own-contract.md", jd=jd, jax=jax, jnp=jnp)
+
+
+def test_a_compound_option_is_geskes(own_contracts):
+    def call(spot, years):
+        total = 0.2 * years**0.5
+        d1 = (np.log(spot / 100) + 0.03 * years) / total + total / 2
+        return spot * norm.cdf(d1) - 100 * np.exp(-0.03 * years) * norm.cdf(d1 - total)
+
+    def compound(spot):
+        """The call's value on the date, integrated from the price at which it is worth the premium."""
+        mean, total = np.log(spot) + 0.005, 0.2 * 0.5**0.5
+        least = brentq(lambda x: call(np.exp(x), 0.5) - 6, 4, 5, xtol=1e-14)
+        paid = quad(lambda x: (call(np.exp(x), 0.5) - 6) * norm.pdf(x, mean, total), least, 7)[0]
+        return np.exp(-0.015) * paid
+
+    found, sampled = own_contracts["compound_greeks"], own_contracts["compound_sampled"]
+    close([own_contracts["compound_price"], found.price], compound(100), 1e-6)
+    close(found.delta, slope(lambda h: compound(100 + h), 0.1), 1e-6)
+    close(
+        own_contracts["compound_later"],
+        np.maximum(call(np.array([90, 100, 110]), 0.5) - 6, 0),
+        1e-6,
+    )
+    close(sampled.price, compound(100), 4 * sampled.error + 0.005)
+
+
+def test_a_contract_of_ones_own_is_priced(own_contracts):
+    names = own_contracts
     strike = names["calls"].strike
 
     def black(spot):
@@ -90,7 +124,11 @@ def test_a_contract_of_ones_own_is_priced():
 
 @families(["VarianceGamma", "Merton", "Heston"], quick=[], slow=["VarianceGamma"])
 def test_a_power_of_one_is_a_call(family):
-    power_call = run_page("docs/own-contract.md", jd=jd, jax=jax, jnp=jnp)["PowerCall"]
+    exec(
+        blocks("docs/own-contract.md", "python")[0].split("\n\n\n")[0],
+        names := {"jd": jd, "jnp": jnp},
+    )
+    power_call = names["PowerCall"]
     maturity = np.array([[0.01], [0.5], [5.0]])
     found = jd.price(TYPICAL[family], power_call(STRIKES, maturity, 1.0), MARKET)
     close(found, jd.price(TYPICAL[family], jd.European(STRIKES, maturity), MARKET), 1e-8)
@@ -104,6 +142,8 @@ def test_a_power_of_one_is_a_call(family):
         pytest.param("models", marks=pytest.mark.exhaustive),
         "contracts",
         "early-exercise",
+        pytest.param("notes", marks=pytest.mark.exhaustive),
+        pytest.param("monte-carlo", marks=pytest.mark.exhaustive),
         "methods",
         "quotes",
         pytest.param("calibration", marks=pytest.mark.exhaustive),
@@ -164,14 +204,23 @@ def test_the_table_of_contracts_is_the_table_of_engines():
     contracts = {
         "European, digital": [jd.European(100, 1), jd.Digital(100, 1)],
         "American, Bermudan": [jd.American(100, 1), jd.Bermudan(100, 1, 4)],
-        "Barriers on dates": [out.replace(dates=4), jd.DoubleBarrier(100, 90, 110, 1, dates=4)],
-        "Continuous barriers": [out, jd.DoubleBarrier(100, 90, 110, 1)],
-        "Lookback on dates, arithmetic Asian": [jd.Lookback(1, dates=4), jd.Asian(100, 1, 4)],
+        "Autocallable; barriers and touches on dates": [
+            *(jd.Autocallable(1, 4, 100, 0.02), jd.OneTouch(90, 1, dates=4)),
+            *(out.replace(dates=4), jd.DoubleBarrier(100, 90, 110, 1, dates=4)),
+        ],
+        "Continuous barriers and touches": [
+            *(out, out.replace(pays="cash"), jd.DoubleBarrier(100, 90, 110, 1), jd.OneTouch(90, 1)),
+        ],
+        "Lookback on dates, arithmetic Asian, cliquet": [
+            *(jd.Lookback(1, dates=4), jd.Asian(100, 1, 4), jd.Asian(None, 1, 4)),
+            jd.Cliquet(1, 4, 0, 0.1, 0, 1),
+        ],
         "Continuous lookback": [jd.Lookback(1)],
         "Geometric Asian, forward start, variance swap, VIX": [
             *(jd.Asian(100, 1, 4, average="geometric"), jd.ForwardStart(1, 0.5, 1)),
             *(jd.VarianceSwap(0.04, 1), jd.VixFuture(1), jd.VixOption(20, 1)),
         ],
+        "Volatility swap": [jd.VolatilitySwap(0.2, 1)],
         "Gap": [jd.Gap(90, 0.9, 1, 12)],
     }
     text = (ROOT / "docs" / "contracts.md").read_text().split("## Which model")[1].split("\n\n")[2]
@@ -195,3 +244,18 @@ def test_the_book_example():
     names = runpy.run_path("examples/book_risk.py")
     close(names["shares"].sum(), names["shortfall"], 1e-6)
     assert names["shortfall"] > 0 and open("profits.png", "rb").read(4) == b"\x89PNG"  # noqa: SIM115
+
+
+@pytest.mark.exhaustive
+def test_the_autocallable_example():
+    names = runpy.run_path("examples/autocallable.py")
+    greeks, spots = names["greeks"], names["market"].spot * names["levels"]
+    close(np.trapezoid(greeks.delta, spots), greeks.price[-1] - greeks.price[0], 2e-3)
+    assert names["risk"].sum() < 0  # The holder has sold a put.
+    assert Path("autocallable.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_notes_file_is_read():
+    note, cliquet = jd.read_book(io.StringIO(blocks("docs/notes.md", "text")[0]))
+    assert note == (jd.Autocallable(3, 12, 100, 0.02, protection=0.6, memory=True), 50_000)
+    assert cliquet == (jd.Cliquet(1, 12, -0.03, 0.03, 0, np.inf, past=[100]), 20_000)

@@ -239,6 +239,11 @@ def test_a_fit_is_traced_on_one_thread(run, monkeypatch):
         "price --contract lookback --dates 4",
         "price --contract bermudan --strike 100 --dates 4 --kind put",
         "price --contract vix-future",
+        "price --contract autocallable --dates 4 --reference 100 --coupon 0.02 --memory --owed 1",
+        "price --contract cliquet --dates 4 --local-floor -0.03 --local-cap inf --global-floor 0"
+        " --global-cap inf --past 98 --elapsed 0.1",
+        "greeks --contract one-touch --barrier 120 --pays-at maturity --side up",
+        "price --contract volatility-swap --strike 0.1 --elapsed 0.5 --realised 0.02",
         "greeks --contract variance-swap --strike 0.03",
     ],
 )
@@ -254,3 +259,14 @@ def test_extended_greeks_are_added_only_when_asked_for(run):
     assert extended.keys() - plain.keys() == {"vega", "vanna", "volga", "charm"}
     close([extended["vega"], extended["volga"]], [[39.69525475], [-1.98476274]], 1e-7)
     assert "jaxjd greeks" in run(f"{command} --extended".replace("greeks", "price"), 1)
+
+
+@pytest.mark.slow
+def test_sampled_greeks_come_with_their_errors(run):
+    command = "greeks --model bs --set sigma=0.2 --spot 100 --strike 100 --maturity 1 --json"
+    exact, found = run(command), run(f"{command} --method montecarlo --paths 8192")
+    assert found.keys() - exact.keys() == {
+        f"{x}_error" for x in exact.keys() - {"model", "maturity", "strike"}
+    }
+    for name in ("gamma", "d_sigma"):
+        close(found[name], exact[name], 4 * np.array(found[f"{name}_error"]), 0.005)

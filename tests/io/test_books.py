@@ -1,6 +1,7 @@
 """No row or column of a book or of shocks is dropped without a word."""
 
 import io
+import warnings
 
 import openpyxl
 import pytest
@@ -207,3 +208,27 @@ def test_a_barrier_that_was_hit():
         f"{HEADER},barrier,knock,hit\n90,1,put,5,80,down-and-in,yes\n90,1,put,5,70,down-and-in,no"
     )
     assert [bool(barrier.hit) for barrier, _ in found] == [True, False]
+
+
+def test_touches_swaps_and_average_strikes_are_read():
+    text = """style,quantity,maturity,strike,kind,barrier,touch,pays_at,knock,pays,dates
+one-touch,10,1,,,120,up,maturity,,,
+volatility swap,5,1,20%,,,,,,,
+asian,2,1,average,put,,,,,,12
+barrier,1,1,100,call,90,,,down-and-out,cash,4"""
+    assert [contract for contract, _ in jd.read_book(io.StringIO(text))] == [
+        jd.OneTouch(120, 1, "maturity", side="up"),
+        jd.VolatilitySwap(0.2, 1),
+        jd.Asian(None, 1, 12, "put"),
+        jd.Barrier(100, 90, 1, "call", "down-and-out", 4, pays="cash"),
+    ]
+    with pytest.warns(UserWarning, match="line 4: this Asian has no strike"):
+        jd.read_book(io.StringIO(text.replace("average", "")))
+
+
+def test_a_reference_is_a_term_only_beside_a_note():
+    with warnings.catch_warnings(action="ignore"):
+        book = jd.read_book(
+            io.StringIO("reference,strike,maturity,kind,quantity\nT-17,100,1,put,2")
+        )
+    assert next(iter(book))[0] == jd.European(100, 1, "put")
