@@ -32,11 +32,14 @@ def exponentials(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Of 32 bits each, so that one block of the generator gives two."""
-    size = math.prod(shape)
-    pairs = random.bits(key, (-(-size // 2),), np.uint64)
-    halves = materialize(jnp.concatenate([pairs >> np.uint64(32), pairs]).astype(np.uint32))
-    return (halves[:size].reshape(shape).astype(float) + 0.5) * 2.0**-32
+    """By SplitMix64 (Steele, Lea and Flood 2014), which unlike JAX's generator fuses into one loop."""
+    counter = jnp.arange(math.prod(shape), dtype=np.uint64).reshape(shape)
+    x = materialize(random.bits(key, (), np.uint64)) + counter * np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x = (x ^ x >> np.uint64(shift)) * np.uint64(multiplier)
+    fraction = (x ^ x >> np.uint64(31)) >> np.uint64(12)
+    one_to_two = lax.bitcast_convert_type(fraction | np.uint64(0x3FF << 52), np.float64)
+    return materialize(one_to_two - (1 - 2.0**-53))
 
 
 def poisson(key: Array, mean: Array, size: int) -> Array:

@@ -25,6 +25,9 @@ from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.models.jump_diffusion import BlackScholes
 
+# A note's grids are refined past its tolerance, where a finer one costs little for the margin it gives.
+_AIMS = {1e-6: 1e-7, 1e-4: 4e-5}
+
 
 class Backward(Method):
     """Induction through time, on grids that it refines until they meet the tolerance.
@@ -83,8 +86,7 @@ class Backward(Method):
             price, error, tol = self._exercise(model, contract, market)
             return Valuation(price, error, error <= tol * market.spot)
         usual = _usual_tolerance(model, contract)
-        # A series converges so fast that it costs little to aim well inside a note's tolerance.
-        tol, aim = self.allowed(usual), self.allowed(1e-7 if usual == 1e-6 else usual)
+        tol, aim = self.allowed(usual), self.allowed(_AIMS.get(usual, usual))
         if contract.offers("barriers"):
             price, error = path_rows.barrier(model, contract, market, aim)
         elif contract.offers("on_date"):

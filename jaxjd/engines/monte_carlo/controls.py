@@ -5,6 +5,7 @@ expectation. They come close to any payoff on those two, and a regression finds 
 arithmetic mean there are also waves times its excess over the geometric one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -93,11 +94,11 @@ class Controls(NamedTuple):
             _on_dates(inputs, frequency / _MEAN_SPREAD) if has_dates else None,
         )
 
-    def values(self, paths: Summary) -> Array:
-        """With a row for each control and a column for each path."""
+    def values(self, paths: Summary, gather: Callable[[Array], Array] = lambda x: x) -> Array:
+        """With a row for each control. `gather` may sum over the paths, so that no row need be stored."""
         root, tame = jnp.exp(paths.last / 2), self.has_variance
         rows = [tame * (root**2 - 1), root - self.last_transform[-1].real]
-        waves = [_waves(self.frequency * paths.last, 1.0, self.last_transform[:-1])]
+        waves = [_waves(self.frequency * paths.last, 1.0, self.last_transform[:-1], gather)]
         if known := self.on_dates:
             angle = self.frequency / _MEAN_SPREAD * paths.mean
             excess = tame * (paths.chosen_prices - known.growth * jnp.exp(paths.chosen_mean))
@@ -106,10 +107,10 @@ class Controls(NamedTuple):
                 excess - tame * known.excess[0].real,
             ]
             waves += [
-                _waves(angle, 1.0, known.waves),
-                _waves(angle, excess, tame * known.excess[1:]),
+                _waves(angle, 1.0, known.waves, gather),
+                _waves(angle, excess, tame * known.excess[1:], gather),
             ]
-        return jnp.concatenate([jnp.stack(rows), *waves])
+        return jnp.concatenate([gather(jnp.stack(rows)), *waves])
 
 
 def _on_dates(inputs: Inputs, frequency: Array) -> _OnDates:
@@ -139,13 +140,15 @@ def _on_dates(inputs: Inputs, frequency: Array) -> _OnDates:
     return _OnDates(means[:_MEAN_WAVES], means[_MEAN_WAVES].real, weights.sum(), excess)
 
 
-def _waves(angle: Array, height: Array | float, means: Array) -> Array:
+def _waves(
+    angle: Array, height: Array | float, means: Array, gather: Callable[[Array], Array]
+) -> Array:
     """Cosines and sines of its multiples, less their means, by Chebyshev's recurrence."""
     sine, cosine = materialize(elementary.sincos(angle))
     first = jnp.stack([cosine, sine])
 
     def higher(pair: tuple[Array, Array], mean: Array) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], 2 * cosine * pair[1] - pair[0]), pair[1] - mean[:, None]
+        return (pair[1], 2 * cosine * pair[1] - pair[0]), gather(pair[1] - mean[:, None])
 
     start = height * jnp.zeros_like(first).at[0].set(1), height * first
     return lax.scan(higher, start, jnp.stack([means.real, means.imag], 1))[1].reshape(

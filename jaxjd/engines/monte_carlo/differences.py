@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxjd._core.records import Record
 from jaxjd._core.types import Floats
+from jaxjd.contracts.base import dates_of
 from jaxjd.engines.monte_carlo import on_dates
 from jaxjd.engines.monte_carlo.estimate import Settled, estimate, standard_error
 from jaxjd.engines.monte_carlo.paths import Inputs
@@ -92,7 +93,7 @@ class Differences(NamedTuple):
         of_path = tiers[0] if model.has_transform else tiers[1]
         paid = jnp.zeros(0) if market.cash_dividends is None else market.cash_dividends.times
         soonest = jnp.where(paid > 0, paid, jnp.inf).min(initial=jnp.inf)
-        time = jnp.minimum(soonest, self.inputs.schedule.time(0))
+        time = jnp.minimum(soonest, dates_of(contract).time(0))
         log_price = jnp.maximum(self.base.estimate.log_spread, 1e-4)
         return Scales(_PAST_PAYOFF_JUMPS * shrink, of_path, tiers[1], log_price, time)
 

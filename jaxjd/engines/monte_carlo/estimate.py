@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jaxjd._numerics.fusion import materialize
+from jaxjd._numerics.fusion import materialize, pairwise_sum
 from jaxjd.engines.monte_carlo import controls, on_dates
 from jaxjd.engines.monte_carlo.controls import Controls, Summary
 from jaxjd.engines.monte_carlo.on_dates import Follower, Policy
@@ -71,13 +71,26 @@ def estimate(inputs: Inputs, plan: Plan) -> Estimate:
         spreads = lax.cond(
             n > 0, lambda: sums[1:], lambda: (payoffs.std(0), jnp.clip(summary.last, -3, 3).std())
         )
-        if known is not None:
-            values = materialize(known.values(summary))
-            mixture = lax.cond(n < 0, lambda: controls.mixture(values, payoffs), lambda: mixture)
-            payoffs -= values.T @ mixture
-        counted = (n >= 0) & (n * rows + jnp.arange(rows) < plan.points)
-        added = jnp.tensordot(counted / plan.points, payoffs.reshape(rows, REPLICATES, options), 1)
-        return Estimate(sums.replicates + added, *spreads), mixture
+        counted = (n * rows + jnp.arange(rows) < plan.points) / plan.points
+
+        def by_replicate(values: Array) -> Array:
+            return pairwise_sum(
+                jnp.moveaxis(values.reshape(-1, rows, REPLICATES) * counted[:, None], 1, 0)
+            )
+
+        def count() -> tuple[Array, Array]:
+            added = by_replicate(payoffs.T).T
+            if known is not None:
+                added -= known.values(summary, by_replicate).T @ mixture
+            return sums.replicates + added, mixture
+
+        def fit() -> tuple[Array, Array]:
+            return sums.replicates, controls.mixture(
+                known.values(summary), payoffs
+            ) if known else mixture
+
+        replicates, mixture = lax.cond(n < 0, fit, count)
+        return Estimate(replicates, *spreads), mixture
 
     blank = Summary(*jnp.zeros((4, 1)))
     size = 0 if known is None else len(jax.eval_shape(known.values, blank))
