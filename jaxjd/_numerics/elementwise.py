@@ -54,6 +54,8 @@ def call(
 
 
 def _with_rule(function: Function, batch_rule: BatchRule, shared_count: int) -> Function:
+    function = _traced_once(function)
+
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
         shapes = [primals[i].shape if i < shared_count else () for i in moving]
@@ -81,6 +83,17 @@ def _with_rule(function: Function, batch_rule: BatchRule, shared_count: int) -> 
     differentiable = custom_jvp(opaque(function, batch_rule))
     differentiable.defjvp(rule, symbolic_zeros=True)
     return differentiable
+
+
+def _traced_once(function: Function) -> Function:
+    """For its value and its derivatives. JAX's cache tells an unset mesh from an empty one, so it is set."""
+    jitted = jax.jit(function)
+
+    def call(*leaves: Array) -> Any:
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return jitted(*leaves)
+
+    return call
 
 
 def _with_jacobian(

@@ -60,7 +60,9 @@ class KnockOut(NamedTuple):
         strip = Strip(lambda *own: KnockOut(*shared, *own).on_date, tuple(columns))
         # A spot past the barrier on a date today is dealt with by the caller.
         schedule = schedule._replace(unmoved=None)
-        return Induction(first.on_date, schedule, market, strip if columns[0].size > 1 else None)
+        return Induction(
+            first.on_date, schedule, market, strip if columns[0].size > 1 else None, False
+        )
 
 
 def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> tuple[Array, Array]:

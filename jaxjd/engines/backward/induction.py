@@ -50,6 +50,8 @@ class Induction(NamedTuple):
     schedule: Schedule
     market: Market
     strip: Strip | None = None
+    checks_neighbours: bool = True
+    """Whether grids must agree at nearby spots too. Nearer a barrier they would be far harder to please."""
 
     @property
     def moving_spot(self) -> Array:

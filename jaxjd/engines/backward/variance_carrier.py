@@ -152,7 +152,8 @@ def value(
         is_wall = jnp.zeros(axis.size, bool).at[np.array([0, -1])].set(is_closed) if walls else None
         carrier = VarianceCarrier(axis, operator, pieces, unit, market, maturity, 2**level, is_wall)
         found = induction.run(
-            carrier, jnp.exp(spread * (_NEIGHBOURS[:1] if walls else _NEIGHBOURS))
+            carrier,
+            jnp.exp(spread * (_NEIGHBOURS if induction.checks_neighbours else _NEIGHBOURS[:1])),
         )
         return found, jnp.zeros(found.shape, bool)
 
