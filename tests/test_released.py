@@ -24,7 +24,9 @@ def test_every_name_is_still_there(released):
 def test_arguments_keep_their_places_and_defaults_and_new_ones_are_optional(released):
     for name, old in released["calls"].items():
         new = NOW["calls"][name]
-        positional = [argument for argument in old if argument[1] != "KEYWORD_ONLY"]
+        positional = [
+            argument for argument in old if argument[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")
+        ]
         assert new[: len(positional)] == positional, name
         assert all(argument in new for argument in old), name
         assert all(argument in old or argument[2] is not None for argument in new), name

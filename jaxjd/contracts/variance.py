@@ -90,7 +90,6 @@ class VolatilitySwap(Contract):
     """
 
     continuous_in: ClassVar[tuple[str, ...]] = ("path", "strike", "realised")
-    notional: ClassVar[float | None] = 1.0
 
     strike: Numbers = parameter(NonNegative, "Volatility")
     maturity: Numbers = maturity_field()

@@ -5,6 +5,7 @@ from typing import ClassVar, NoReturn, Self
 import jax.numpy as jnp
 from jax import Array, random
 
+from jaxjd._core.alerts import in_float32
 from jaxjd._core.domains import Between, Positive
 from jaxjd._core.pytree import depth, is_own_class
 from jaxjd._core.records import parameter
@@ -79,14 +80,16 @@ class CEV(Model):
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         """Exact: S^(2b) is a squared Bessel process, for b = 1 - beta, which a gamma draw may absorb."""
-        (x,), (first, second), b = state, random.split(key), jnp.maximum(1 - self.beta, 1e-7)
+        (x,), (first, second, third) = state, random.split(key, 3)
+        b = jnp.maximum(1 - self.beta, 1e-4 if in_float32() else 1e-7)
         variance = self.local_volatility(tick.forward * jnp.exp(x)) ** 2 * tick.dt
-        left = 1 - 2 * b**2 * variance * draws.gamma(first, 1 / (2 * b), tick.size)
-        one, other = b * jnp.sqrt(variance) * random.normal(second, (2, tick.size))
-        alive = (left > 0) & (x > _ABSORBED)
-        end = jnp.where(
-            alive, x + jnp.log((jnp.sqrt(left) + one) ** 2 + other**2) / (2 * b), _ABSORBED
+        spent = 2 * b**2 * variance * draws.gamma(first, 1 / (2 * b), tick.size)
+        one, other = (
+            b * jnp.sqrt(variance) * jnp.stack([tick.normal(second), tick.normal(third, 1)])
         )
+        alive = (spent < 1) & (x > _ABSORBED)
+        growth = 2 * jnp.sqrt(1 - spent) * one + one**2 + other**2 - spent
+        end = jnp.where(alive, x + jnp.log1p(growth) / (2 * b), _ABSORBED)
         return (end,), Move(
             jnp.where(alive, end - x, 0),
             jnp.where(alive, variance, 0),

@@ -14,7 +14,7 @@ from jaxjd.contracts.base import Contract
 from jaxjd.engines.base import exercise_value
 from jaxjd.engines.monte_carlo import bumps
 from jaxjd.engines.monte_carlo.differences import Bump, Differences, Stencil
-from jaxjd.engines.monte_carlo.method import MonteCarlo, price_and_error
+from jaxjd.engines.monte_carlo.method import MonteCarlo, on_shared_paths, price_and_error, sampled
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.valuation import harmless, running
 from jaxjd.market.market import Market
@@ -68,14 +68,14 @@ def _by_row(
     method: MonteCarlo,
 ) -> tuple[Array, Array]:
     def of_row(method: MonteCarlo, inputs: Inputs) -> tuple[Array, Array]:
-        nearby = Differences(inputs, method.settled(inputs))
+        nearby = Differences(inputs, sampled(method, inputs))
         return function(nearby).T, price_and_error(nearby.base)[1]
 
     if contract.unrecorded:  # The path so far stays put when the spot moves.
         contract = contract.at_spot(market.spot)
     inputs = model, contract, market
     model, contract, market, method = harmless(*lax.stop_gradient(inputs), method)
-    found, error = method.by_row(of_row, model, running(contract), market)
+    found, error = on_shared_paths(of_row, method, Inputs(model, running(contract), market))
     return found + sum(without_derivative(x).sum() for x in jax.tree.leaves(inputs)), error
 
 

@@ -295,3 +295,18 @@ def test_no_volatility_and_no_options():
 def test_bad_terms_are_named(build, cause):
     with pytest.raises(ValueError, match=cause):
         build()
+
+
+@slow
+def test_a_subclass_of_a_bermudan_keeps_its_own_hook():
+    class Capped(jd.Bermudan):
+        def on_date(self, date, held):
+            paid = jnp.where(date.below(self.strike - 10), 10.0, self.strike - date.price)
+            return date.best(paid, held)
+
+    capped = Capped(100, 1.0, 3, "put")
+    with pytest.warns(UserWarning, match="biased low"):
+        sampled = jd.evaluate(BS, capped, MARKET, jd.MonteCarlo(jax.random.key(0), 30_000))
+    found = jd.price(BS, capped, MARKET)
+    assert found < 0.7 * jd.price(BS, jd.European(100, 1.0, "put"), MARKET)
+    close(sampled.price, found, 4 * sampled.error, 0.03)

@@ -1,7 +1,7 @@
 """Monte Carlo pricing, and its first derivatives."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -79,36 +79,40 @@ class MonteCarlo(Method):
         return None
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        price, signed = self.by_row(_price_and_error, model, contract, market)
+        price, signed = on_shared_paths(_price_and_error, self, Inputs(model, contract, market))
         if contract.is_exercisable and contract.schedule() is None:
             now = exercise_value(contract, market)
             price = jnp.where(price > now, price, now)
         return Valuation(price, abs(signed), jnp.isfinite(signed) & (signed >= 0))
 
-    def by_row(
-        self,
-        function: Callable[[Self, Inputs], tuple[Array, Array]],
-        model: Model,
-        contract: Contract,
-        market: Market,
+    def estimate(self, model: Model, contract: Contract, market: Market) -> tuple[Array, Array]:
+        """The mean and its standard error."""
+        found = self.value(model, contract, market)
+        return found.price, found.error
+
+
+def on_shared_paths(
+    function: Callable[[MonteCarlo, Inputs], tuple[Array, Array]],
+    method: MonteCarlo,
+    inputs: Inputs,
+) -> tuple[Array, Array]:
+    """`function` of each set of options that can share their paths."""
+    model, contract, market = inputs
+
+    def of_row(
+        shared: tuple[MonteCarlo, Model], row: Contract, row_market: Market
     ) -> tuple[Array, Array]:
-        """`function` of each set of options that can share their paths."""
+        # A spot that the row shares arrives as one number, and paths need one for each option.
+        spot = jnp.broadcast_to(row_market.spot, result_shape(row, row_market) or (1,))
+        return function(shared[0], Inputs(shared[1], row, row_market.unchecked_replace(spot=spot)))
 
-        def of_row(
-            shared: tuple[Self, Model], row: Contract, row_market: Market
-        ) -> tuple[Array, Array]:
-            # A spot that the row shares arrives as one number, and paths need one for each option.
-            spot = jnp.broadcast_to(row_market.spot, result_shape(row, row_market) or (1,))
-            return function(
-                shared[0], Inputs(shared[1], row, row_market.unchecked_replace(spot=spot))
-            )
+    common = (*contract.timing, *(() if model.has_transform else ("spot", *RATES)))
+    return by_row(of_row, (lax.stop_gradient(method), model), contract, market, common, True)
 
-        common = (*contract.timing, *(() if model.has_transform else ("spot", *RATES)))
-        return by_row(of_row, (lax.stop_gradient(self), model), contract, market, common, True)
 
-    def settled(self, inputs: Inputs) -> Settled:
-        key = as_key(self.key.astype(jnp.uint32))
-        return settled(inputs, key, jnp.floor(self.paths), self.steps, self.controls)
+def sampled(method: MonteCarlo, inputs: Inputs) -> Settled:
+    key = as_key(method.key.astype(jnp.uint32))
+    return settled(inputs, key, jnp.floor(method.paths), method.steps, method.controls)
 
 
 def price_and_error(found: Settled) -> tuple[Array, Array]:
@@ -118,14 +122,14 @@ def price_and_error(found: Settled) -> tuple[Array, Array]:
 
 @custom_jvp
 def _price_and_error(method: MonteCarlo, inputs: Inputs) -> tuple[Array, Array]:
-    return price_and_error(method.settled(inputs))
+    return price_and_error(sampled(method, inputs))
 
 
 def _slopes(primals: tuple[MonteCarlo, Inputs], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     """Each input that moves gets the bump that `greeks` gives it, so the two agree."""
     (method, inputs), changes = lax.stop_gradient(primals), jax.tree.leaves(tangents[1])
     moving = [n for n, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    nearby = Differences(inputs, method.settled(inputs))
+    nearby = Differences(inputs, sampled(method, inputs))
     spot = len(changes) - len(jax.tree.leaves(inputs.market))  # It is the market's first leaf.
     others, is_own = [n for n in moving if n != spot], jax.tree.leaves(bumps.is_per_option(inputs))
     chosen = bumps.one_by_one(inputs, bumps.of_every_leaf(inputs, nearby.scales), others)

@@ -32,17 +32,22 @@ def hook_of(contract: Contract) -> OnDate | None:
         now = contract.payoff(date.price)
         return now if date.is_last else jnp.where(now > 0, date.best(now, held), held)
 
-    if contract.is_exercisable:
+    if _takes_its_payoff(contract):
         return exercise
     return (
         contract.on_date if contract.offers("on_date") and not contract.offers("remember") else None
     )
 
 
+def _takes_its_payoff(contract: Contract) -> bool:
+    """A user's subclass of a Bermudan may choose something else."""
+    return contract.is_exercisable and (contract.keeps_payoff or not contract.offers("on_date"))
+
+
 def has_choice(contract: Contract) -> bool:
     """Whether its hook's slope in the values held depends on them. `vmap` can tell, with no numbers."""
-    if contract.is_exercisable or (on_date := hook_of(contract)) is None:
-        return contract.is_exercisable
+    if _takes_its_payoff(contract) or hook_of(contract) is None:
+        return _takes_its_payoff(contract)
 
     def slope_for_any_held(contract: Contract) -> Values:
         fields = (x for _, x, spec in contract.numbers() if not spec.vector)
@@ -61,7 +66,7 @@ def has_choice(contract: Contract) -> bool:
     try:
         jax.eval_shape(slope_for_any_held, contract)
     except ValueError:
-        return on_date is not None
+        return True
     return False
 
 
@@ -138,7 +143,7 @@ def learn(on_date: OnDate, walker: Walker) -> Policy:
         earned = jax.tree.map(lambda value: value / discount, found[0])
         counts = (
             1.0 * (contract.payoff(date.price) > 0)
-            if contract.is_exercisable
+            if _takes_its_payoff(contract)
             else jnp.ones_like(date.price)
         )
         normal = jnp.einsum("po,pi,pj->oij", counts, basis, basis)
