@@ -83,7 +83,8 @@ def test_a_bias_from_steps_is_removed_or_flagged():
     close(found.price, 1.4266, 4 * found.error)  # From finite differences, to 1e-3.
     with pytest.warns(jd.AccuracyWarning, match="more steps"):
         rough = jd.evaluate(model, call, market, jd.MonteCarlo(KEY, 20_000, 4))
-    assert abs(rough.price - 1.4266) > 4 * found.error
+        single = jd.evaluate(model, call, market, jd.MonteCarlo(KEY, 20_000, 1))
+    assert abs(rough.price - 1.4266) > 4 * found.error and not (rough.ok or single.ok)
 
 
 def greek_cases():

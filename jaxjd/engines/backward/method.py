@@ -3,9 +3,7 @@
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxjd._core.domains import Positive
 from jaxjd._core.records import declarations, parameter
@@ -13,17 +11,12 @@ from jaxjd._core.types import Floats, OptionalNumbers
 from jaxjd.contracts.barrier import as_corridor
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.terms import Arithmetic
-from jaxjd.contracts.vanilla import European
-from jaxjd.engines.backward import boundary_integral, exercise, forward_path, on_dates, path_rows
+from jaxjd.engines.backward import exercisable, on_dates, path_rows
 from jaxjd.engines.backward.forward_path import at_no_volatility
-from jaxjd.engines.backward.stepping import Problem
-from jaxjd.engines.base import Method, Valuation, exercise_value
-from jaxjd.engines.closed_form import ClosedForm
-from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.base import Method, Valuation
 from jaxjd.engines.rows import RATES, by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.models.jump_diffusion import BlackScholes
 
 # A note's grids are refined past its tolerance, where a finer one costs little for the margin it gives.
 _AIMS = {1e-6: 1e-7, 1e-4: 4e-5}
@@ -69,7 +62,7 @@ class Backward(Method):
             return contract, self
         if contract.offers("barriers") and not model.has_independent_increments:
             return as_corridor(contract), self
-        if contract.schedule() is None and _has_one_boundary(model, contract, market):
+        if contract.schedule() is None and exercisable.has_one_boundary(model, contract, market):
             return contract, _OneBoundary(self.tol)
         return contract, self
 
@@ -96,95 +89,19 @@ class Backward(Method):
             price, error = path_rows.reduced_rows(model, contract, market, aim)
         return Valuation(price, error, error <= tol * on_dates.scale_of(contract, market))
 
-    def _exercise(
-        self, model: Model, contract: Contract, market: Market
-    ) -> tuple[Array, Array, Floats]:
-        terms = contract.exercise()
-        assert terms is not None
-        european = Contour().value(
-            model, European(terms.strike, contract.maturity, terms.kind), market
-        )
-        any_time, has_cash = contract.schedule() is None, market.cash_dividends is not None
-        common = ("kind", *RATES, *contract.timing, *["strike"] * has_cash)
-        floor = european.price
-        if any_time:
-            floor = _best_of(european.price, exercise_value(contract, market))
-        if not any_time:
-            tol = self.allowed(_usual_tolerance(model, contract))
-            price, error = by_row(_bermudans, (model, tol), contract, market, common, True)
-            price += 0 if model.has_independent_increments else european.price
-        elif model.is_brownian and market.is_flat:
-            price, error, tol = self._black_scholes(model, contract, market, european.price)
-        else:
-            tol = self.allowed(5e-6 if model.is_levy else 1e-5)
-            aim = self.allowed(1e-7) if model.is_brownian and not has_cash else tol
-            premium, error = by_row(_premiums, (model, aim), contract, market, common, True)
-            price = european.price + premium
-        return jnp.where(price > floor, price, floor), error + european.error, tol
-
-    def _black_scholes(
-        self, model: Model, contract: Contract, market: Market, european: Array
-    ) -> tuple[Array, Array, Floats]:
-        """By the boundary's equation, and where that has no single boundary, by steps."""
-        tol, loose = self.allowed(1e-7), self.allowed(5e-6)
-
-        def others(
-            shared: tuple[Model, Floats], row: Contract, row_market: Market
-        ) -> tuple[Array, Array]:
-            terms = row.exercise()
-            assert terms is not None
-            known = boundary_integral.applies(
-                _volatility(shared[0]), terms.kind, row_market, row.maturity
-            )
-            return _premiums(shared, row, row_market, known)
-
-        price, error = _by_boundary(model, contract, market)
-        premium, rough = by_row(
-            others, (model, loose), contract, market, ("kind", "maturity", *RATES), True
-        )
-        applies = jnp.isfinite(error)
-        return (
-            jnp.where(applies, price, european + premium),
-            jnp.where(applies, error, rough),
-            jnp.where(applies, tol, loose),
+    def _exercise(self, model: Model, contract: Contract, market: Market) -> exercisable.Found:
+        if contract.schedule() is None:
+            return exercisable.american(model, contract, market, self.allowed)
+        return exercisable.bermudan(
+            model, contract, market, self.allowed(_usual_tolerance(model, contract))
         )
 
 
 class _OneBoundary(Backward):
     """For Black-Scholes Americans that are known to need no lattice, which is most of the compiling."""
 
-    def _exercise(
-        self, model: Model, contract: Contract, market: Market
-    ) -> tuple[Array, Array, Floats]:
-        terms = contract.exercise()
-        assert terms is not None
-        european = ClosedForm().value(
-            model, European(terms.strike, contract.maturity, terms.kind), market
-        )
-        floor = _best_of(european.price, exercise_value(contract, market))
-        price, error = _by_boundary(model, contract, market)
-        is_early = jnp.isfinite(error)
-        price = jnp.where(is_early & (price > floor), price, floor)
-        return price, jnp.where(is_early, error, 0) + european.error, self.allowed(1e-7)
-
-
-def _has_one_boundary(model: Model, contract: Contract, market: Market) -> bool:
-    """Whether each of these concrete options has one, or is never exercised early."""
-    terms = contract.exercise()
-    if not (terms and market.is_flat and isinstance(model, BlackScholes) and model.keeps_law):
-        return False
-    sigma, kind, rate, dividend = map(np.asarray, (model.sigma, terms.kind, *market.flat_rates))
-    earned, lost = np.where(kind > 0, dividend, rate), np.where(kind > 0, rate, dividend)
-    return bool(np.all((sigma > boundary_integral.LEAST_SIGMA) & ((earned >= 0) | (lost >= 0))))
-
-
-def _by_boundary(model: Model, contract: Contract, market: Market) -> tuple[Array, Array]:
-    def integrals(model: Model, row: Contract, row_market: Market) -> tuple[Array, Array]:
-        terms = row.exercise()
-        assert terms is not None
-        return boundary_integral.value(_volatility(model), terms, row.maturity, row_market)
-
-    return by_row(integrals, model, contract, market, ("kind", *RATES), True)
+    def _exercise(self, model: Model, contract: Contract, market: Market) -> exercisable.Found:
+        return exercisable.with_one_boundary(model, contract, market, self.allowed)
 
 
 def _usual_tolerance(model: Model, contract: Contract) -> float:
@@ -194,45 +111,3 @@ def _usual_tolerance(model: Model, contract: Contract) -> float:
         return 1e-4 if is_note else 1e-5
     is_average = isinstance(jax.eval_shape(contract.reduction, 1.0), Arithmetic)
     return 1e-6 if is_note else 1e-7 if is_average else 1e-8
-
-
-def _volatility(model: Model) -> Array:
-    """Of a Brownian model."""
-    variance = -8 * model.log_mgf(0.5, 1.0).real
-    return (variance > 0) * jnp.sqrt(jnp.where(variance > 0, variance, 1))
-
-
-def _best_of(european: Array, now: Array) -> Array:
-    """Deep in the money at a rate of 0 they tie, and the Greeks are then the European's."""
-    gap = lax.stop_gradient(now - european)
-    return jnp.where(gap > 1e-13 * now, now, european + jnp.maximum(gap, 0))
-
-
-def _bermudans(shared: tuple[Model, Floats], row: Contract, market: Market) -> tuple[Array, Array]:
-    """Where waiting always pays it gives -1, so that the European stands."""
-    zeros = jnp.zeros_like(market.spot)
-    return lax.cond(
-        exercise.is_never_early(_problem(row, market)),
-        lambda: (zeros - 1, zeros),
-        lambda: at_no_volatility(on_dates.bermudans)(shared, row, market),
-    )
-
-
-def _premiums(
-    shared: tuple[Model, Floats], row: Contract, market: Market, known: Array | bool = False
-) -> tuple[Array, Array]:
-    problem, zeros = _problem(row, market), jnp.zeros_like(market.spot)
-    engine = at_no_volatility(
-        lambda *_: exercise.premiums(shared[0], problem, shared[1]), forward_path.european
-    )
-    return lax.cond(
-        known | exercise.is_never_early(problem),
-        lambda: (zeros, jnp.where(known, jnp.inf, zeros)),
-        lambda: engine(shared, row, market),
-    )
-
-
-def _problem(row: Contract, market: Market) -> Problem:
-    terms = row.exercise()
-    assert terms is not None
-    return Problem(terms, row.maturity, row.schedule(), market)

@@ -71,22 +71,13 @@ def is_per_option(inputs: Inputs) -> Inputs:
 
 def _with_last_date(inputs: Inputs, moved: Inputs) -> Inputs:
     """A listed date that is the maturity stays so when the maturity moves."""
-    old, contract, schedule = inputs.contract, moved.contract, inputs.contract.schedule()
-    if not (
-        schedule
-        and schedule.is_listed
-        and schedule.dates is vars(old).get("dates")
-        and schedule.dates.size
-    ):
+    schedule, later = inputs.contract.schedule(), moved.contract.schedule()
+    is_field = "dates" in declarations(type(inputs.contract))
+    if not (schedule and later and is_field and schedule.is_listed and schedule.dates.size):
         return moved
-    later = (
-        contract.maturity - old.maturity + vars(contract).get("elapsed", 0) - schedule.elapsed
-    ) * schedule.last_occasion.is_listed
-    return moved._replace(
-        contract=contract.unchecked_replace(
-            dates=jnp.asarray(vars(contract)["dates"]).at[-1].add(later)
-        )
-    )
+    delay = later.maturity + later.elapsed - schedule.maturity - schedule.elapsed
+    dates = jnp.asarray(later.dates).at[-1].add(delay * schedule.last_occasion.is_listed)
+    return moved._replace(contract=moved.contract.unchecked_replace(dates=dates))
 
 
 def of_model(model: Model, scales: Scales) -> Model:

@@ -18,9 +18,10 @@ from jaxjd._core.records import Record
 from jaxjd._core.types import Floats
 from jaxjd.contracts.base import dates_of
 from jaxjd.engines.monte_carlo import on_dates
-from jaxjd.engines.monte_carlo.estimate import Settled, estimate, standard_error
+from jaxjd.engines.monte_carlo.estimate import estimate, standard_error
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.skeleton import REPLICATES
+from jaxjd.engines.monte_carlo.steps import Sampled
 
 # As a share of the scale on which the price bends, for 200,000 paths. The bias goes as its square.
 _ALONG_PATHS, _PAST_SAMPLER_JUMPS, _PAST_PAYOFF_JUMPS = 1e-5, 0.015, 0.06
@@ -77,7 +78,7 @@ class Scales(NamedTuple):
 
 class Differences(NamedTuple):
     inputs: Inputs
-    base: Settled
+    base: Sampled
 
     @property
     def scales(self) -> Scales:

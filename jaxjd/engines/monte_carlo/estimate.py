@@ -1,4 +1,4 @@
-"""The mean payoff over chunks of paths, and the choice of steps that leaves it with no bias to speak of."""
+"""The mean payoff over chunks of paths, on given steps."""
 
 from typing import NamedTuple
 
@@ -13,14 +13,9 @@ from jaxjd.engines.monte_carlo.controls import Controls, Summary
 from jaxjd.engines.monte_carlo.on_dates import Follower, Policy
 from jaxjd.engines.monte_carlo.paths import Inputs, Steps, Walk, Walker
 from jaxjd.engines.monte_carlo.skeleton import CHUNK, REPLICATES, Skeleton
-from jaxjd.models.base import deviation
 
 # The pilot's paths are this much wider than the true ones, so that the controls fit the tails too.
 _PILOT_WIDTH = 1.3
-_FINER = 4  # Each run of the search for steps has this many times the last's.
-_REFINEMENTS = 2
-_FEWEST_STEPS = 16
-_LEAST_STEPS_A_YEAR, _MOST_STEPS_A_YEAR = 24, 1000
 
 
 class Plan(NamedTuple):
@@ -85,9 +80,8 @@ def estimate(inputs: Inputs, plan: Plan) -> Estimate:
             return sums.replicates + added, mixture
 
         def fit() -> tuple[Array, Array]:
-            return sums.replicates, controls.mixture(
-                known.values(summary), payoffs
-            ) if known else mixture
+            fitted = controls.mixture(known.values(summary), payoffs) if known else mixture
+            return sums.replicates, fitted
 
         replicates, mixture = lax.cond(n < 0, fit, count)
         return Estimate(replicates, *spreads), mixture
@@ -133,94 +127,3 @@ def _paid(walker: Walker, policy: Policy | None) -> tuple[Array, Summary]:
     on_state = contract.settle_on_state(model, tuple(v[:, None] for v in walk.state), discount)
     value = contract.settle(walk.memory, final, discount) if on_state is None else on_state
     return jnp.broadcast_to(value, final.shape), summary
-
-
-class Settled(NamedTuple):
-    """An estimate on the steps that the search ended with."""
-
-    plan: Plan
-    estimate: Estimate
-    error: Array
-    is_biased: Array
-
-
-def settled(
-    inputs: Inputs, key: Array, paths: Array, steps: Array | None, has_controls: bool
-) -> Settled:
-    """Runs with a quarter of the steps too, and takes the bias to go as the step's length.
-
-    Default steps are refined while that bias is above the standard error. A price is flagged if it
-    is then above it by more than chance can explain.
-    """
-    model, contract, _ = inputs
-    maturity, is_exact = contract.maturity, _is_exact(inputs)
-    usual = jnp.where(is_exact, 0, _usual_steps_a_year(inputs))
-    a_year = usual if steps is None else jnp.floor(steps) / maturity
-    spread = deviation(model, maturity) if has_controls and model.has_transform else None
-    base = Plan(
-        key, jnp.ceil(paths / REPLICATES).astype(int), Steps(inputs.schedule, a_year), spread
-    )
-    size, last_turn = len(inputs.market.spot), 0 if steps is not None else _REFINEMENTS
-
-    class Search(NamedTuple):
-        turn: Array
-        """-1 for the run with fewer steps."""
-        steps: Array
-        estimate: Estimate
-        error: Array
-        bias: Array
-        doubt: Array
-        """The standard error of that bias."""
-
-    def plan_of(turn: Array) -> Plan:
-        return base._replace(steps=base.steps._replace(a_year=a_year * float(_FINER) ** turn))
-
-    def run(last: Search) -> Search:
-        plan = plan_of(last.turn + 1)
-        found, total = estimate(inputs, plan), plan.steps.total
-        # An event too rare to be drawn may still move the mean by about a deviation over the paths.
-        error = jnp.hypot(
-            standard_error(found.replicates), found.payoff_spread / (REPLICATES * plan.points)
-        )
-        change, ratio = found.replicates - last.estimate.replicates, total / last.steps
-        share = jnp.where(ratio > 1.4, 1 / (ratio - 1), 0)
-        return Search(
-            last.turn + 1,
-            total,
-            found,
-            error,
-            share * abs(change.mean(0)),
-            share * standard_error(change),
-        )
-
-    def unfinished(last: Search) -> Array:
-        return (last.turn < 0) | (
-            (last.turn < last_turn) & (last.bias > last.error + last.doubt).any()
-        )
-
-    # With nearly as many dates as steps there are no coarser steps to compare with.
-    compares = ~is_exact & (base.steps.total > 1.4 * plan_of(-jnp.ones((), int)).steps.total)
-    zeros = jnp.zeros(size)
-    blank = Estimate(jnp.zeros((REPLICATES, size)), zeros, jnp.zeros(()))
-    first = Search(jnp.where(compares, -2, -1), jnp.asarray(2**62), blank, zeros, zeros, zeros)
-    found = lax.while_loop(unfinished, run, first)
-    is_biased = found.bias > found.error + 3 * found.doubt
-    return Settled(
-        plan_of(found.turn), found.estimate, found.error + is_biased * found.bias, is_biased
-    )
-
-
-def _is_exact(inputs: Inputs) -> Array:
-    """Whether one step from each date to the next has no bias."""
-    model, contract, _ = inputs
-    if model.is_brownian and contract.between_dates == "extreme":
-        return ~jnp.any(jnp.asarray(contract.pays_early))
-    return jnp.asarray(model.is_levy and contract.between_dates == "nothing")
-
-
-def _usual_steps_a_year(inputs: Inputs) -> Array:
-    """Two for each time that the variance forgets its level, and twice that where the path is watched."""
-    model, contract, _ = inputs
-    paced = jnp.clip(2 * jnp.nan_to_num(model.pace()), _LEAST_STEPS_A_YEAR, _MOST_STEPS_A_YEAR)
-    a_year = jnp.maximum(paced, _FEWEST_STEPS / contract.maturity)
-    return a_year if contract.between_dates == "nothing" else 2 * a_year

@@ -19,9 +19,9 @@ from jaxjd.contracts.base import Contract
 from jaxjd.engines.base import Method, Valuation, exercise_value, result_shape
 from jaxjd.engines.monte_carlo import bumps, on_dates
 from jaxjd.engines.monte_carlo.differences import Differences
-from jaxjd.engines.monte_carlo.estimate import Settled, settled
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.simulate import as_key
+from jaxjd.engines.monte_carlo.steps import Sampled, search
 from jaxjd.engines.rows import RATES, by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
@@ -110,12 +110,12 @@ def on_shared_paths(
     return by_row(of_row, (lax.stop_gradient(method), model), contract, market, common, True)
 
 
-def sampled(method: MonteCarlo, inputs: Inputs) -> Settled:
+def sampled(method: MonteCarlo, inputs: Inputs) -> Sampled:
     key = as_key(method.key.astype(jnp.uint32))
-    return settled(inputs, key, jnp.floor(method.paths), method.steps, method.controls)
+    return search(inputs, key, jnp.floor(method.paths), method.steps, method.controls)
 
 
-def price_and_error(found: Settled) -> tuple[Array, Array]:
+def price_and_error(found: Sampled) -> tuple[Array, Array]:
     """The error is negative where the price is biased."""
     return found.estimate.replicates.mean(0), jnp.where(found.is_biased, -found.error, found.error)
 

@@ -21,8 +21,8 @@ from jaxjd.contracts.terms import NO_UPPER, Vanilla
 from jaxjd.contracts.touch import OneTouch, Touch
 from jaxjd.engines.base import Method, Valuation, within_bounds
 from jaxjd.engines.contour.method import Contour
-from jaxjd.engines.wiener_hopf import double
-from jaxjd.engines.wiener_hopf.extremes import FAMILIES, Extreme, Process
+from jaxjd.engines.wiener_hopf import double, single
+from jaxjd.engines.wiener_hopf.extremes import FAMILIES, Process
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
@@ -86,7 +86,7 @@ class WienerHopf(Method):
         def at_time(h: Array) -> list[Array]:
             toward, away = process.extremes(h, c)
             return [
-                _knock_in(toward, away, c, b, k, contract.kind, *pays),
+                single.knock_in(toward, away, c, b, k, contract.kind, *pays),
                 _refund(toward.beyond(0.0, b), h, contract, market),
             ]
 
@@ -286,41 +286,6 @@ def distance(contract: Barrier, market: Market) -> Array:
     """The log distance to the barrier, or 0 once the spot has reached it."""
     b = contract.direction * jnp.log(contract.barrier / market.spot)
     return jnp.where(b > 0, b, 0)
-
-
-def _knock_in(
-    toward: Extreme,
-    away: Extreme,
-    c: int,
-    b: Array,
-    k: Array,
-    kind: Array,
-    shares: Floats,
-    cash: Floats,
-) -> Array:
-    """E[shares exp(c(Y - Z)) + cash; in the money and Y ≥ b], for the distances Y `toward` and Z `away`.
-
-    The strike is at Y - Z = k. Past it the payoff expected is linear in exp(cY), but for the paths that
-    Z takes back across it, whose part decays.
-    """
-    m = jnp.where(k > b, k, b)
-
-    def forward_value(level: Array) -> Array:
-        grown = away.beyond(-c, 0.0) * toward.beyond(c, level)
-        return shares * grown + cash * toward.beyond(0.0, level)
-
-    taken_back = sum(
-        weight
-        * (shares * jnp.exp(c * k) * rate * cx.reciprocal(rate + c) + cash)
-        * cx.exp(-rate * (m - k))
-        * sum(
-            a * beta * cx.reciprocal(beta + rate) * cx.exp(-beta * m)
-            for a, beta in zip(*toward, strict=True)
-        )
-        for weight, rate in zip(*away, strict=True)
-    )
-    ends_past = forward_value(m) - taken_back
-    return jnp.where(kind == c, ends_past, forward_value(b) - ends_past)
 
 
 def barrier_value(

@@ -1,0 +1,112 @@
+"""Chooses the steps of a Monte Carlo estimate, and measures the bias that they leave.
+
+A run on other steps shows it, if the bias goes as the step's length. Both runs share their Sobol points.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd.engines.monte_carlo.estimate import Estimate, Plan, estimate, standard_error
+from jaxjd.engines.monte_carlo.paths import Inputs, Steps
+from jaxjd.engines.monte_carlo.skeleton import REPLICATES
+from jaxjd.models.base import deviation
+
+_FINER = 4.0  # Two runs differ by this factor in their steps,
+_LEAST_FINER = 1.4  # or where dates stand in the way, by at least this.
+_REFINEMENTS = 2
+_FEWEST_STEPS = 16
+_LEAST_STEPS_A_YEAR, _MOST_STEPS_A_YEAR = 24, 1000
+
+
+class Sampled(NamedTuple):
+    """An estimate, on the steps that the search ended with."""
+
+    plan: Plan
+    estimate: Estimate
+    error: Array
+    is_biased: Array
+
+
+class _Run(NamedTuple):
+    turn: Array
+    """-1 for the run that is only for comparison, and then how often the steps have been refined."""
+    steps: Array
+    """0 before the first run."""
+    estimate: Estimate
+    error: Array
+    bias: Array
+    doubt: Array
+    """The standard error of that bias."""
+
+
+def search(
+    inputs: Inputs, key: Array, paths: Array, steps: Array | None, has_controls: bool
+) -> Sampled:
+    """Default steps are refined while their bias is above the standard error.
+
+    A price is flagged if its bias is then above it by more than chance can explain.
+    """
+    model, maturity = inputs.model, inputs.contract.maturity
+    a_year, other = _steps_a_year(inputs, steps)
+    spread = deviation(model, maturity) if has_controls and model.has_transform else None
+    points, last_turn = jnp.ceil(paths / REPLICATES).astype(int), _REFINEMENTS * (steps is None)
+
+    def plan_of(turn: Array) -> Plan:
+        rate = jnp.where(turn < 0, other, a_year * _FINER**turn)
+        return Plan(key, points, Steps(inputs.schedule, rate), spread)
+
+    def run(last: _Run) -> _Run:
+        plan = plan_of(last.turn + 1)
+        found, total = estimate(inputs, plan), plan.steps.total
+        # An event too rare to be drawn may still move the mean by about a deviation over the paths.
+        unseen = found.payoff_spread / (REPLICATES * points)
+        error = jnp.hypot(standard_error(found.replicates), unseen)
+        bias = (found.replicates - last.estimate.replicates) * last.steps / (total - last.steps)
+        return _Run(last.turn + 1, total, found, error, abs(bias.mean(0)), standard_error(bias))
+
+    def unfinished(last: _Run) -> Array:
+        seems_biased = (last.bias > last.error + last.doubt).any()
+        return (last.turn < 0) | ((last.turn < last_turn) & seems_biased)
+
+    zeros, none = jnp.zeros(len(inputs.market.spot)), jnp.zeros((), int)
+    blank = Estimate(jnp.zeros((REPLICATES, len(zeros))), zeros, jnp.zeros(()))
+    found = lax.while_loop(
+        unfinished, run, _Run(none - 1 - (other > 0), none, blank, zeros, zeros, zeros)
+    )
+    is_biased = found.bias > found.error + 3 * found.doubt
+    error = found.error + is_biased * found.bias
+    return Sampled(plan_of(found.turn), found.estimate, error, is_biased)
+
+
+def _steps_a_year(inputs: Inputs, steps: Array | None) -> tuple[Array, Array]:
+    """Those to begin with, and those to compare them with, which are 0 where there is no need."""
+    schedule, maturity = inputs.schedule, inputs.contract.maturity
+    usual = jnp.where(_is_exact(inputs), 0, _usual_steps_a_year(inputs))
+    a_year = usual if steps is None else jnp.floor(steps) / maturity
+    total, fewer = (Steps(schedule, rate).total for rate in (a_year, a_year / _FINER))
+    has_coarser = (usual > 0) & (total > _LEAST_FINER * fewer)
+    # With a step for each date there are none coarser. Unless those are very short, finer ones serve.
+    needs_finer = ~has_coarser & (total < 2 * usual * maturity)
+    if steps is None:
+        return jnp.where(needs_finer, 2 * total / maturity, a_year), (
+            has_coarser | needs_finer
+        ) * a_year / _FINER
+    return a_year, jnp.where(needs_finer, _FINER * total / maturity, has_coarser * a_year / _FINER)
+
+
+def _is_exact(inputs: Inputs) -> Array:
+    """Whether one step from each date to the next has no bias."""
+    model, contract, _ = inputs
+    if model.is_brownian and contract.between_dates == "extreme":
+        return ~jnp.any(jnp.asarray(contract.pays_early))
+    return jnp.asarray(model.is_levy and contract.between_dates == "nothing")
+
+
+def _usual_steps_a_year(inputs: Inputs) -> Array:
+    """Two for each time that the variance forgets its level, and twice that where the path is watched."""
+    model, contract, _ = inputs
+    paced = jnp.clip(2 * jnp.nan_to_num(model.pace()), _LEAST_STEPS_A_YEAR, _MOST_STEPS_A_YEAR)
+    a_year = jnp.maximum(paced, _FEWEST_STEPS / contract.maturity)
+    return a_year if contract.between_dates == "nothing" else 2 * a_year
