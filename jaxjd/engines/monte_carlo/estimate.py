@@ -32,10 +32,10 @@ class Plan(NamedTuple):
 class Estimate(NamedTuple):
     replicates: Array
     """Independent estimates, with a row for each replicate and a column for each option."""
-    payoff_spread: Array
-    """The deviation of one path's payoff."""
+    surprise: Array
+    """How far a payoff that differs from the mean typically does. For a rare one it is about its size."""
     log_spread: Array
-    """That of its last log price."""
+    """The deviation of the last log price."""
 
 
 def standard_error(replicates: Array) -> Array:
@@ -63,8 +63,10 @@ def estimate(inputs: Inputs, plan: Plan) -> Estimate:
         key = random.fold_in(scrambles, n < 0)
         payoffs, summary = materialize(_paid(walker(key, n, random.fold_in(noise, n + 1)), policy))
         sums, mixture = found
-        spreads = lax.cond(
-            n > 0, lambda: sums[1:], lambda: (payoffs.std(0), jnp.clip(summary.last, -3, 3).std())
+        gaps = abs(payoffs - payoffs.mean(0))
+        surprise = jnp.maximum(sums.surprise, (gaps**2).sum(0) / (gaps.sum(0) + 1e-300))
+        spread = lax.cond(
+            n > 0, lambda: sums.log_spread, lambda: jnp.clip(summary.last, -3, 3).std()
         )
         counted = (n * rows + jnp.arange(rows) < plan.points) / plan.points
 
@@ -84,7 +86,7 @@ def estimate(inputs: Inputs, plan: Plan) -> Estimate:
             return sums.replicates, fitted
 
         replicates, mixture = lax.cond(n < 0, fit, count)
-        return Estimate(replicates, *spreads), mixture
+        return Estimate(replicates, surprise, spread), mixture
 
     blank = Summary(*jnp.zeros((4, 1)))
     size = 0 if known is None else len(jax.eval_shape(known.values, blank))

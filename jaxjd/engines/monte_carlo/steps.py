@@ -60,8 +60,8 @@ def search(
     def run(last: _Run) -> _Run:
         plan = plan_of(last.turn + 1)
         found, total = estimate(inputs, plan), plan.steps.total
-        # An event too rare to be drawn may still move the mean by about a deviation over the paths.
-        unseen = found.payoff_spread / (REPLICATES * points)
+        # An event too rare to be drawn may still move the mean by as much as one path does.
+        unseen = found.surprise / (REPLICATES * points)
         error = jnp.hypot(standard_error(found.replicates), unseen)
         bias = (found.replicates - last.estimate.replicates) * last.steps / (total - last.steps)
         return _Run(last.turn + 1, total, found, error, abs(bias.mean(0)), standard_error(bias))
