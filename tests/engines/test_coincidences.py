@@ -27,6 +27,10 @@ def is_up_barrier(model, contract, market):
     return getattr(contract, "knock", "").startswith("up") and model.is_brownian == model.is_levy
 
 
+def is_kou_on_equal_dates(model, contract, market):
+    return isinstance(model, jd.Kou) and not contract.dates.ndim
+
+
 SEEDED = {
     "boundary": (10, is_brownian),
     "lattice": (6, is_brownian),
@@ -34,6 +38,11 @@ SEEDED = {
     "dated-barrier": (6, lambda *case: is_up_barrier(*case) and case[1].knocks_in),
     "lookback": (4, lambda *case: is_brownian(*case) and case[1].strike is None),
     "asian": (4, lambda *case: is_brownian(*case) and not case[1].dates.ndim),
+    "average-strike": (3, lambda *case: is_brownian(*case) and not case[1].dates.ndim),
+    "cash-barrier": (4, is_brownian),
+    "autocallable": (6, is_kou_on_equal_dates),
+    "cliquet": (6, is_kou_on_equal_dates),
+    "heston-autocallable": (2, lambda *case: not case[1].dates.ndim),
     "limit-of-dates": (4, lambda *case: is_up_barrier(*case) and not case[1].knocks_in),
     "heston-american": (1, lambda *case: True),
     "heston-bermudan": (2, lambda *case: True),

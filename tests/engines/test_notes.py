@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 import jaxjd as jd
-from tests.engines import by_convolution, notes_by_convolution, random_cases
+from tests.engines import by_convolution, notes_by_convolution
 from tests.support import (
     BATES,
     HESTON,
@@ -40,17 +40,6 @@ def test_reference_prices(row):
     found = jd.evaluate(*problem(row))
     assert found.ok.all()
     close(found.price, row["price"], row["tolerance"])
-
-
-@slow
-@pytest.mark.parametrize("engine", ["autocallable", "cliquet"])
-def test_random_notes_match_a_convolution(engine):
-    def shares_a_program(model, note, _):
-        return isinstance(model, jd.Kou) and not note.dates.ndim
-
-    for one in random_cases.cases(engine, 6, 0, shares_a_program):
-        found = random_cases.outcome(engine, one)
-        assert found.found.ok and found.miss < 1e-7, one
 
 
 @slow
