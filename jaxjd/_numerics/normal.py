@@ -79,7 +79,7 @@ def quantile(p: Array) -> Array:
     return jnp.where(is_far, -jnp.sign(centred), centred) * top / bottom
 
 
-def upper_tail(x: Array) -> Array:
-    """Φ(-x), by operations that vectorise."""
-    tail = density(x) * mills(abs(x))
-    return jnp.where(x < 0, 1 - tail, tail)
+def cdf(x: Array) -> Array:
+    """Φ(x), by operations that vectorise."""
+    tail = density(x) * mills(jnp.where(x < 0, -x, x))
+    return jnp.where(x < 0, tail, 1 - tail)

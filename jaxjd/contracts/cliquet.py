@@ -10,7 +10,13 @@ from jaxjd._core.domains import Domain, Positive
 from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Numbers
 from jaxjd.contracts.base import Contract
-from jaxjd.contracts.fields import dates_field, elapsed_field, maturity_field, unmoved_field
+from jaxjd.contracts.fields import (
+    clipped,
+    dates_field,
+    elapsed_field,
+    maturity_field,
+    unmoved_field,
+)
 from jaxjd.contracts.observations import Memory, Step
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.contracts.terms import ClippedReturns
@@ -79,7 +85,7 @@ class Cliquet(Contract):
 
     def payoff(self, spot: Array) -> Array:
         total, _ = self._after(self.schedule().total, spot)
-        return _clipped(total, self.global_floor, self.global_cap)
+        return clipped(total, self.global_floor, self.global_cap)
 
     def first_memory(self, spot: Array) -> Memory:
         """The sum so far, and the price at which the present period began."""
@@ -91,10 +97,10 @@ class Cliquet(Contract):
         return total + counted, jnp.where(step.on_date, step.price, opening)
 
     def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
-        return discount * _clipped(memory[0], self.global_floor, self.global_cap)
+        return discount * clipped(memory[0], self.global_floor, self.global_cap)
 
     def _counted(self, gross: Array | float) -> Array:
-        return _clipped(gross - 1, self.local_floor, self.local_cap)
+        return clipped(gross - 1, self.local_floor, self.local_cap)
 
     def _after(self, dates: Array, spot: Array) -> tuple[Array, Array]:
         """Its memory after so many dates, if those that `past` lacks fix at the spot."""
@@ -104,7 +110,3 @@ class Cliquet(Contract):
         first, others = self._counted(spot / opening), (at_spot - 1) * self._counted(1.0)
         total = sum(map(self._counted, returns)) + jnp.where(at_spot > 0, first + others, 0.0)
         return total, jnp.where(at_spot > 0, spot, opening)
-
-
-def _clipped(x: Array | float, floor: Array, cap: Array) -> Array:
-    return jnp.where(x < floor, floor, jnp.where(x > cap, cap, x))

@@ -12,6 +12,7 @@ from jax import Array
 from jaxjd._core.domains import Between, NonNegative, Positive
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import Declaration, Rule, as_real, parameter
+from jaxjd._core.types import Floats
 
 _MOST_DATES = 100_000
 _KINDS = "'call', 'put', 1 or -1"
@@ -112,3 +113,8 @@ def is_flag(name: str, value: Array) -> Rule:
 def intrinsic(kind: Array, price: Array, strike: Array) -> Array:
     """A call's or a put's payoff."""
     return jnp.maximum(kind * (price - strike), 0)
+
+
+def clipped(x: Floats, floor: Floats, cap: Floats) -> Array:
+    """`jnp.clip`, with the whole derivative on x where it meets a limit."""
+    return jnp.where(x < floor, floor, jnp.where(x > cap, cap, x))

@@ -56,7 +56,7 @@ def variance_step(
     # Else an atom at 0 and an exponential tail.
     alive, safe_xi = 2 / (psi + 1), jnp.where(quadratic, 1, xi)
     size, a = mean / alive, loading / safe_xi
-    tail = size * jnp.maximum(_log1p(alive / normal.upper_tail(z) - 1), 0)
+    tail = size * jnp.maximum(_log1p(alive / normal.cdf(-z) - 1), 0)
 
     # Each branch's log mean has one logarithm, which they share.
     log = _log1p(jnp.where(quadratic, -2 * p * c, a * mean / (1 - a * size)))

@@ -30,11 +30,6 @@ _CHEBYSHEV = -np.cos(np.pi * np.arange(_NODES + 1) / _NODES)
 _TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_CHEBYSHEV, _NODES))
 
 
-def _cdf(x: Array) -> Array:
-    tail = normal.density(x) * normal.mills(jnp.where(x < 0, -x, x))
-    return jnp.where(x < 0, tail, 1 - tail)
-
-
 class Boundary(NamedTuple):
     """log B(τ) = limit - √H, where H is a Chebyshev series in asinh √(τ / scale)."""
 
@@ -116,7 +111,7 @@ def solve(sigma: Array, rate: Array, dividend: Array, maturities: Array) -> tupl
         steps, depth, change, _ = state
         earlier = materialize(through(depth).at_place(places))
         d = ((limit - depth)[:, None] - jnp.pad(earlier, ((0, 0), (0, 1))) + carry) / vol + vol / 2
-        paid, received = materialize((cash * _cdf(d - vol), asset * _cdf(d)))
+        paid, received = materialize((cash * normal.cdf(d - vol), asset * normal.cdf(d)))
         ones = jnp.ones(ahead.shape[1])
         ratio = (paid @ ones + 1e-280 * jnp.exp(limit)) / (received @ ones + 1e-280)
         new = jnp.maximum(limit - jnp.log(ratio), 1e-18)
@@ -177,9 +172,9 @@ def _put_given(
         d = materialize(
             (x[:, None] - boundary.at_place(places) + (rate - dividend) * ahead) / vol + vol / 2
         )
-        earned = rate * jnp.exp(-rate * ahead) * _cdf(vol - d)
+        earned = rate * jnp.exp(-rate * ahead) * normal.cdf(vol - d)
         return materialize(
-            widths * (earned - dividend * jnp.exp(x[:, None] - dividend * ahead) * _cdf(-d))
+            widths * (earned - dividend * jnp.exp(x[:, None] - dividend * ahead) * normal.cdf(-d))
         )
 
     terms, ones = flows(boundary), np.ones(2 * len(points))

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxjd._core.types import Floats, Numeric
 from jaxjd._numerics import complex_math as cx
+from jaxjd.contracts.fields import clipped
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.contracts.terms import ClippedReturns
 from jaxjd.engines.backward.reach import drift_range, reach
@@ -66,15 +67,15 @@ def expected(
     lowest = jnp.minimum(ratio, 1) * jnp.exp(jnp.maximum(least - most - fall, -25)) - 1
     highest = jnp.maximum(ratio, 1) * jnp.exp(jnp.minimum(most - least + rise, 50)) - 1
     # Limits that no return reaches are moved in. Where both lie on one side, the nearer is the return.
-    floor, cap = (_within(x, lowest, highest) for x in (terms.local_floor, terms.local_cap))
-    sure = _within(floor, terms.local_floor, terms.local_cap) - floor
+    floor, cap = (clipped(x, lowest, highest) for x in (terms.local_floor, terms.local_cap))
+    sure = clipped(floor, terms.local_floor, terms.local_cap) - floor
     base, top = terms.so_far + count * (floor + sure), count * (cap - floor)
 
     # clip(Z, F, C) is C - (C - Z)+ + (F - Z)+, and with a cap out of reach it is Z + (F - Z)+.
     strikes = jnp.stack(jnp.broadcast_arrays(terms.global_cap, terms.global_floor)) - base
     is_open = (strikes > 0) & (strikes < top)
     span = lax.stop_gradient(jnp.where(is_open, strikes, 0).max()) * 1.01 + 1e-9
-    width = _within(cap - floor, 1e-9 * span, span)
+    width = clipped(cap - floor, 1e-9 * span, span)
     cells = 4 * jnp.maximum(jnp.floor(lax.stop_gradient(width) / span * (_NODES // 4 - 2)), 1)
     lattice = _Lattice(floor, cap, terms.local_cap < highest, width / cells, cells * is_open.any())
     spectra, mean, error = _convolved(model, lattice, schedule, market, opening)
@@ -93,11 +94,6 @@ def expected(
     )
     lifted = jnp.where(is_open[1], puts[1], jnp.where(strikes[1] > 0, strikes[1] - mean, 0))
     return base + capped + lifted, lax.stop_gradient(error) + tol / 100
-
-
-def _within(x: Array, lower: Floats, upper: Floats) -> Array:
-    """`jnp.clip`, with the whole derivative on x where it meets an end."""
-    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
 
 def _convolved(
