@@ -1,14 +1,14 @@
 """Futures and options on the volatility index, whose square is affine in the model's state."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.types import Numeric
+from jaxjd._numerics import chebyshev
 from jaxjd._numerics import complex_math as cx
-from jaxjd._numerics.quadrature import tanh_sinh
-from jaxjd.contracts.fields import intrinsic
+from jaxjd._numerics.fusion import materialize
+from jaxjd.contracts.fields import clipped, intrinsic
 from jaxjd.contracts.terms import IndexTerms
 from jaxjd.contracts.variance import squared_index
 from jaxjd.engines.affine.roots import expected_root
@@ -17,6 +17,11 @@ from jaxjd.engines.contour.payoffs import CASH
 from jaxjd.engines.contour.stages import invert
 from jaxjd.models.base import ExplodingModel, Model
 from jaxjd.models.steps import State
+
+_PROBE = 0.03
+_POINTS = 256
+_WIDTH = 0.4
+_NEAREST = 1e-10  # The first point's distance from the least value, as a share of the mean's.
 
 
 class ScaledVariance(ExplodingModel):
@@ -56,45 +61,69 @@ def expected_payoffs(
     model: Model, terms: IndexTerms, maturity: Array, max_nodes: Array
 ) -> tuple[Array, Array]:
     """In index points, with their errors. A put is the integral of the index's distribution function."""
-    floor, loadings = squared_index(model, maturity)
+    floor, loadings = materialize(squared_index(model, maturity))
     strike = terms.strike / 100
     if not loadings:
         return 100 * intrinsic(terms.kind, jnp.sqrt(floor), strike), jnp.zeros(())
-    law, zero = ScaledVariance(model, loadings), jnp.zeros(())
-
-    def slope(s: Array) -> Array:
-        return jax.jvp(lambda s: law.log_mgf(s, maturity).real, (s,), (zero + 1,))[1]
-
-    mean, variance = jax.jvp(slope, (zero,), (zero + 1,))
+    law = ScaledVariance(model, loadings)
+    # They only place the points. Two derivatives of log M would take as long to compile as the rest.
+    near_0 = materialize(lax.stop_gradient(law).log_mgf(1j * _PROBE, lax.stop_gradient(maturity)))
+    mean, variance = near_0.imag / _PROBE, -2 * near_0.real / _PROBE**2
     future, future_error = expected_root(
         lambda z: (law.log_mgf(-z, maturity).real, 0.0), floor, mean
     )
     if not terms.is_discounted:
         return 100 * future, 100 * future_error
 
-    base, centre, spread = lax.stop_gradient((floor, mean, jnp.sqrt(jnp.maximum(variance, 0))))
-    scale = centre + 4 * spread**2 / (centre + 1e-12) + 1e-12  # Moments of Y / scale exist past 1.
-    least = jnp.sqrt(floor + jnp.maximum(centre - 9 * spread, 0) + 1e-300)
-    top = jnp.maximum(jnp.atleast_1d(strike), least)[:, None]
-    middle = jnp.clip(jnp.sqrt(base + centre), least, top)
-    x, _, weights = tanh_sinh(111, 2.9)
-    levels = jnp.concatenate([least + (middle - least) * x, middle + (top - middle) * x], 1)
-    widths = jnp.concatenate([(middle - least) * weights, (top - middle) * weights], 1)
-    y = jnp.maximum((levels**2 - floor) / scale, 1e-10).ravel()
-    scaled = ScaledVariance(model, tuple(b / scale for b in loadings))
-    below, errors = invert(
+    spread = jnp.sqrt(jnp.maximum(variance, 0))
+    put, error = _puts(law, floor, jnp.atleast_1d(strike), maturity, mean, spread, max_nodes)
+    is_certain = spread < 1e-9
+    put = jnp.where(is_certain, jnp.maximum(strike - future, 0), put)
+    error = jnp.where(is_certain, 1e-9, error + future_error + 1e-10)
+    return 100 * (put + (terms.kind > 0) * (future - strike)), 100 * error
+
+
+def _puts(
+    law: ScaledVariance,
+    floor: Array,
+    strike: Array,
+    maturity: Array,
+    mean: Array,
+    spread: Array,
+    max_nodes: Array,
+) -> tuple[Array, Array]:
+    """∫ P(Y < y) d√(floor + y) up to each strike, for Y of that mean and standard deviation.
+
+    The distribution function is found at one set of points for all strikes, and integrated as a
+    polynomial in t, where y = least + reach exp(_WIDTH sinh t). That resolves both a narrow peak at
+    the mean, and the power with which the function leaves 0.
+    """
+    least = jnp.maximum(mean - 9 * spread, 0)
+    reach = mean - least + 1e-30
+    ratio = jnp.maximum((strike**2 - floor - least) / reach, _NEAREST)
+    t = jnp.arcsinh(jnp.log(ratio) / _WIDTH)
+    first, last = np.arcsinh(np.log(_NEAREST) / _WIDTH), lax.stop_gradient(t).max(initial=0) + 0.01
+    half = (last - first) / 2
+    nodes = first + half * (1 + chebyshev.points(_POINTS))
+    above = reach * jnp.exp(_WIDTH * jnp.sinh(nodes))
+
+    scale = mean + 4 * spread**2 / (mean + 1e-12) + 1e-12  # Moments of Y / scale exist past 1.
+    y = jnp.maximum((least + above) / scale, 1e-10)
+    scaled = ScaledVariance(law.base, tuple(b / scale for b in law.loadings))
+    value, errors = invert(
         Row(scaled, maturity, y, -jnp.ones_like(y), CASH, jnp.asarray(1e-10), max_nodes)
     )
-    parts = -widths * below.reshape(widths.shape)
-    rule = abs(parts @ np.tile((-1.0) ** np.arange(len(x)), 2))
+    below, speed = -value, half * _WIDTH * jnp.cosh(nodes) * above
+    speed /= 2 * jnp.sqrt(floor + least + above)
+    series = chebyshev.to_integral(_POINTS) @ (speed * below)
+    # Short of the first point, the distribution function is taken to be flat.
+    low, high = (jnp.sqrt(floor + least + x + 1e-300) for x in (0, reach * _NEAREST))
+    sliver = clipped(strike, low, high) - low
+    put = below[0] * sliver + chebyshev.evaluate(series, (t - first) / half - 1)
+    weights = np.pi / _POINTS * np.sqrt(1 - chebyshev.points(_POINTS) ** 2)
     error = (
-        (widths * errors.reshape(widths.shape)).sum(1)
-        + jnp.minimum(rule, 1e3 * rule**1.5)
-        + future_error
-        + 1e-10
+        weights @ (speed * errors)
+        + 4 * abs(series[-_POINTS // 8 :]).sum()
+        + sliver * abs(below[_POINTS // 8] - below[0])
     )
-    is_certain = spread < 1e-9
-    put = jnp.where(is_certain, jnp.maximum(strike - future, 0), parts.sum(1))
-    return 100 * (put + (terms.kind > 0) * (future - strike)), 100 * jnp.where(
-        is_certain, 1e-9, error
-    )
+    return put, error
