@@ -59,6 +59,7 @@ from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
 from jaxjd.models.meixner import Meixner
 from jaxjd.models.piecewise_heston import PiecewiseHeston
+from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion
 from jaxjd.models.rough_heston import RoughHeston
 from jaxjd.models.schobel_zhu import SchobelZhu
 from jaxjd.models.serialise import from_dict, to_dict
@@ -134,6 +135,7 @@ __all__ = [
     "NonNegative",
     "OneTouch",
     "PiecewiseHeston",
+    "PiecewiseJumpDiffusion",
     "Positive",
     "Quotes",
     "Real",

@@ -39,6 +39,24 @@ def as_real(value: object, name: str) -> Array:
     return _frozen(array)
 
 
+def as_real_tree(value: object, name: str) -> Any:
+    """A pytree of float arrays. Lists of plain numbers, at any depth, are arrays."""
+
+    def is_array(node: object) -> bool:
+        if type(node) not in (list, tuple):
+            return isinstance(node, int | float)
+        return all(map(is_array, cast(Sequence[object], node)))
+
+    return jax.tree.map(lambda leaf: as_real(leaf, name), value, is_leaf=is_array)
+
+
+def named_leaves(tree: object, name: str) -> Iterator[tuple[str, Array]]:
+    """Each array in a pytree, with a path such as `name.layers.0.bias`."""
+    for keys, leaf in jax.tree.leaves_with_path(tree):
+        steps = jax.tree_util.keystr(keys, simple=True, separator=".")
+        yield f"{name}.{steps}" if steps else name, leaf
+
+
 def _frozen(array: np.ndarray) -> Array:
     """NumPy's arrays stand in for JAX's wherever they are concrete."""
     array.setflags(write=False)
@@ -55,6 +73,13 @@ class Declaration:
     vector: bool = False
     optional: bool = False
     convert: Callable[[object, str], object] = as_real
+    tree: bool = False
+    matrix: bool = False
+
+    @property
+    def axes(self) -> int:
+        """How many one value has. A tree's are not known."""
+        return self.vector + self.matrix
 
     @property
     def start(self) -> float:
@@ -72,6 +97,7 @@ def parameter(
     optional: bool = False,
     keyword: bool = False,
     convert: Callable[[object, str], object] = as_real,
+    tree: bool = False,
 ) -> Any:
     """Declares a numeric field. Validation, calibration and the command line's help read this.
 
@@ -84,6 +110,8 @@ def parameter(
         optional: Whether it may be None.
         keyword: Whether it must be passed by name.
         convert: Turns what is passed, and the field's name, into what is stored.
+        tree: Whether one value is an array of any shape, or a pytree of them, such as a network's
+            weights. For models only.
 
     Returns:
         A field, for the body of a model, a contract or a method.
@@ -91,10 +119,18 @@ def parameter(
     Example:
         >>> sigma = jd.parameter(jd.Positive, "Volatility", typical=0.2)
     """
-    declaration = Declaration(domain, doc, typical, vector, optional or default is None, convert)
+    convert = as_real_tree if tree and convert is as_real else convert
+    optional = optional or default is None
+    declaration = Declaration(domain, doc, typical, vector, optional, convert, tree)
     return dataclasses.field(
         default=default, kw_only=keyword, metadata={"declaration": declaration}
     )
+
+
+def matrix_parameter(domain: Domain, doc: str, typical: float) -> Any:
+    """Declares a field of which one value is a list of lists."""
+    declaration = Declaration(domain, doc, typical, vector=True, matrix=True)
+    return dataclasses.field(metadata={"declaration": declaration})
 
 
 def nested(convert: Callable[[object, str], object]) -> Any:
@@ -168,8 +204,14 @@ class Record(Pytree, abc.ABC):
         """The name, value and declaration of each numeric field."""
         for name, declaration in declarations(type(self)).items():
             value = getattr(self, name)
-            if value is not None and not isinstance(value, Record | tuple):
+            if not (value is None or declaration.tree or isinstance(value, Record | tuple)):
                 yield name, value, declaration
+
+    def tree_leaves(self) -> Iterator[tuple[str, Array, Declaration]]:
+        """The same for each array in the fields that hold trees."""
+        for name, declaration in declarations(type(self)).items():
+            if declaration.tree:
+                yield from ((*x, declaration) for x in named_leaves(getattr(self, name), name))
 
     def children(self) -> Iterator["Record"]:
         """The records directly inside this one."""
@@ -183,7 +225,7 @@ class Record(Pytree, abc.ABC):
     def check(self) -> None:
         """Raises `ValueError` for the first concrete value that breaks a rule."""
         self.check_shapes()
-        for name, value, declaration in self.numbers():
+        for name, value, declaration in (*self.numbers(), *self.tree_leaves()):
             if not isinstance(value, jax.core.Tracer):
                 values = np.asarray(value) if value.shape else float(value)
                 holds = declaration.domain.holds(values)
@@ -201,9 +243,9 @@ class Record(Pytree, abc.ABC):
             return
         holds = np.asarray(rule.holds)
         index = tuple(int(i) for i in np.argwhere(~holds)[0])
-        found = []
+        found, leaves = [], {name: leaf for name, leaf, _ in self.tree_leaves()}
         for name in rule.names:
-            value = np.asarray(getattr(self, name))
+            value = np.asarray(leaves[name] if name in leaves else getattr(self, name))
             value = value[index] if value.shape == holds.shape else value
             found.append(f"{name} = {reprlib.repr(value.tolist())}")
         where = f" at index {', '.join(map(str, index))}" if index else ""
@@ -213,11 +255,12 @@ class Record(Pytree, abc.ABC):
     def valid(self) -> jax.Array:
         """Where every rule holds, for use under a transformation."""
         masks = [
-            jnp.all(spec.domain.holds(value), -1)
-            if spec.vector and value.ndim
+            jnp.all(spec.domain.holds(value), range(-min(spec.axes, value.ndim), 0))
+            if spec.vector
             else spec.domain.holds(value)
             for _, value, spec in self.numbers()
         ]
+        masks += [jnp.all(spec.domain.holds(leaf)) for _, leaf, spec in self.tree_leaves()]
         masks += [rule.holds for rule in self._all_rules()]
         masks += [child.valid() for child in self.children()]
         return functools.reduce(operator.and_, masks, jnp.asarray(True))
@@ -254,7 +297,7 @@ def one_of(name: str, value: object, choices: Sequence[str | bool]) -> None:
 def refuse_batch(record: Record) -> None:
     """Raises if a parameter of `record`, or of one inside it, has more than one value."""
     for name, value, declaration in record.numbers():
-        if jnp.ndim(value) != declaration.vector:
+        if jnp.ndim(value) != declaration.axes:
             raise ValueError(
                 f"{type(record).__name__}.{name} has shape {jnp.shape(value)}, but it takes one"
                 " value here. For a batch of parameters use jax.vmap or jaxjd.scenarios"

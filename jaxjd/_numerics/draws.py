@@ -71,21 +71,32 @@ def compound(key: Array, mean: Array, size: int, draw: Callable[[Array], Array])
 
 
 def gamma(key: Array, shape: Array, size: int) -> Array:
-    """Of scale 1, by Marsaglia and Tsang's (2000) rejection method for shape + 1."""
+    """Of scale 1 and any shape, from one of shape + 1."""
     shape = lax.stop_gradient(shape)
-    d = shape + 2 / 3
+    larger = _by_rejection(key, shape + 2 / 3, size, lambda key: jnp.log(uniform(key, size)))
+    return larger * uniform(random.fold_in(key, 0), size) ** (1 / shape)
+
+
+def large_gamma(key: Array, shape: Array, size: int) -> Array:
+    """The same for a shape of at least 1, which is quicker."""
+    d = lax.stop_gradient(shape) - 1 / 3
+    return _by_rejection(key, d, size, lambda key: -exponentials(key, (size,)))
+
+
+def _by_rejection(key: Array, d: Array, size: int, log_uniform: Callable[[Array], Array]) -> Array:
+    """Gamma variables of shape d + 1/3, by Marsaglia and Tsang's (2000) method."""
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
         n, found = state
         first, second = random.split(random.fold_in(key, n))
         z = normals(first, (size,))
         cube = (1 + z / jnp.sqrt(9 * d)) ** 3
-        accept = jnp.log(uniform(second, size)) < z**2 / 2 + d * (1 - cube + jnp.log(cube))
+        log_ratio = z**2 / 2 + d * (1 - cube + elementary.log(cube))
+        accept = (cube > 0) & (log_uniform(second) < log_ratio)
         return n + 1, jnp.where(jnp.isnan(found) & accept, d * cube, found)
 
     unfinished = lambda state: jnp.isnan(state[1]).any() & (state[0] < 40)  # noqa: E731
-    _, larger = lax.while_loop(unfinished, propose, (jnp.asarray(1), jnp.full(size, jnp.nan)))
-    return larger * uniform(random.fold_in(key, 0), size) ** (1 / shape)
+    return lax.while_loop(unfinished, propose, (jnp.asarray(1), jnp.full(size, jnp.nan)))[1]
 
 
 def inverse_gaussian(key: Array, mean: Array, variance: Array, size: int) -> Array:

@@ -5,13 +5,14 @@ numbers and on its own element of each other input, the whole Jacobian costs one
 each of those few. Multiplying by it is linear, so JAX can transpose that.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxjd._core.promotion import custom_jvp
@@ -22,6 +23,9 @@ from jaxjd._numerics.opaque import BatchRule, Function, opaque
 Shared = TypeVar("Shared")
 Local = TypeVar("Local")
 Kernel = Callable[[Shared, Local], tuple[Tree, Tree]]
+
+_FEW = 16
+_MOST_AT_ONCE = 64  # Directions. Each takes as much memory as the value does.
 
 
 def call(
@@ -66,23 +70,26 @@ def _with_rule(function: Function, batch_rule: BatchRule, shared_count: int) -> 
 
         with_jacobian = _with_rule(_with_jacobian(function, moving, shapes), choose, shared_count)
         (values, jacobians), diagnostics = with_jacobian(*primals)
-        steps = [
-            tangents[i][index]
-            for i, shape in zip(moving, shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
-        change = jax.tree.map(
-            lambda jacobian: sum(
-                (jacobian[n] * step for n, step in enumerate(steps)),
-                jnp.zeros(jacobian.shape[1:], jacobian.dtype),
-            ),
-            jacobians,
-        )
+        steps = [(tangents[i], shape) for i, shape in zip(moving, shapes, strict=True)]
+        change = jax.tree.map(lambda jacobian: _along(jacobian, steps), jacobians)
         return (values, diagnostics), (change, jax.tree.map(jnp.zeros_like, diagnostics))
 
     differentiable = custom_jvp(opaque(function, batch_rule))
     differentiable.defjvp(rule, symbolic_zeros=True)
     return differentiable
+
+
+def _along(jacobian: Array, steps: list[tuple[Array, tuple[int, ...]]]) -> Array:
+    """The change for each argument's step, which has that shape of independent numbers."""
+    change, start = jnp.zeros(jacobian.shape[1:], jacobian.dtype), 0
+    for step, shape in steps:
+        rows = jacobian[start : start + math.prod(shape)]
+        if len(rows) > _FEW:
+            change += jnp.tensordot(step.ravel(), rows, 1)
+        else:  # Written out, it fuses.
+            change += sum(rows[n] * step[index] for n, index in enumerate(np.ndindex(shape)))
+        start += len(rows)
+    return change
 
 
 def _traced_once(function: Function) -> Function:
@@ -117,7 +124,12 @@ def _with_jacobian(
 
         columns = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
         basis = [c.reshape(len(c), *shape) for c, shape in zip(columns, shapes, strict=True)]
-        values, jacobians, diagnostics = jax.vmap(along, out_axes=(None, axis, None))(*basis)
+        if ends[-1] <= _MOST_AT_ONCE:
+            values, jacobians, diagnostics = jax.vmap(along, out_axes=(None, axis, None))(*basis)
+        else:
+            values, diagnostics = function(*leaves)
+            jacobians = lax.map(lambda one: along(*one)[1], basis, batch_size=_FEW)
+            jacobians = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), jacobians)
         return (values, jacobians), diagnostics
 
     return extended

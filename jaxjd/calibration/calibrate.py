@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -10,65 +10,54 @@ from jax import Array
 from jaxjd._core.alerts import note_precision
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, namespace, same_layout
-from jaxjd._core.records import as_real, one_of, refuse_batch
+from jaxjd._core.records import refuse_batch
 from jaxjd._core.types import Numeric
 from jaxjd.calibration import coordinates as chart
-from jaxjd.calibration.fit import Fit
-from jaxjd.calibration.objective import Objective, Penalties
-from jaxjd.calibration.quotes import Quotes, as_arrays
+from jaxjd.calibration.conversion import as_arrays
+from jaxjd.calibration.fit import Fit, with_errors
+from jaxjd.calibration.objective import Misses, Objective, Penalties
+from jaxjd.calibration.quotes import Quotes, as_sets
 from jaxjd.calibration.search import Problem, Strategy, solve
+from jaxjd.calibration.settings import METHOD, PRIOR_WEIGHT, Settings, Weights, smile_summary
+from jaxjd.calibration.spreads import problem as spreads
 from jaxjd.engines.base import Method
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.table import choose_method
 from jaxjd.models.base import Model, SmileSummary, require_martingale
 
-_METHOD = Contour(max_nodes=2048)  # A wild trial point is not worth more.
-_JUDGE = Contour()  # The end of the search is.
-_PRIOR_WEIGHT = 1e-4
-
-
-class Settings(NamedTuple):
-    """The keyword arguments of `calibrate`."""
-
-    loss: str = "vol"
-    weights: Numeric | str | None = None
-    fixed: Collection[str] | Mapping[str, float] = ()
-    bounds: chart.Bounds | None = None
-    optimizer: Any = None
-    starts: int | Sequence[Model] | None = None
-    prior: Model | Fit | None = None
-    prior_weight: Numeric = _PRIOR_WEIGHT
-    feller: Numeric | None = None
-    max_steps: int | None = None
-    method: Method = _METHOD
+_JUDGE = Contour()  # The end of the search is worth all the nodes that it needs.
 
 
 @standard_promotion
 def calibrate(
     model: Model | type[Model],
-    quotes: Quotes,
+    quotes: Quotes | Sequence[Quotes],
     *,
     loss: str = "vol",
-    weights: Numeric | str | None = None,
+    weights: Weights = None,
     fixed: Collection[str] | Mapping[str, float] = (),
     bounds: chart.Bounds | None = None,
     optimizer: Any = None,
     starts: int | Sequence[Model] | None = None,
     prior: Model | Fit | None = None,
-    prior_weight: Numeric = _PRIOR_WEIGHT,
+    prior_weight: Numeric = PRIOR_WEIGHT,
     feller: Numeric | None = None,
     max_steps: int | None = None,
-    method: Method = _METHOD,
+    method: Method = METHOD,
+    robust: Numeric | None = None,
 ) -> Fit:
     """Fits a model to quotes by least squares, keeping each parameter in its domain.
 
     The fit is differentiable in the quotes, and runs under `jit` and `vmap`.
+    `PiecewiseJumpDiffusion` takes its times from the quotes, and aims between their bids and asks.
 
     Args:
         model: An instance to start from, or a class, which takes its starts from the quotes.
-        quotes: As `read_quotes` gives them.
+        quotes: As `read_quotes` gives them, or a list of such sets, for one fit to them all.
         loss: What is squared: misses in `"vol"`, in `"price"`, or `"relative"` to the price.
+            For a contract with no volatility, `"vol"` is the miss in price over the contract's size.
         weights: A weight for each squared miss, or `"spread"` for one over the spread squared.
+            With a list of sets it has an entry for each, which may also be one number.
         fixed: Names of parameters to hold at the instance's values, or a mapping to values.
         bounds: `{"kappa": (0.5, 10)}`. `None` leaves an end open. A start is moved inside them.
         optimizer: Any optax optimizer. The default is Levenberg-Marquardt.
@@ -77,7 +66,8 @@ def calibrate(
         prior_weight: The cost of moving one parameter from the prior by a factor of about e.
         feller: The weight of the penalty max(xi² - 2 kappa theta, 0)².
         max_steps: For each start. The default is 300, or 2000 with an optimizer.
-        method: The pricing method.
+        method: The pricing method, for the sets that it can price. The others take their default.
+        robust: A size of miss, in the units of the loss, past which it counts linearly.
 
     Returns:
         The `Fit`.
@@ -89,52 +79,82 @@ def calibrate(
     """
     settings = Settings(
         *(loss, weights, fixed, bounds, optimizer, starts),
-        *(prior, prior_weight, feller, max_steps, method),
+        *(prior, prior_weight, feller, max_steps, method, robust),
     )
-    return solve(pose(model, quotes, settings)).fit
-
-
-def pose(model: Model | type[Model], quotes: Quotes, settings: Settings) -> Problem:
-    """Checks the arguments of `calibrate`."""
-    loss, fixed, optimizer, method = (
-        settings.loss,
-        settings.fixed,
-        settings.optimizer,
-        settings.method,
-    )
-    if not isinstance(quotes, Quotes):
-        raise TypeError(f"quotes must be Quotes, as read_quotes gives, not {type(quotes).__name__}")
-    if not len(quotes):
-        raise ValueError(f"There are no quotes to fit. Dropped: {quotes.dropped}")
-    one_of("loss", loss, ("vol", "price", "relative"))
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(f"optimizer must be one such as optax.lbfgs(), not {optimizer!r}")
+    sets = as_sets(quotes)
+    settings = settings.checked(quotes)
     note_precision()
-    # Only the forward to each expiry matters, unless the model's law depends on those before it.
-    keeps_curves = not getattr(model, "has_transform", True)
-    quotes = quotes.unchecked_replace(
-        market=quotes.market if keeps_curves else as_arrays(quotes.market, quotes.contract.maturity)
-    )
-    candidates = starting_models(model, fixed, lambda: _summary(quotes))
-    usual = method is _METHOD and not candidates[0].has_transform
-    method = choose_method(candidates[0], quotes.contract, quotes.market, None if usual else method)
+    if spreads.applies(model, sets, settings):
+        return with_errors(*spreads.Problem.of(model, sets, settings).fit(), sets)
+    smiles = [one for one in sets if one.is_european]
+    if isinstance(model, type) and smiles and spreads.applies(model, smiles, Settings()):
+        # Its many variances are settled by the smiles, and the general search moves them little.
+        model = calibrate(model, smiles).model
+    found = solve(pose(model, sets, settings))
+    return with_errors(found.fit, found.prices, sets)
+
+
+def pose(model: Model | type[Model], sets: list[Quotes], settings: Settings) -> Problem:
+    """The general search's problem, for settings that have been checked."""
+    fixed, prior = settings.fixed, settings.prior_model
+    candidates = starting_models(model, fixed, lambda: smile_summary(sets))
+    first = candidates[0]
     box = chart.coordinates(
-        candidates[0], [fixed] if isinstance(fixed, str) else fixed, settings.bounds or {}
+        first, [fixed] if isinstance(fixed, str) else fixed, settings.bounds or {}
     )
-    prior = settings.prior.model if isinstance(settings.prior, Fit) else settings.prior
     penalties = Penalties(
-        None if prior is None else box.encode(_like(prior, candidates[0], "prior")),
-        _non_negative(settings.prior_weight, "prior_weight"),
-        None if settings.feller is None else _non_negative(settings.feller, "feller"),
+        None if prior is None else box.encode(_like(prior, first, "prior")),
+        settings.prior_weight,
+        settings.feller,
     )
-    terms = quotes.contract, quotes.market, quotes.implied_vol
-    weights = _weights(settings.weights, quotes, loss)
-    objective = Objective(box, *terms, weights, method, penalties, loss)
-    usual_steps = 300 if optimizer is None else 2000
-    steps = np.asarray(usual_steps if settings.max_steps is None else settings.max_steps)
+    methods = _methods(first, sets, settings.method)
+    each = zip(sets, settings.weights_of(sets), methods, strict=True)
+    objective = Objective(box, tuple(_misses(first, *one, settings) for one in each), penalties)
     points = _starting_points(box, candidates, settings.starts)
-    judge = _JUDGE if method is _METHOD else method
-    return Problem(objective, points, Strategy(steps, optimizer), judge)
+    strategy = Strategy(np.asarray(settings.steps_allowed), settings.optimizer)
+    judges = tuple(_JUDGE if method is METHOD else method for method in methods)
+    return Problem(objective, points, strategy, judges)
+
+
+def _methods(model: Model, sets: list[Quotes], given: Method) -> list[Method]:
+    for one in sets:
+        terms = one.contract.index()
+        if terms and terms.is_discounted and model.has_transition and not model.initial_state():
+            raise TypeError(
+                f"{type(model).__name__} has no variance state, so its future volatility index is"
+                " known today, and options on it have no time value. Fit them with a model whose"
+                " variance moves, such as SVSJ, Bates or Heston"
+            )
+    markets = [_market(model, one) for one in sets]
+    able = [
+        isinstance(given, Method) and given.can_price(model, one.contract, market)
+        for one, market in zip(sets, markets, strict=True)
+    ]
+    # A method that serves no set is refused, with the reason.
+    is_needed = given is not METHOD and not any(able)
+    return [
+        choose_method(model, one.contract, market, given if can or is_needed else None)
+        for one, market, can in zip(sets, markets, able, strict=True)
+    ]
+
+
+def _market(model: Model, quotes: Quotes) -> Any:
+    """Only the forward to a European's expiry matters, unless the law depends on those before it."""
+    is_enough = quotes.is_european and model.has_transform
+    return as_arrays(quotes.market, quotes.contract.maturity) if is_enough else quotes.market
+
+
+def _misses(
+    model: Model, quotes: Quotes, weights: Array, method: Method, settings: Settings
+) -> Misses:
+    in_vol, loss = quotes.is_fitted_in_vol, settings.loss
+    if loss == "relative" and not (in_vol or is_traced(quotes.price) or quotes.price.all()):
+        raise ValueError(
+            f'A {type(quotes.contract).__name__} is quoted at 0, so loss="relative" cannot weigh it.'
+            ' Use loss="vol" or "price"'
+        )
+    terms = quotes.contract, _market(model, quotes), quotes.implied_vol if in_vol else quotes.price
+    return Misses(*terms, weights, settings.robust, method, loss, in_vol)
 
 
 def starting_models(
@@ -161,53 +181,6 @@ def starting_models(
         candidate.check()
         require_martingale(candidate)
     return candidates
-
-
-def _summary(quotes: Quotes) -> SmileSummary:
-    vol, maturity, xp = quotes.implied_vol, quotes.contract.maturity, namespace(quotes)
-    k = quotes.log_moneyness()
-    score = k / (vol * maturity**0.5)
-    near = 1 / (0.1 + score**2) ** 2
-
-    def variance(emphasis: Array) -> Array:
-        return xp.sum(near * emphasis * vol**2) / xp.sum(near * emphasis)
-
-    slope = xp.sum((score - score.mean()) * (vol - vol.mean()) / (1 + score**2))
-    expiries = [1.0] if is_traced(maturity) else np.unique(maturity).tolist()
-    skew, spot = xp.where(slope > 0, 1.0, -1.0), quotes.market.spot.mean()
-    return SmileSummary(variance(maturity**-1.0), variance(maturity), skew, spot, expiries)
-
-
-def _weights(weights: Numeric | str | None, quotes: Quotes, loss: str) -> Array:
-    if weights is None:
-        return as_real(np.ones(len(quotes)), "weights")
-    if isinstance(weights, str):
-        one_of("weights", weights, ("spread",))
-        weights = spreads(quotes, loss) ** -2.0
-        return weights / weights.mean()
-    weights = _non_negative(weights, "weights")
-    if weights.shape != (len(quotes),):
-        raise ValueError(f"weights has shape {weights.shape}, but there are {len(quotes)} quotes")
-    if not is_traced(weights) and not weights.any():
-        raise ValueError("Every weight is 0, so there is nothing to fit")
-    return weights
-
-
-def spreads(quotes: Quotes, loss: str) -> Array:
-    """Ask less bid, in the units of the loss. A locked quote counts as the tightest open one."""
-    spread = None if quotes.bid is None or quotes.ask is None else quotes.ask - quotes.bid
-    if spread is None or not (is_traced(spread) or spread.any()):
-        raise ValueError('weights="spread" needs quotes with a bid below their ask')
-    xp = namespace(quotes)
-    spread = xp.where(spread > 0, spread, xp.where(spread > 0, spread, np.inf).min())
-    return spread / {"price": 1.0, "relative": quotes.price, "vol": quotes.vega()}[loss]
-
-
-def _non_negative(given: Numeric, name: str) -> Array:
-    value = as_real(given, name)
-    if not is_traced(value) and not (usable := (value >= 0) & (value < np.inf)).all():
-        raise ValueError(f"{name} holds {value[~usable][0]}, but it must be at least 0")
-    return value
 
 
 def _like(other: Model, model: Model, name: str) -> Model:

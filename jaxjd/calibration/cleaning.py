@@ -5,12 +5,15 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxjd.calibration import early_exercise, plausibility
+from jaxjd.calibration import deltas, early_exercise, plausibility
 from jaxjd.calibration.chain import Chain
-from jaxjd.calibration.forwards import find_market
-from jaxjd.calibration.quotes import OUT_OF_BOUNDS, Quotes, as_arrays
+from jaxjd.calibration.conversion import as_arrays
+from jaxjd.calibration.forwards import find_futures, find_market
+from jaxjd.calibration.quotes import OUT_OF_BOUNDS, Quotes
+from jaxjd.contracts.base import Contract
 from jaxjd.contracts.fields import as_sign
 from jaxjd.contracts.vanilla import European
+from jaxjd.contracts.variance import VixOption
 from jaxjd.market.curve import Curve
 from jaxjd.market.dividends import Dividends
 from jaxjd.market.market import Market
@@ -83,19 +86,84 @@ def as_quotes(chain: Chain, known: Known, filters: Filters) -> Quotes:
         early_exercise.take_premiums_out(chain, market)
     elif "bid" in chain and not in_coin and exercise is None:
         chain.notes.append(_AMERICAN)
+    return _listed(chain, European(chain["strike"], chain["maturity"], chain["kind"]), market)
+
+
+def _listed(chain: Chain, contract: Contract, market: Market, prices_alone: bool = False) -> Quotes:
     values: dict[str, Any] = {
         meaning: chain[meaning]
         for meaning in ("price", "implied_vol", "bid", "ask")
         if meaning in chain
     }
-    contract = European(chain["strike"], chain["maturity"], chain["kind"])
-    quotes = Quotes(contract, market, **values, dropped=chain.dropped)
+    quotes = Quotes(contract, market, **values, dropped=chain.dropped, prices_alone=prices_alone)
     if "bid_vol" in chain:
         bid, ask = (quotes.prices_at(chain[side]) for side in ("bid_vol", "ask_vol"))
         quotes = quotes.unchecked_replace(bid=bid, ask=ask)
-    if doubt := plausibility.volatilities(np.asarray(quotes.implied_vol)):
+    vols = np.asarray(quotes.implied_vol)
+    if doubt := plausibility.volatilities(vols[vols > 0]):
         chain.assume(doubt)
     return quotes.unchecked_replace(notes=tuple(chain.notes))
+
+
+def as_vix_quotes(chain: Chain, known: Known, filters: Filters) -> Quotes:
+    """Each expiry is on its own future. Their volatilities are high, so the wings are kept."""
+    if known.dividend is not None or known.cash_dividends or known.exercise == "american":
+        raise ValueError(
+            "Options on VIX are European and on futures, so leave out dividend=, cash_dividends and"
+            " exercise=. The futures may be a column of the file, named forward"
+        )
+    _set_kind(chain, filters.kind)
+    _drop_unquoted(chain, known.scaled)
+    plausibility.prices_against_strikes(chain)
+    with np.errstate(all="ignore"):
+        market = find_futures(chain, known.spot, known.rate)
+        if filters.kind is not None:
+            chain.drop(chain["kind"] != as_sign(filters.kind, "kind"), "the other kind")
+        has_futures = bool(chain["has_future"].any())
+        widest = None if filters.max_moneyness == "auto" else filters.max_moneyness
+        if not chain["has_future"].all() and ("price" not in chain or widest is not None):
+            raise ValueError(
+                f"{chain.name} does not show every expiry's future, which volatilities and"
+                " max_moneyness need. Add a column named forward, or give prices of calls and puts"
+            )
+        if has_futures:
+            _drop_unpriceable(chain, market, False, filters.keep_twins or filters.kind is not None)
+        elif "bid" in chain:
+            chain.drop(chain["bid"] == 0, "no bid")
+    _filter(chain, filters.min_maturity, filters.max_maturity, widest)
+    contract = VixOption(chain["strike"], chain["maturity"], chain["kind"])
+    quotes = _listed(chain, contract, market, prices_alone=not has_futures)
+    vols = np.where(chain["has_future"], quotes.implied_vol, np.nan)
+    return quotes.unchecked_replace(implied_vol=vols)
+
+
+def from_deltas(
+    chain: Chain,
+    known: Known,
+    filters: Filters,
+    conventions: deltas.Conventions,
+    contract: str | None,
+) -> Quotes:
+    """Strikes follow from the forwards, so nothing stands in for a rate that is not given."""
+    if contract == "vix":
+        raise ValueError(f"{chain.name} is by delta, but contract='vix' needs strikes")
+    listed = chain.columns.keys()
+    if known.rate is None and not {"rate", "discount"} & listed:
+        raise ValueError(f"The strikes of {chain.name} depend on the domestic rate. Pass rate=")
+    if known.dividend is None and not {"dividend", "forward"} & listed:
+        raise ValueError(f"The strikes of {chain.name} depend on the foreign rate. Pass dividend=")
+    chain.drop(np.isnan(chain["maturity"]), "incomplete")
+    chain.drop(chain["maturity"] <= 0, "expired")
+    chain.drop(np.isnan(chain["implied_vol"]), "no volatility")
+    chain.drop(chain["vol_spread"] < 0, "crossed")
+    deltas.to_decimals(chain)
+    if (chain["structure"] == deltas.EITHER).any():
+        deltas.set_sides(chain, filters.kind)
+        filters = filters._replace(kind=None)  # It names the deltas' side, and picks no quotes.
+    market = find_market(chain, known.spot, known.rate, known.dividend, False, known.cash_dividends)
+    with np.errstate(all="ignore"):
+        deltas.set_strikes(chain, market, conventions)
+    return as_quotes(chain, known._replace(scaled=("implied_vol", "strike")), filters)
 
 
 def _american_market(chain: Chain, first_guess: Market, known: Known) -> Market:
@@ -193,6 +261,8 @@ def _drop_unpriceable(chain: Chain, market: Market, in_coin: bool, keep_twins: b
             chain["kind"] * (forward - chain["strike"]), 0
         )
         chain["in_bounds"] = (time_value > 0) & (time_value < np.minimum(forward, chain["strike"]))
+    if "has_future" in chain:  # A future that is only interpolated bounds nothing.
+        chain["in_bounds"] |= ~chain["has_future"]
     plausibility.bounds(chain)
     if "has_twin" in chain and not keep_twins:
         chain.drop_unless_all(

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxjd._core.packing import Packing
 from jaxjd._core.pytree import Pytree, namespace, static
-from jaxjd._core.records import Declaration, Record, as_real, declarations
+from jaxjd._core.records import Declaration, Record, as_real, declarations, named_leaves
 from jaxjd._core.types import Floats, Numeric, Tree
 from jaxjd.models.base import Model
 from jaxjd.models.jump_diffusion import HyperExponential
@@ -42,15 +42,15 @@ def entries(record: Record, prefix: str = "") -> Iterator[Entry]:
         fitted = name not in getattr(record, "never_fitted", ())
         if isinstance(value, Record):
             yield from entries(value, f"{path}.")
-        elif isinstance(value, tuple):
+        elif isinstance(value, tuple) and not declaration.tree:
             for n, part in enumerate(value):
                 yield from entries(part, f"{path}.{n}.")
-        elif declaration.vector:
-            yield from (
-                Entry(f"{path}.{n}", declaration, fitted, mixture) for n in range(value.shape[-1])
-            )
         else:
-            yield Entry(path, declaration, fitted, mixture)
+            for label, leaf in named_leaves(value, path):
+                shape = np.shape(leaf)
+                own = shape if declaration.tree else shape[len(shape) - declaration.axes :]
+                for index in np.ndindex(own):
+                    yield Entry(".".join([label, *map(str, index)]), declaration, fitted, mixture)
 
 
 def flatten(model: object) -> Array:

@@ -39,9 +39,7 @@ def find_market(
     times = np.unique(chain["maturity"])
     if len(times) > 2000:
         raise ValueError(f"{chain.name} has {len(times)} different maturities. Keep one quote date")
-    rates, yields = _given(chain, times, "rate", rate), _given(chain, times, "dividend", dividend)
-    if rates is None and "discount" in chain:
-        rates = -np.log(_by_expiry(chain, times, "discount", positive=True)) / times
+    rates, yields = _listed_rates(chain, times, rate), _given(chain, times, "dividend", dividend)
     if rates is None and american:
         rates = np.zeros(len(times))
     escrowed = Market(
@@ -79,13 +77,43 @@ def find_market(
             listed = spots * np.exp((rates - yields) * times)
             plausibility.yields(chain, times, listed, _parity_forwards(times, pairs, rates))
     assert yields is not None
+    return Market(spot, _simplest(rate, times, rates), _simplest(dividend, times, yields), cash)
 
-    def simplest(given: object, values: np.ndarray) -> float | Curve:
-        if isinstance(given, Curve):
-            return given
-        return float(values[0]) if np.ptp(values) == 0 else Curve(times, values)
 
-    return Market(spot, simplest(rate, rates), simplest(dividend, yields), cash)
+def find_futures(chain: Chain, index: float, rate: float | Curve | None) -> Market:
+    """A market whose forwards are the futures. The column `has_future` says where those are known."""
+    times, expiry = np.unique(chain["maturity"], return_inverse=True)
+    pairs, rates = pairs_by_expiry(chain, times), _listed_rates(chain, times, rate)
+    rates = _parity_rates(chain, times, pairs) if rates is None else rates
+    if "forward" in chain:
+        futures = dict(enumerate(_by_expiry(chain, times, "forward", positive=True)))
+    elif futures := _parity_forwards(times, pairs, rates):
+        chain.notes.append("The futures are from put-call parity.")
+    if lacking := len(times) - len(futures):
+        chain.notes.append(
+            f"Neither a column nor a put-call pair shows the future at {lacking} of the {len(times)}"
+            " expiries, so those quotes are prices alone, with no volatility."
+        )
+    chain["has_future"] = np.isin(expiry, list(futures))
+    if not index > 0:  # No price depends on it.
+        index = next(iter(futures.values()), np.median(chain["strike"]))
+        chain.notes.append(f"The file has no level of the index, so {index:.4g} stands in for it.")
+    levels = np.interp(times, [0, *times[list(futures)]], [index, *futures.values()])
+    yields = rates - np.log(levels / index) / times
+    return Market(index, _simplest(rate, times, rates), _simplest(None, times, yields))
+
+
+def _simplest(given: object, times: np.ndarray, values: np.ndarray) -> float | Curve:
+    if isinstance(given, Curve):
+        return given
+    return float(values[0]) if np.ptp(values) == 0 else Curve(times, values)
+
+
+def _listed_rates(chain: Chain, times: np.ndarray, rate: float | Curve | None) -> np.ndarray | None:
+    rates = _given(chain, times, "rate", rate)
+    if rates is None and "discount" in chain:
+        return -np.log(_by_expiry(chain, times, "discount", positive=True)) / times
+    return rates
 
 
 def _given(chain: Chain, times: np.ndarray, name: str, value: Any) -> np.ndarray | None:
@@ -157,7 +185,9 @@ def _parity_rates(chain: Chain, times: np.ndarray, pairs: dict[int, parity.Pairs
     rates = parity.smooth_rates(times, rates, errors)
     chain.notes.append(
         f"Rates of {rates.min():.2%} to {rates.max():.2%} are from put-call parity, smoothed across"
-        " expiries. Early exercise biases them low: for American quotes pass exercise='american'."
+        " expiries."
+        + " Early exercise biases them low: for American quotes pass exercise='american'."
+        * (not chain.on_futures)
     )
     return rates
 

@@ -1,21 +1,29 @@
 """The residuals that a calibration minimises."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.alerts import in_float32
 from jaxjd._core.pytree import Pytree, namespace, static
 from jaxjd._core.records import Record
+from jaxjd._core.types import Floats, Tree
 from jaxjd._numerics.fusion import materialize
 from jaxjd.calibration.coordinates import Coordinates
+from jaxjd.calibration.quotes import per_quote
+from jaxjd.contracts.base import Contract
 from jaxjd.contracts.fields import intrinsic
-from jaxjd.contracts.vanilla import European
+from jaxjd.contracts.vanilla import pays
 from jaxjd.engines.base import Method
 from jaxjd.engines.valuation import valuation
+from jaxjd.implied.european import as_european
 from jaxjd.market.black import black, total_vol
 from jaxjd.market.market import Market, discount_of, forward_of
+from jaxjd.models.base import Model
 from jaxjd.models.composed import CIR
 from jaxjd.models.stochastic_volatility import SquareRootVariance
 
@@ -23,9 +31,31 @@ from jaxjd.models.stochastic_volatility import SquareRootVariance
 class Details(NamedTuple):
     """What a fit reports of each quote, whatever its loss."""
 
-    vol_miss: Array
+    miss: Array
+    """In volatility, or else in price over the contract's size."""
+    price: Array
+    """The model's."""
     resolved: Array
-    """Whether the model's price is large and accurate enough for that miss to be trusted."""
+    """Whether that price is large and accurate enough for the miss to be trusted."""
+
+
+def weighted(miss: Array, weight: Array, robust: Array | None) -> Array:
+    """Residuals whose squares are the weighted losses. Past `robust`, Huber's (1964) is linear."""
+    if robust is not None:
+        size = jnp.maximum(abs(miss), robust)
+        miss = jnp.where(
+            size > robust, jnp.sign(miss) * jnp.sqrt(robust * (2 * size - robust)), miss
+        )
+    return jnp.where(weight > 0, jnp.sqrt(weight) * miss, 0)
+
+
+def size_of(contract: Contract, market: Market) -> Floats:
+    """What a miss in price is divided by, to be of about the size of one in volatility."""
+    if contract.offers("index"):
+        return 100.0
+    if contract.offers("on_variance") or pays(contract) == "cash":
+        return 1.0
+    return contract.notional or market.spot
 
 
 class Targets(Pytree):
@@ -41,6 +71,7 @@ class Targets(Pytree):
     """The quote's own."""
     weight: Array
     """Of the squared miss."""
+    robust: Array | None
     loss: str = static()
 
     @property
@@ -58,14 +89,14 @@ class Targets(Pytree):
         floor = lax.stop_gradient(jnp.minimum(resolvable() * jnp.exp(x), 1e-3))
         vol = total_vol(jnp.clip(c, floor, 1 - resolvable()), x) / root
         vol_miss = jnp.where((quoted < floor) & (c < floor), 0.0, vol - self.vol)
-        quoted_price = lesser * quoted + intrinsic(self.kind, jnp.ones(()), strike)
+        exercised = intrinsic(self.kind, jnp.ones(()), strike)
         miss = {
             "vol": vol_miss,
             "price": self.unit * lesser * (c - quoted),
-            "relative": lesser * (c - quoted) / quoted_price,
+            "relative": lesser * (c - quoted) / (lesser * quoted + exercised),
         }[self.loss]
-        weighted = jnp.where(self.weight > 0, jnp.sqrt(self.weight) * miss, 0)
-        return weighted, Details(vol_miss, ok & (c > floor))
+        details = Details(vol_miss, self.unit * (value + exercised), ok & (c > floor))
+        return weighted(miss, self.weight, self.robust), details
 
 
 def resolvable() -> float:
@@ -102,32 +133,89 @@ def _feller_gaps(record: Record) -> list[Array]:
     return [gap for child in record.children() for gap in _feller_gaps(child)]
 
 
-class Objective(Pytree):
-    """The penalties, followed by the weighted misses on the quotes."""
+class Misses(Pytree):
+    """A model's weighted misses on one set of quotes."""
 
-    coordinates: Coordinates
-    contract: European
+    contract: Any
     market: Market
-    vol: Array
+    quoted: Array
+    """Volatilities, or else prices."""
     weights: Array
     """Of the squared misses."""
+    robust: Array | None
     method: Method
-    penalties: Penalties
     loss: str = static()
+    in_vol: bool = static()
 
     def targets(self) -> Targets:
-        maturity = self.contract.maturity
-        forward, discount = forward_of(self.market, maturity), discount_of(self.market, maturity)
-        k = namespace((self.contract, forward)).log(self.contract.strike / forward)
-        return Targets(
-            k, maturity, self.vol, discount * forward, self.contract.kind, self.weights, self.loss
+        contract, market = as_european(self.contract, self.market)
+        maturity = contract.maturity
+        forward, discount = forward_of(market, maturity), discount_of(market, maturity)
+        k = namespace((contract, forward)).log(contract.strike / forward)
+        terms = k, maturity, self.quoted, discount * forward, contract.kind
+        return Targets(*terms, self.weights, self.robust, self.loss)
+
+    def residuals(self, model: Model) -> tuple[Array, Details]:
+        if self.in_vol:
+            targets = self.targets()
+            twins = self.contract.unchecked_replace(kind=targets.twin_kind)
+            result = valuation(model, twins, self.market, self.method)
+            return targets.residuals(result.price / targets.unit, result.ok)
+        result = valuation(model, self.contract, self.market, self.method)
+        gap, size = result.price - self.quoted, size_of(self.contract, self.market)
+        unit = {"vol": size, "price": 1.0, "relative": abs(self.quoted)}[self.loss]
+        details = Details(gap / size, result.price, result.ok)
+        return weighted(gap / unit, self.weights, self.robust), details
+
+    def padded(self) -> "Misses":
+        """With repeats of the last quote, of no weight, up to 32, 64, 128, ..., 1024, 1536, ...
+
+        Sets of about one length then share programs.
+        """
+        count = len(self.quoted)
+        power = max(32, 1 << (count - 1).bit_length())
+        slots = np.arange(3 * power // 4 if 1024 < count <= 3 * power // 4 else power)
+        index = np.minimum(slots, count - 1)
+        return self.unchecked_replace(
+            contract=per_quote(self.contract, lambda x: x[index]),
+            market=per_quote(self.market, lambda x: x[index]),
+            quoted=self.quoted[index],
+            weights=self.weights[index] * (slots < count),
         )
+
+
+class Objective(Pytree):
+    """The penalties, followed by the weighted misses on each set of quotes."""
+
+    coordinates: Coordinates
+    sets: tuple[Misses, ...]
+    penalties: Penalties
+
+    @property
+    def weights(self) -> Array:
+        return namespace(self.sets).concatenate([one.weights for one in self.sets])
 
     def residuals(self, z: Array) -> tuple[Array, Details]:
         """For any method, and under any transformation."""
-        model, targets = materialize(self.coordinates.decode(z)), self.targets()
-        twins = self.contract.unchecked_replace(kind=targets.twin_kind)
-        result = valuation(model, twins, self.market, self.method)
-        misses, details = targets.residuals(result.price / targets.unit, result.ok)
+        model = materialize(self.coordinates.decode(z))
+        misses, details = zip(*(one.residuals(model) for one in self.sets), strict=True)
         penalties = self.penalties.residuals(self.coordinates, z)
-        return materialize(jnp.concatenate([penalties, misses])), details
+        return materialize(jnp.concatenate([penalties, *misses])), joined(details)
+
+    def priced_by(self, methods: Sequence[Method | None]) -> "Objective":
+        """With a method for each set."""
+        pairs = zip(self.sets, methods, strict=True)
+        return self.unchecked_replace(sets=tuple(x.unchecked_replace(method=m) for x, m in pairs))
+
+    def parts(self) -> list["Objective"]:
+        """One for each set. The first has the penalties."""
+        none = self.penalties.unchecked_replace(prior=None, feller_weight=None)
+        return [
+            Objective(self.coordinates, (one,), none if n else self.penalties)
+            for n, one in enumerate(self.sets)
+        ]
+
+
+def joined(parts: Sequence[Tree]) -> Tree:
+    """Pytrees of one structure, end to end along the last axis."""
+    return jax.tree.map(lambda *x: namespace(x).concatenate(x, -1), *parts)

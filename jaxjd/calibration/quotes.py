@@ -1,24 +1,27 @@
-"""A flat list of European quotes, each with a price and an implied volatility."""
+"""A flat list of quotes of one kind of contract, each with a price."""
 
 import collections
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import warn
-from jaxjd._core.compiling import cached_jit
-from jaxjd._core.domains import NonNegative, Positive
+from jaxjd._core.domains import NonNegative, Positive, Real
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import Pytree, is_traced, namespace, static
 from jaxjd._core.records import Record, Rule, broadcast_shape, parameter
 from jaxjd._core.types import Floats, Numeric, OptionalNumbers
+from jaxjd.calibration.conversion import as_arrays, complete
+from jaxjd.contracts.base import Contract
 from jaxjd.contracts.vanilla import European
-from jaxjd.implied.european import black_price, quiet_implied_vol
+from jaxjd.implied.european import as_european
 from jaxjd.market.market import Market
 
+Terms = TypeVar("Terms", bound=Record)
+_NEVER_NEGATIVE = ("vanilla", "black_terms", "exercise", "barriers", "index")
 OUT_OF_BOUNDS = "outside no-arbitrage bounds"
 
 
@@ -52,25 +55,36 @@ class QuoteValues(Record):
             raise ValueError("Quotes needs price=, implied_vol=, or bid= and ask=")
 
 
+class SignedValues(QuoteValues):
+    """The same, for a contract that may be worth less than nothing, such as a swap."""
+
+    price: OptionalNumbers = parameter(Real, default=None)
+    bid: OptionalNumbers = parameter(Real, default=None)
+    ask: OptionalNumbers = parameter(Real, default=None)
+
+
 class Quotes(Pytree):
     """Quotes given by price, by implied volatility, or by bid and ask, whose mid is the price.
 
-    Everything is broadcast and flattened. A price with no implied volatility is dropped, counted
-    in `dropped` and warned of. Under a transformation it stays, as NaN.
+    Everything is broadcast and flattened. A European or a forward start with no implied volatility
+    is dropped, counted in `dropped` and warned of. Under a transformation it stays, as NaN. Other
+    contracts are fitted by price, and their `implied_vol` is NaN wherever they have none.
 
     Args:
-        contract: A `European`.
-        market: The market in which they were quoted.
+        contract: Any that has a deterministic method.
+        market: The market in which they were quoted. A `VixOption` has its volatility from the
+            market's forward, which must then be the future.
         price, bid, ask: In the spot's currency.
         implied_vol: Per √year, as decimals.
         dropped, notes: What a reader left out, by reason, and what it assumed.
+        prices_alone: For a `VixOption`, that the futures are unknown, so that it has no volatility.
 
     Example:
         >>> print(jd.Quotes(jd.European(100, 1.0), jd.Market(100), implied_vol=0.2).price.round(4))
         [7.9656]
     """
 
-    contract: European
+    contract: Any
     market: Market
     price: Array
     implied_vol: Array
@@ -79,11 +93,12 @@ class Quotes(Pytree):
     dropped: Tally = static()
     notes: tuple[str, ...] = static()
     """What was assumed in reading them."""
+    prices_alone: bool = static()
 
     @standard_promotion
     def __init__(
         self,
-        contract: European,
+        contract: Contract,
         market: Market,
         *,
         price: Numeric | None = None,
@@ -92,20 +107,28 @@ class Quotes(Pytree):
         ask: Numeric | None = None,
         dropped: Mapping[str, int] | None = None,
         notes: tuple[str, ...] = (),
+        prices_alone: bool = False,
     ) -> None:
-        if not (
-            isinstance(contract, European) and contract.keeps_payoff and isinstance(market, Market)
-        ):
-            raise TypeError("Quotes takes a European contract and a Market, in that order")
-        given = QuoteValues(price, implied_vol, bid, ask)
+        if not (isinstance(contract, Contract) and isinstance(market, Market)):
+            raise TypeError("Quotes takes a contract, such as a European, and then a Market")
+        values = QuoteValues if any(map(contract.offers, _NEVER_NEGATIVE)) else SignedValues
+        given = values(price, implied_vol, bid, ask)
         fields = [field for record in (contract, market, given) for field in record.numbers()]
-        shape = broadcast_shape("Quotes", {name: value.shape for name, value, _ in fields})
+        shapes = {name: value.shape for name, value, spec in fields if not spec.vector}
+        shape = broadcast_shape("Quotes", shapes)
 
         def flat(value: Array) -> Array:
             return namespace(value).broadcast_to(value, shape).ravel()
 
-        contract, given = jax.tree.map(flat, (contract, given))
-        market = per_quote(market, flat)
+        own = {name: flat(value) for name, value, spec in contract.numbers() if not spec.vector}
+        self.__dict__.update(
+            contract=contract.unchecked_replace(**own),
+            market=per_quote(market, flat),
+            dropped=Tally(dropped or {}),
+            notes=notes,
+            prices_alone=prices_alone and contract.offers("index"),
+        )
+        given = jax.tree.map(flat, given)
         price = given.price
         if (
             price is None
@@ -114,11 +137,11 @@ class Quotes(Pytree):
             and given.ask is not None
         ):
             price = (given.bid + given.ask) / 2
-        price, vol = _complete(price, given.implied_vol, contract, market)
-        self.__dict__.update(contract=contract, market=market, price=price, implied_vol=vol)
-        self.__dict__.update(
-            bid=given.bid, ask=given.ask, dropped=Tally(dropped or {}), notes=notes
-        )
+        if given.implied_vol is None:
+            vol = self.vols_at(price)
+        else:
+            price, vol = complete(price, given.implied_vol, *self.europeans())
+        self.__dict__.update(price=price, implied_vol=vol, bid=given.bid, ask=given.ask)
         if not is_traced(self):
             self._drop_unusable()
 
@@ -133,10 +156,35 @@ class Quotes(Pytree):
     def _drop_unusable(self) -> None:
         total, before = len(self), sum(self.dropped.values())
         kept = self.keep(self.contract.maturity > 0, "expired")
-        kept = kept.keep(kept.implied_vol > 0, OUT_OF_BOUNDS)
+        if self.is_fitted_in_vol:
+            kept = kept.keep(kept.implied_vol > 0, OUT_OF_BOUNDS)
         self.__dict__.update(kept.__dict__)
         if lost := sum(self.dropped.values()) - before:
-            warn(f"{lost} of {total} quotes have no implied volatility. Dropped: {self.dropped}")
+            fault = "no implied volatility" if self.is_fitted_in_vol else "expired"
+            warn(f"{lost} of {total} quotes have {fault}. Dropped: {self.dropped}")
+
+    @property
+    def is_european(self) -> bool:
+        """Whether they are plain calls and puts."""
+        return isinstance(self.contract, European) and self.contract.keeps_payoff
+
+    @property
+    def has_vols(self) -> bool:
+        """Whether Black's formula gives these contracts a volatility."""
+        return self.is_european or (self.contract.offers("black_terms") and not self.prices_alone)
+
+    @property
+    def is_fitted_in_vol(self) -> bool:
+        """An option on the index is not, since a model has its own future."""
+        return self.has_vols and not self.contract.offers("index")
+
+    def europeans(self) -> tuple[European, Market]:
+        """The calls and puts that have the same prices at the same volatilities."""
+        if not self.has_vols:
+            name = type(self.contract).__name__
+            subject = f"With no futures, {name}" if self.prices_alone else name
+            raise TypeError(f"{subject} has no implied volatility. Use price=, or bid= and ask=")
+        return as_european(self.contract, self.market)
 
     def __len__(self) -> int:
         return self.price.shape[-1]
@@ -148,109 +196,65 @@ class Quotes(Pytree):
         if not isinstance(index, slice) and not np.size(index):
             index = slice(0)
         pick = lambda value: value[index if isinstance(index, slice) else np.asarray(index)]  # noqa: E731
-        picked = jax.tree.map(pick, self.unchecked_replace(market=None))
-        return picked.unchecked_replace(market=per_quote(self.market, pick))
+        picked = jax.tree.map(pick, self.unchecked_replace(contract=None, market=None))
+        return picked.unchecked_replace(
+            contract=per_quote(self.contract, pick), market=per_quote(self.market, pick)
+        )
 
     def keep(self, mask: Numeric, reason: str = "filtered out") -> "Quotes":
         """The quotes where `mask` is true, with the others counted under `reason`."""
         mask = np.asarray(mask, bool)
         return self[mask].unchecked_replace(dropped=self.dropped.plus({reason: int((~mask).sum())}))
 
-    def vols_at(self, prices: Floats) -> Array:
+    def vols_at(self, prices: Any) -> Array:
         """The implied volatilities of other prices for these options, NaN where there is none."""
-        return _complete(prices, None, self.contract, self.market)[1]
+        if not self.has_vols:
+            return np.full(np.shape(prices), np.nan)  # type: ignore[return-value]
+        return complete(prices, None, *self.europeans())[1]
 
     def prices_at(self, vols: Floats) -> Array:
         """The prices of these options at other volatilities."""
-        return _complete(None, vols, self.contract, self.market)[0]
+        return complete(None, vols, *self.europeans())[0]
 
     @standard_promotion
     def log_moneyness(self) -> Array:
         """log(strike / forward)."""
-        market = as_arrays(self.market, self.contract.maturity)
+        contract, market = self.europeans()
+        market = as_arrays(market, contract.maturity)
         rate, dividend = market.flat_rates
         return (
-            namespace(self).log(self.contract.strike / market.spot)
-            - (rate - dividend) * self.contract.maturity
+            namespace(self).log(contract.strike / market.spot)
+            - (rate - dividend) * contract.maturity
         )
 
     @standard_promotion
     def vega(self) -> Array:
         """The slope of each price in its implied volatility."""
-        market, maturity = as_arrays(self.market, self.contract.maturity), self.contract.maturity
+        contract, market = self.europeans()
+        market, maturity = as_arrays(market, contract.maturity), contract.maturity
         total = self.implied_vol * maturity**0.5
         d1 = total / 2 - self.log_moneyness() / total
         density = namespace(self).exp(-(d1**2) / 2 - market.flat_rates[1] * maturity)
         return market.spot * density * (maturity / (2 * np.pi)) ** 0.5
 
 
-def padding(size: int) -> np.ndarray:
-    """Indices that lengthen `size` items to the next of 32, 64, 128, 256, 512, 1024, 1536, ..."""
-    power = max(32, 1 << (size - 1).bit_length())
-    return np.minimum(
-        np.arange(3 * power // 4 if 1024 < size <= 3 * power // 4 else power), size - 1
-    )
-
-
-def per_quote(market: Market, change: Callable[[Array], Array]) -> Market:
+def per_quote(record: Terms, change: Callable[[Array], Array]) -> Terms:
     """Applies `change` to the fields that have a value for each quote."""
-    arrays = {name: change(value) for name, value, _ in market.numbers() if value.shape}
-    return market.unchecked_replace(**arrays)
+    own = {name: change(x) for name, x, spec in record.numbers() if x.shape and not spec.vector}
+    return record.unchecked_replace(**own)
 
 
-def as_arrays(market: Market, maturity: Floats) -> Market:
-    """The same market with one spot, rate and yield for each maturity, and no `Curve`."""
-    market = market.flattened(maturity)
-    fields = {name: x for name, x, _ in market.numbers()}
-    return market.unchecked_replace(
-        **{n: namespace(x).broadcast_to(x, np.shape(maturity)) for n, x in fields.items()}
-    )
-
-
-@standard_promotion
-def _complete(price: Any, vol: Any, contract: European, market: Market) -> tuple[Any, ...]:
-    """Fills in whichever of price and volatility is missing."""
-    if price is not None and vol is not None:
-        return _agreeing(price, vol, contract, market)
-    if is_traced((price, vol, contract, market)):
-        return _fill_in(price, vol, contract, market)
-    size = len(contract.strike)
-    if not size:
-        return np.zeros(0), np.zeros(0)
-    pad = lambda value: value[padding(size)]  # noqa: E731
-    with jax.core.eval_context():
-        market = as_arrays(market, np.where(contract.maturity > 0, contract.maturity, 1.0))
-        filled = _fill_in(*jax.tree.map(pad, (price, vol, contract, market)))
-    return tuple(
-        np.asarray(value, float)[:size] if known is None else known
-        for value, known in zip(filled, (price, vol), strict=True)
-    )
-
-
-def _agreeing(price: Any, vol: Any, contract: European, market: Market) -> tuple[Any, Any]:
-    """Both, if they agree to a tenth of a point of volatility, or to the price's rounding."""
-    xp = namespace((price, vol, contract, market))
-    low, high = (
-        _complete(None, xp.maximum(vol + step, 0), contract, market)[0] for step in (-1e-3, 1e-3)
-    )
-    rounding = 1e-12 * market.spot
-    for tick in (1e-6, 1e-4, 1e-3, 1e-2):
-        on_tick = abs(price / tick - xp.round(price / tick)) < 1e-6
-        rounding = xp.where(on_tick, xp.minimum(tick / 2, 5e-4 * market.spot), rounding)
-    apart = (price < low - rounding) | (price > high + rounding)
-    if is_traced(apart):
-        return xp.where(apart, np.nan, price), xp.where(apart, np.nan, vol)
-    if apart.any():
-        n = apart.argmax()
-        raise ValueError(
-            f"Quotes has price = {price[n]:g} and implied_vol = {vol[n]:g} at index {n}, but in this"
-            f" market that volatility gives a price of {(low[n] + high[n]) / 2:.4g}. Give only one of them"
-        )
-    return price, vol
-
-
-@cached_jit
-def _fill_in(price: Any, vol: Any, contract: European, market: Market) -> tuple[Array, Array]:
-    if price is None:
-        return black_price(vol, contract, market), vol
-    return price, quiet_implied_vol(price, contract, market)
+def as_sets(quotes: Quotes | Sequence[Quotes]) -> list[Quotes]:
+    """One set of quotes or several, as a list in which none is empty."""
+    sets: list[Any] = list(quotes) if isinstance(quotes, list | tuple) else [quotes]
+    if not sets:
+        raise ValueError("There are no quotes to fit: the list of them is empty")
+    for n, one in enumerate(sets):
+        if not isinstance(one, Quotes):
+            raise TypeError(
+                f"quotes must be Quotes, as read_quotes gives, not {type(one).__name__}"
+            )
+        if not len(one):
+            where = f" in quotes[{n}]" if len(sets) > 1 else ""
+            raise ValueError(f"There are no quotes to fit{where}. Dropped: {one.dropped}")
+    return sets

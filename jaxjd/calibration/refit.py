@@ -5,62 +5,66 @@ H is J Jᵀ, which is exact, plus the residuals times the slope of J. That slope
 differences of the exact Jacobian, so no second derivative of the pricer has to compile.
 """
 
-from collections.abc import Callable
-
-import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxjd._core.alerts import epsilon
 from jaxjd._core.pytree import namespace
-from jaxjd._core.types import Tree
-from jaxjd.calibration.calibrate import Settings, pose, spreads
+from jaxjd._numerics import loops
+from jaxjd.calibration.calibrate import pose
 from jaxjd.calibration.coordinates import flatten
+from jaxjd.calibration.objective import Misses, size_of
 from jaxjd.calibration.quotes import Quotes
 from jaxjd.calibration.search import evaluate, inverse_curvature, is_inside, solve
+from jaxjd.calibration.settings import Settings, loss_unit
+from jaxjd.calibration.spreads import problem as spreads
 from jaxjd.models.base import Model
 
 
 def through_refit(
-    slopes: Model, model: Model, quotes: Quotes, settings: Settings
+    slopes: Model, model: Model, sets: list[Quotes], settings: Settings
 ) -> tuple[Array, Model]:
-    """A value's slope in each quoted volatility, from its `slopes` in the fitted parameters.
+    """A value's slope in each quoted volatility, or else price, from its `slopes` in the parameters.
 
     The fit starts at `model`, and the second result is where it ends.
     """
-    problem = pose(model, quotes, settings)
-    (fit, z), objective = solve(problem), problem.objective
+    if spreads.applies(model, sets, settings):
+        return spreads.Problem.of(model, sets, settings).through_refit(slopes)
+    problem = pose(model, sets, settings)
+    (fit, z, _), objective = solve(problem), problem.objective
     xp, box, step = namespace(z), objective.coordinates, 3 * epsilon() ** (1 / 3)
     moves = step * np.eye(len(z))
 
     points = xp.concatenate([z[None], z + moves, z - moves]).clip(box.lower, box.upper)
-    nearby = _each(lambda z: evaluate(objective, z), points)
+    nearby = loops.each(xp, lambda z: evaluate(objective, z), points)
     jacobian, residuals = nearby.jacobian[0], nearby.residuals[0]
     up, down = xp.split(nearby.jacobian[1:] @ residuals, 2)
     bend = (up - down) / xp.subtract(*xp.split(points[1:], 2)).diagonal()[:, None]
     hessian = jacobian @ jacobian.T + (bend + bend.T) / 2
     pull = inverse_curvature(hessian, is_inside(objective, z))[0] @ box.slopes(z) @ flatten(slopes)
 
-    # A quote's term in G depends on its own volatility alone, so one shift of all gives every slope.
+    # A quote's term in G depends on that quote alone, so one shift of all gives every slope.
+    units = [_unit(one) for one in sets]
+
     def terms(shift: Array) -> Array:
-        weights = objective.weights * _reweighting(quotes, shift, settings)
-        found = evaluate(objective.unchecked_replace(vol=objective.vol + shift, weights=weights), z)
-        return (pull @ found.jacobian * found.residuals)[-len(quotes) :]
+        each = zip(objective.sets, sets, units, settings.weights, strict=True)  # type: ignore[arg-type]
+        moved = tuple(_shifted(one, quotes, shift * unit, how) for one, quotes, unit, how in each)
+        found = evaluate(objective.unchecked_replace(sets=moved), z)
+        return (pull @ found.jacobian * found.residuals)[-len(objective.weights) :]
 
-    up, down = _each(terms, xp.array([step, -step]))
-    return (down - up) / (2 * step), fit.model
+    up, down = loops.each(xp, terms, xp.array([step, -step]))
+    return (down - up) / (2 * step * xp.concatenate(units)), fit.model
 
 
-def _reweighting(quotes: Quotes, shift: Array, settings: Settings) -> Array | float:
+def _unit(quotes: Quotes) -> Array:
+    size = 1.0 if quotes.is_fitted_in_vol else size_of(quotes.contract, quotes.market)
+    return size * np.ones(len(quotes))  # type: ignore[return-value]
+
+
+def _shifted(misses: Misses, quotes: Quotes, shift: Array, weighing: object) -> Misses:
     """A spread in volatility is one in price over vega, so such weights move with the quotes."""
-    if not isinstance(settings.weights, str):
-        return 1.0
-    moved = quotes.unchecked_replace(implied_vol=quotes.implied_vol + shift)
-    return (spreads(quotes, settings.loss) / spreads(moved, settings.loss)) ** 2
-
-
-def _each(function: Callable[[Array], Tree], rows: Array) -> Tree:
-    """`lax.map`, which for NumPy's rows is Python's loop, so that it can call cached programs."""
-    if not isinstance(rows, np.ndarray):
-        return lax.map(function, rows)
-    return jax.tree.map(lambda *parts: np.stack(parts), *map(function, rows))
+    quoted, weights = misses.quoted + shift, misses.weights
+    if isinstance(weighing, str):
+        moved = quotes.unchecked_replace(**{"implied_vol" if misses.in_vol else "price": quoted})
+        weights = weights * (loss_unit(moved, misses.loss) / loss_unit(quotes, misses.loss)) ** 2
+    return misses.unchecked_replace(quoted=quoted, weights=weights)

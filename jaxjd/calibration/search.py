@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._core.alerts import epsilon, warn
+from jaxjd._core.alerts import epsilon
 from jaxjd._core.compiling import at_top_level, cached_jit
 from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.pytree import Pytree, is_traced, namespace, static
@@ -16,9 +16,8 @@ from jaxjd._numerics import least_squares as lsq
 from jaxjd._numerics.least_squares import Solution
 from jaxjd.calibration import tiled
 from jaxjd.calibration.coordinates import unflatten
-from jaxjd.calibration.fit import NOTHING_RESOLVED, Fit
-from jaxjd.calibration.objective import Details, Objective
-from jaxjd.calibration.quotes import padding, per_quote
+from jaxjd.calibration.fit import Fit
+from jaxjd.calibration.objective import Details, Objective, joined
 from jaxjd.engines.base import Method
 
 
@@ -36,48 +35,43 @@ class Problem(NamedTuple):
     starts: Array
     """Of shape (starts, coordinates)."""
     strategy: Strategy
-    judge: Method
-    """It says which quotes the fit resolves."""
+    judges: tuple[Method, ...]
+    """For each set, the method that says which quotes the fit resolves."""
 
 
 class Optimum(NamedTuple):
     fit: Fit
     z: Array
+    prices: Array
 
 
 def solve(problem: Problem) -> Optimum:
     """The best of the fits from each start."""
-    objective, starts, strategy, judge = problem
-    if at_top_level() and not is_traced(problem):
-        objective, starts = jax.tree.map(
-            np.asarray, (objective.unchecked_replace(method=None), starts)
-        )
-        objective = objective.unchecked_replace(method=problem.objective.method)
-        fit, z = _on_host(objective, starts, strategy, judge)
-    else:
-        fit, z = _traced(objective, starts, strategy, judge)
-    resolved = fit.resolved
-    # With no quote resolved, every miss is a stand-in, and may well be 0.
-    residuals = namespace(fit).where(resolved.any(), fit.residuals, np.nan)
-    if not is_traced(fit) and not resolved.any():
-        warn(NOTHING_RESOLVED)
-    rmse = (residuals**2).mean() ** 0.5
-    return Optimum(fit.unchecked_replace(residuals=residuals, rmse=rmse), z)
+    if not at_top_level() or is_traced(problem):
+        return _traced(*problem)
+    objective, starts, strategy, judges = problem
+    methods = [one.method for one in objective.sets]
+    bare = objective.priced_by([None] * len(methods))
+    objective, starts = jax.tree.map(np.asarray, (bare, starts))
+    return _on_host(objective.priced_by(methods), starts, strategy, judges)
 
 
 @np.errstate(all="ignore")  # A fit that failed is told by its NaN.
-def _on_host(objective: Objective, starts: Array, strategy: Strategy, judge: Method) -> Optimum:
+def _on_host(
+    objective: Objective, starts: Array, strategy: Strategy, judges: tuple[Method, ...]
+) -> Optimum:
     best = min(_from_each(objective, starts, strategy), key=lambda solution: solution.cost)
     details = best.details
-    if judge is not objective.method and not details.resolved.all():
-        details = evaluate(objective.unchecked_replace(method=judge), best.z).details
-    fit = _summary(objective, best, details)
-    in_precision = lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))  # noqa: E731
-    return Optimum(jax.tree.map(in_precision, fit), best.z)
+    is_judged = all(one.method is judge for one, judge in zip(objective.sets, judges, strict=True))
+    if not is_judged and not details.resolved.all():
+        details = evaluate(objective.priced_by(judges), best.z).details
+    return Optimum(_summary(objective, best, details), best.z, details.price)
 
 
 @cached_jit
-def _traced(objective: Objective, starts: Array, strategy: Strategy, judge: Method) -> Optimum:
+def _traced(
+    objective: Objective, starts: Array, strategy: Strategy, judges: tuple[Method, ...]
+) -> Optimum:
     """The search is not differentiated. The optimum gets the derivatives that keep it one."""
     detached, starts = lax.stop_gradient((objective, starts))
     if len(starts) == 1:
@@ -87,38 +81,68 @@ def _traced(objective: Objective, starts: Array, strategy: Strategy, judge: Meth
         winner = jnp.argmin(jax.vmap(lambda solution: solution.cost)(found))
         best = jax.tree.map(lambda x: x[winner], found)
     z = _at_optimum(best.z, is_inside(detached, best.z), objective)
-    details = objective.unchecked_replace(method=judge).residuals(z)[1]
+    details = objective.priced_by(judges).residuals(z)[1]
     fit = _summary(detached, best, details)
-    return Optimum(fit.unchecked_replace(model=objective.coordinates.decode(z)), z)
+    return Optimum(fit.unchecked_replace(model=objective.coordinates.decode(z)), z, details.price)
 
 
 def evaluate(objective: Objective, z: Array) -> Solution:
     """The residuals and their Jacobian at z."""
-    if at_top_level() and not is_traced((objective, z)):
+    if not at_top_level() or is_traced((objective, z)):
+        return lsq.linearise(objective.residuals, z)
+    if tiled.can_tile(objective):
         # A search of no steps gives them, by programs that are compiled already.
         return _from_each(objective, z[None], Strategy(np.asarray(0), None))[0]
+    if len(objective.sets) == 1:
+        return _unpadded(objective, _linearise(_padded(objective), z))
+    found = [evaluate(part, z) for part in objective.parts()]
+    return Solution(z, *joined([one[1:4] for one in found]), found[0].steps)
+
+
+@cached_jit
+def _linearise(objective: Objective, z: Array) -> Solution:
     return lsq.linearise(objective.residuals, z)
 
 
 def _from_each(objective: Objective, starts: Array, strategy: Strategy) -> list[Solution]:
     """Where the search ends from each start, outside transformations."""
-    # Repeats of the last quote, with no weight, let chains of about one length share programs.
-    count, index = len(objective.vol), padding(len(objective.vol))
-    padded = objective.unchecked_replace(
-        contract=jax.tree.map(lambda x: x[index], objective.contract),
-        market=per_quote(objective.market, lambda x: x[index]),
-        vol=objective.vol[index],
-        weights=objective.weights[index] * (np.arange(len(index)) < count),
-    )
-    if strategy.optimizer is None and tiled.can_tile(objective):
-        found = tiled.descend(padded, count, starts, strategy.max_steps)
+    padded = _padded(objective)
+    if strategy.optimizer is not None:
+        found = [_descend(padded, start, strategy) for start in starts]
+    elif tiled.can_tile(objective):
+        found = tiled.descend(padded, len(objective.weights), starts, strategy.max_steps)
     else:
-        found = [jax.device_get(_descend(padded, start, strategy)) for start in starts]
-    end = count - len(index) or None
-    return [
-        Solution(z, residuals[:end], jacobian[:, :end], Details(*(x[:end] for x in details)), steps)
-        for z, residuals, jacobian, details, steps in found
-    ]
+        found = [_set_by_set(padded, start, strategy) for start in starts]
+    return [_unpadded(objective, one) for one in found]
+
+
+def _padded(objective: Objective) -> Objective:
+    return objective.unchecked_replace(sets=tuple(one.padded() for one in objective.sets))
+
+
+def _unpadded(objective: Objective, found: Solution) -> Solution:
+    z, residuals, jacobian, details, steps = jax.device_get(found)
+    sizes = [(len(one.quoted), len(one.padded().quoted)) for one in objective.sets]
+    is_quote = np.concatenate([np.arange(slots) < count for count, slots in sizes])
+    kept = np.append(np.ones(len(residuals) - len(is_quote), bool), is_quote)
+    details = Details(*(x[is_quote] for x in details))
+    return Solution(z, residuals[kept], jacobian[:, kept], details, steps)
+
+
+def _set_by_set(objective: Objective, start: Array, strategy: Strategy) -> Solution:
+    """Levenberg-Marquardt in Python's loop, so that each set is priced by its own best program."""
+    box, new = objective.coordinates, evaluate(objective, start)
+    search = lsq.begin(new, start)
+    while True:
+        new = new._replace(steps=search.best.steps + 1)
+        with jax.debug_nans(False):  # A wild trial gives NaN, and is turned down.
+            search = jax.device_get(_advance(search, new, box.lower, box.upper, strategy.max_steps))
+            if search.done:
+                return search.best
+            new = evaluate(objective, search.trial)
+
+
+_advance = cached_jit(lsq.advance)
 
 
 @cached_jit
@@ -137,17 +161,20 @@ def is_inside(objective: Objective, z: Array) -> Array:
 
 
 def _summary(objective: Objective, best: Solution, details: Details) -> Fit:
-    """All but the RMSE."""
+    """All but what `with_errors` adds."""
     xp, box, free = namespace(best), objective.coordinates, is_inside(objective, best.z)
     spread, identified = _uncertainty(objective, best, free)
     gain, noise = lsq.remaining_gain(best, box.lower, box.upper), epsilon() ** 0.5
-    unit = objective.market.spot.mean() if objective.loss == "price" else 1
-    floor = objective.weights.sum() * (unit * noise / 10) ** 2
+    floor = sum(
+        one.weights.sum()
+        * ((one.market.spot.mean() if one.loss == "price" else 1) * noise / 10) ** 2
+        for one in objective.sets
+    )
     stationary = gain <= 5 * noise * best.cost + floor
     return Fit(
         model=box.decode(best.z),
         rmse=xp.zeros(()),
-        residuals=details.vol_miss,
+        residuals=details.miss,
         # Where every price is too small to resolve, the cost is flat without being least.
         converged=xp.isfinite(best.cost) & stationary & details.resolved.any(),
         steps=best.steps,

@@ -40,16 +40,19 @@ class _Setting(Pytree):
 
 
 def can_tile(objective: Objective) -> bool:
-    return tiles.can_tile(objective.method) and is_plain(objective.contract, objective.market)
+    one, *others = objective.sets
+    is_european = not others and one.in_vol and is_plain(one.contract, one.market)
+    return is_european and tiles.can_tile(one.method)
 
 
 def descend(objective: Objective, count: int, starts: Array, max_steps: Floats) -> list[Solution]:
     """Where the search ends from each start. After `count` quotes, the objective repeats the last."""
-    box, targets = objective.coordinates, objective.targets()
+    box, (misses,) = objective.coordinates, objective.sets
+    targets, method = misses.targets(), misses.method
     terms = (x[:count] for x in (targets.maturity, targets.k, targets.twin_kind))
     surface, quote = Surface.of("difference", *terms), np.arange(len(targets.k)).clip(max=count - 1)
     places = surface.places.row[quote], surface.places.column[quote]
-    fixed = _Setting(box, targets, objective.penalties, objective.method, *places, max_steps)
+    fixed = _Setting(box, targets, objective.penalties, method, *places, max_steps)
     setting, rows = Table.of_one(fixed), surface.tiles
     # The step reads a power of 2 of tiles, so that chains of about one length share its program.
     spare = (1 << (len(rows) - 1).bit_length()) - len(rows)
@@ -59,7 +62,7 @@ def descend(objective: Objective, count: int, starts: Array, max_steps: Floats) 
         return _step(setting, search, *priced, *priced[-1:] * spare)
 
     def from_start(start: Array) -> Solution:
-        pricers = Table.of_one((box.decode(start), objective.method), tiles.HEIGHT)
+        pricers = Table.of_one((box.decode(start), method), tiles.HEIGHT)
         search, pricers = advance(Table.of_one(lsq.begin(_blank(objective), start)), pricers)
         while True:
             # The next step is queued before this one's result is read, so the device never waits.
@@ -74,10 +77,10 @@ def descend(objective: Objective, count: int, starts: Array, max_steps: Floats) 
 
 def _blank(objective: Objective) -> Solution:
     """Zeros in the shapes of a solution."""
-    quotes, coordinates = len(objective.vol), len(objective.coordinates.free)
+    quotes, coordinates = len(objective.weights), len(objective.coordinates.free)
     size = objective.penalties.count(objective.coordinates) + quotes
     zeros: Any = np.zeros
-    details = Details(zeros(quotes), zeros(quotes, bool))
+    details = Details(zeros(quotes), zeros(quotes), zeros(quotes, bool))
     return Solution(
         zeros(coordinates), zeros(size), zeros((coordinates, size)), details, zeros((), int)
     )

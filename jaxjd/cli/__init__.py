@@ -28,7 +28,7 @@ app.command("scenarios")(scenarios.scenarios)
 
 _FLAGGED = (
     "spot|date|rate|dividend|expiry|kind|underlying|decimal|encoding|sheet|cells|scale|extreme"
-    "|multiplier|side|past"
+    "|multiplier|side|past|contract|delta|butterfly|atm"
 )
 
 
@@ -104,6 +104,7 @@ def _repeat_flags(words: list[str]) -> list[str]:
     takes |= dict.fromkeys(
         ("--set", "--fix", "--bound", "--column", "--scale", "--kinds", "--cash-dividends"), pair
     )
+    takes["--vix-column"] = pair
     result: list[str] = []
     for word in words:
         flag = result[-2] if len(result) > 1 else ""

@@ -3,22 +3,22 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 import numpy as np
 import typer
 
 from jaxjd._core.atomic import write_atomically
 from jaxjd.calibration import calibrate as calibration
-from jaxjd.calibration.coordinates import by_name
 from jaxjd.calibration.fit import Fit
-from jaxjd.calibration.quotes import Quotes, as_arrays
-from jaxjd.cli import books, options, output
+from jaxjd.calibration.quotes import Quotes
+from jaxjd.calibration.settings import Settings
+from jaxjd.cli import books, fit_tables, options, output
 from jaxjd.cli.options import option
-from jaxjd.contracts.vanilla import European
 from jaxjd.io.books import read_book
 from jaxjd.io.chains.quotes import EXAMPLE, read_quotes
-from jaxjd.io.fits import fit_record, load_fit, to_json
-from jaxjd.risk.greeks import greeks
+from jaxjd.io.fits import fit_record, load_fit, set_records, to_json
+from jaxjd.models.serialise import to_dict
+
+_OF_INDEX = ("spot", "forward", "dividend")
 
 
 def calibrate(
@@ -80,41 +80,74 @@ def calibrate(
     as_json: options.Json = False,
     out: Annotated[Path | None, option("Save the best fit to this file, for --fit.")] = None,
     plot: options.Plot = None,
+    robust: Annotated[
+        float | None, option("A size of miss past which it counts linearly, such as 0.01.")
+    ] = None,
+    vix: Annotated[Path | None, option("A chain of VIX options, to fit with the index's.")] = None,
+    vix_weight: Annotated[
+        float, option("At 1, a point of a VIX option's price counts as one of volatility.")
+    ] = 1.0,
+    vix_column: Annotated[list[str] | None, option("As --column, for the VIX chain.")] = None,
+    contract: Annotated[str | None, option("vix, to fit a VIX chain by itself.")] = None,
+    delta: Annotated[
+        str | None,
+        option("For a table by delta: spot, forward, 'adjusted spot', 'adjusted forward'."),
+    ] = None,
+    butterfly: Annotated[str | None, option("For a table by delta: smile or broker.")] = None,
+    atm: Annotated[
+        str, option("For a table by delta: 'delta neutral' or forward.")
+    ] = "delta neutral",
 ) -> None:
     """Fits models to option quotes, and prints parameters, errors by expiry and Greeks."""
     if bool(files) == example:
         raise ValueError("Give either a file of quotes or --example")
-    options.check_targets([out, plot], [*(files or ()), EXAMPLE, book])
+    options.check_targets([out, plot], [*(files or ()), EXAMPLE, book, vix])
+    if (vix and contract == "vix") or (book and (vix or contract == "vix")):
+        raise ValueError("Give only one of --vix, --contract vix and --book")
     if plot:
         from jaxjd import plot as pictures
     models = [options.model_from(text) for text in model or ["heston"]]
+    in_both: dict[str, Any] = {
+        "date": date,
+        "rate": rate,
+        "kind": kind,
+        "min_maturity": "auto" if min_maturity is None else min_maturity,
+        "max_maturity": max_maturity,
+        "keep_twins": keep_twins,
+        "dayfirst": dayfirst,
+        "decimal": decimal,
+        "encoding": encoding,
+        "kinds": options.pairs(kinds, "--kinds"),
+    }
+    columns = options.pairs(column, "--column")
     quotes = read_quotes(
         files or EXAMPLE,
         spot=spot,
-        date=date,
-        rate=rate,
         dividend=dividend,
         expiry=expiry,
-        kind=kind,
         underlying=underlying,
-        min_maturity="auto" if min_maturity is None else min_maturity,
-        max_maturity=max_maturity,
         max_moneyness="auto" if max_moneyness is None else max_moneyness,
-        keep_twins=keep_twins,
-        columns=options.pairs(column, "--column"),
-        dayfirst=dayfirst,
-        decimal=decimal,
-        encoding=encoding,
+        columns=columns,
         sheet=sheet,
         cells=cells,
         scale={
             name: options.one_number(x, name) for name, x in options.pairs(scale, "--scale").items()
         },
-        kinds=options.pairs(kinds, "--kinds"),
         in_coin=in_coin,
         exercise=books.style(american),
         cash_dividends=options.dividends(cash_dividends),
+        contract=contract or ("european" if vix else None),
+        delta=delta,
+        butterfly=butterfly,
+        atm=atm,
+        **in_both,
     )
+    sets = [quotes]
+    if vix:
+        # In one file the headers are shared, but for those that describe the index.
+        own = {m: x for m, x in columns.items() if vix in (files or ()) and m not in _OF_INDEX}
+        own |= options.pairs(vix_column, "--vix-column")
+        sets.append(read_quotes(vix, contract="vix", columns=own, **in_both))
     settings: dict[str, Any] = {
         "fixed": {
             name: options.one_number(x, name) for name, x in options.pairs(fix, "--fix").items()
@@ -125,7 +158,8 @@ def calibrate(
         "prior": load_fit(prior).model if prior else None,
         "prior_weight": prior_weight,
         "loss": loss,
-        "weights": weights,
+        "weights": _weights(weights, vix_weight, sets, loss),
+        "robust": robust,
         "starts": starts,
         "feller": feller,
     }
@@ -134,83 +168,59 @@ def calibrate(
         if book
         else None
     )
-    fits = []
-    for one in models:
-        name = getattr(one, "__name__", type(one).__name__)
-        with output.working(f"Fitting {name} to {len(quotes)} quotes"):
-            fits.append(calibration.calibrate(one, quotes, **settings))
-    fits.sort(key=lambda fit: np.nan_to_num(fit.rmse, nan=np.inf))
+    found = [(_fit(one, sets, settings), one) for one in models]
+    found.sort(key=lambda pair: np.nan_to_num(pair[0].rmse, nan=np.inf))
+    fits = [fit for fit, _ in found]
     if np.isnan(fits[0].rmse):
         raise ValueError(" ".join(fits[0].report()))
-    record = fit_record(fits[0], quotes)
+    record = fit_record(fits[0], sets)
     if len(fits) > 1:
-        record["comparison"] = [_summary(fit, quotes) for fit in fits]
+        record["comparison"] = [*map(_summary, fits)]
+    if vix:
+        record["index_alone"] = _index_alone(found[0][1], sets, settings)
     if out:
         write_atomically(out, to_json(record).encode())
     if held is not None:
         record["quote_risk"] = books.risk_in_quotes(
-            fits[0].model, held, quotes, quotes.market, **settings
+            fits[0].model, held, quotes, quotes.market, **settings | {"weights": weights}
         )
     if plot:
-        output.write_figure(plot, pictures.smiles(fits, quotes))
+        output.write_figure(plot, pictures.smiles(fits, sets))
     if as_json:
         print(to_json(record), end="")
     else:
-        _show(fits[0], quotes, record)
+        fit_tables.show(fits[0], record)
 
 
-def _at_the_money(quotes: Quotes) -> European:
-    times = np.unique(quotes.contract.maturity)
-    market = as_arrays(quotes.market, times)
-    return European(market.spot * np.exp(np.subtract(*market.flat_rates) * times), times)
+def _weights(weights: str | None, vix_weight: float, sets: list[Quotes], loss: str) -> list[Any]:
+    if vix_weight == 1:
+        return [weights] * len(sets)
+    if len(sets) == 1:
+        raise ValueError("--vix-weight weighs the VIX options. Give them with --vix")
+    each = Settings(loss, [weights] * 2).weights_of(sets)
+    return [each[0], vix_weight * each[1]]
 
 
-def _summary(fit: Fit, quotes: Quotes) -> dict[str, Any]:
+def _fit(model: Any, sets: list[Quotes], settings: dict[str, Any]) -> Fit:
+    name = getattr(model, "__name__", type(model).__name__)
+    with output.working(f"Fitting {name} to {sum(map(len, sets))} quotes"):
+        return calibration.calibrate(model, sets, **settings)
+
+
+def _index_alone(model: Any, sets: list[Quotes], settings: dict[str, Any]) -> dict[str, Any]:
+    """The fit to the first set, with its errors on both."""
+    alone = _fit(model, sets[:1], settings | {"weights": settings["weights"][:1]}).model
+    judged = _fit(alone, sets, settings | {"starts": None, "max_steps": 0})
+    return {"model": to_dict(alone), "sets": set_records(judged, sets)}
+
+
+def _summary(fit: Fit) -> dict[str, Any]:
     """With the mean of |model - market| / market, as in (5.4) of Nadratowska and Prochna."""
-    prices = quotes.prices_at(quotes.implied_vol + fit.residuals)
-    kept = {
-        name: value
-        for name, value in fit_record(fit, quotes).items()
-        if name in ("model", "rmse", "converged")
+    ratios = np.concatenate([one.prices / one.quotes.price for one in fit.sets])
+    return {
+        "model": to_dict(fit.model),
+        "rmse": fit.rmse,
+        "inside": fit.inside,
+        "converged": bool(fit.converged),
+        "average_relative_error": np.mean(abs(ratios - 1)),
     }
-    return kept | {"average_relative_error": np.mean(abs(prices / quotes.price - 1))}
-
-
-def _show(fit: Fit, quotes: Quotes, record: dict[str, Any]) -> None:
-    print(f"{len(quotes)} quotes. Dropped: {quotes.dropped}.\n")
-    if rows := record.get("comparison"):
-        table = {
-            "model": [row["model"]["type"] for row in rows],
-            "rmse": [row["rmse"] for row in rows],
-        }
-        table["average relative error"] = [row["average_relative_error"] for row in rows]
-        table["converged"] = [row["converged"] for row in rows]
-        output.show(
-            "Models, best first",
-            table,
-            {"rmse": ".3%", "average relative error": ".2%", "converged": ""},
-        )
-    values = by_name(fit.model)
-    output.show(
-        f"{type(fit.model).__name__}: RMSE {fit.rmse:.3%} of implied volatility, in {fit.steps} steps",
-        {
-            "parameter": list(values),
-            "value": list(values.values()),
-            "std. error": list(record["stderr"].values()),
-        },
-        {"std. error": ".2g"},
-    )
-    expiries = {name: [row[name] for row in record["expiries"]] for name in record["expiries"][0]}
-    output.show("Error by expiry", expiries, {"maturity": ".4f", "rmse": ".3%", "worst": ".3%"})
-
-    calls = _at_the_money(quotes)
-    with output.working("Greeks"):
-        found = jax.device_get(greeks(fit.model, calls, quotes.market))
-    at_the_money = {"maturity": calls.maturity, "strike": calls.strike} | {
-        n: getattr(found, n) for n in ("price", "delta", "gamma", "theta", "rho")
-    }
-    output.show("Greeks of calls at the money forward", at_the_money, {"maturity": ".4f"})
-    if "quote_risk" in record:
-        books.show_risk_in_quotes(record["quote_risk"])
-    for note in record["notes"]:
-        print(output.printable(note))

@@ -1,16 +1,22 @@
 """Options that several commands take, and the models that they name."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from jaxjd._core.alerts import warn
 from jaxjd._core.records import declarations
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.book import is_share
 from jaxjd.io.fits import read_json
 from jaxjd.io.tables.frames import parse_json
 from jaxjd.market.dividends import Dividends
+from jaxjd.models.base import Model
 from jaxjd.models.composed import Sum, TimeChanged
+from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion
 from jaxjd.models.serialise import MODELS, from_dict
 
 _CLASSES = {cls.__name__.lower(): cls for cls in MODELS}
@@ -18,6 +24,7 @@ _CLASSES |= {
     "bs": _CLASSES["blackscholes"],
     "vg": _CLASSES["variancegamma"],
     "gh": _CLASSES["generalizedhyperbolic"],
+    "pjd": _CLASSES["piecewisejumpdiffusion"],
 }
 
 
@@ -67,6 +74,18 @@ def model_from(text: str) -> Any:
     return from_dict(spec.get("model", spec) if isinstance(spec, dict) else spec)
 
 
+def warn_of_dynamics(model: Model, contracts: Iterable[Contract]) -> None:
+    """Beside any price that rests on more than the smiles which a fit saw."""
+    on_path = [
+        one for one in contracts if not (one.vanilla() or one.has_transform or is_share(one))
+    ]
+    if on_path and isinstance(model, PiecewiseJumpDiffusion):
+        warn(
+            f"A fit of PiecewiseJumpDiffusion pins down today's smiles, but not how they will move."
+            f" The price of {type(on_path[0]).__name__} depends on that: compare it with Bates's."
+        )
+
+
 def pairs(words: list[str] | None, flag: str) -> dict[str, str]:
     """The NAME=VALUE words given to a flag."""
     for word in words or ():
@@ -81,6 +100,11 @@ def numbers(text: str, name: str) -> list[float]:
         return [float(part) for part in text.split(",") if part]
     except ValueError:
         raise ValueError(f"{name} must be a number, not {text!r}") from None
+
+
+def rows_of_numbers(text: str, name: str) -> list[list[float]]:
+    """The rows of a matrix such as 1,2/3,4."""
+    return [numbers(row, name) for row in text.split("/")]
 
 
 def one_number(text: str, name: str) -> float:

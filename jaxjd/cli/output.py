@@ -15,6 +15,8 @@ from jaxjd._core.atomic import write_atomically
 from jaxjd.io.fits import to_json
 
 Columns = Mapping[str, Sequence[Any] | np.ndarray | Array]
+MOST_PARAMETERS = 64
+"""The terminal shows no more. Files and JSON have them all."""
 
 
 def printable(text: str) -> str:

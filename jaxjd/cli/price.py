@@ -34,7 +34,10 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
             str | None, option("A model's name, or the model as JSON or a .json file.")
         ] = None,
         values: Annotated[
-            list[str] | None, option("NAME=VALUE for each parameter; a vector is 1,2.", "--set")
+            list[str] | None,
+            option(
+                "NAME=VALUE for each parameter; a vector is 1,2, and a matrix 1,2/3,4.", "--set"
+            ),
         ] = None,
         spot: options.Spot = None,
         rate: options.Rate = None,
@@ -122,6 +125,7 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
         if cash_dividends:
             market = market.replace(cash_dividends=options.dividends(cash_dividends))
         book = contracts.contract(contract, flags)
+        options.warn_of_dynamics(chosen, [book])
         arguments = (chosen, book, market, contracts.method(method, paths, seed, steps))
         with output.working("Pricing"):
             results = _greeks(*arguments, extended) if with_greeks else _prices(*arguments)
@@ -150,8 +154,12 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
         if as_json:
             print(to_json(record), end="")
         else:
+            name = repr(chosen)
+            if len(chart.flatten(chosen)) > output.MOST_PARAMETERS:
+                name = type(chosen).__name__
+                table = {column: x for column, x in table.items() if not column.startswith("d_")}
             output.show(
-                f"{type(book).__name__} under {chosen!r}",
+                f"{type(book).__name__} under {name}",
                 table,
                 {"price": ".10g", "error": ".1e", "ok": ""},
             )
@@ -178,11 +186,9 @@ def _model(text: str | None, values: dict[str, str], saved: SavedFit | None) -> 
     if not isinstance(model, type):
         changes = {name: options.one_number(value, name) for name, value in values.items()}
         return from_dict(to_dict(chart.with_values(model, changes)))
-    vectors = {name for name, spec in declarations(model).items() if spec.vector}
-    fields = {
-        name: (options.numbers if name in vectors else options.one_number)(x, name)
-        for name, x in values.items()
-    }
+    axes = {name: spec.axes for name, spec in declarations(model).items()}
+    readers = options.one_number, options.numbers, options.rows_of_numbers
+    fields = {name: readers[axes.get(name, 0)](x, name) for name, x in values.items()}
     return from_dict({"type": model.__name__, **fields})
 
 
@@ -211,6 +217,11 @@ def _greeks(
 
 def _columns(model: Model, found: Greeks) -> dict[str, np.ndarray]:
     result = {n: x for n, x in vars(found).items() if x is not None and n not in ("model", "error")}
-    leaves = [np.reshape(x, (*found.price.shape, -1)) for x in jax.tree.leaves(found.model)]
+    if found.model is None:
+        return result
+    leaves = [
+        np.reshape(x, (*found.price.shape, x.size // found.price.size))
+        for x in jax.tree.leaves(found.model)
+    ]
     slopes = zip(chart.entries(model), np.moveaxis(np.concatenate(leaves, -1), -1, 0), strict=True)
     return result | {f"d_{entry.name}": x for entry, x in slopes}

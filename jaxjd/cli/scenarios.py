@@ -110,6 +110,7 @@ def scenarios(
         cells=cells,
     )
     _check_strikes(held, market, book.name)
+    options.warn_of_dynamics(model, held.contracts)
     maturity = vol_maturity or sources.typical_maturity(held)
     axes = list(spot_shocks or sources.SPOT_SHOCKS), list(vol_shocks or sources.VOL_SHOCKS)
     if shocks:

@@ -23,7 +23,7 @@ from jaxjd.contracts.fields import (
 )
 from jaxjd.contracts.observations import Memory, Step
 from jaxjd.contracts.schedule import SAME_MOMENT, Schedule
-from jaxjd.contracts.terms import Arithmetic, LogLinear
+from jaxjd.contracts.terms import Arithmetic, BlackTerms, LogLinear
 
 
 def _dates_or_none(value: object, name: str) -> Array:
@@ -202,3 +202,6 @@ class ForwardStart(Contract):
             return jnp.where(n == 0, self.start, self.maturity), 1.0 * n, 1.0 - n
 
         return LogLinear(self.moneyness, self.kind, spot, 0.0, 2, period)
+
+    def black_terms(self) -> BlackTerms:
+        return BlackTerms(self.moneyness, self.kind, self.start)

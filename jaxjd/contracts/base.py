@@ -20,6 +20,7 @@ from jaxjd.contracts.retired import RETIRED
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.contracts.terms import (
     Barriers,
+    BlackTerms,
     IndexTerms,
     LogLinear,
     RealisedVariance,
@@ -52,6 +53,7 @@ _DESCRIPTIONS = (
     "log_linear",
     "on_variance",
     "index",
+    "black_terms",
 )
 
 
@@ -181,6 +183,10 @@ class Contract(Record):
 
     def index(self) -> IndexTerms | None:
         """Its terms, if it pays on the volatility index."""
+        return None
+
+    def black_terms(self) -> BlackTerms | None:
+        """Its terms, if Black's formula gives it an implied volatility."""
         return None
 
     def schedule(self) -> Schedule | None:

@@ -128,6 +128,15 @@ class LogLinear(NamedTuple):
     """The end of period n, and its a and b."""
 
 
+class BlackTerms(NamedTuple):
+    """A call or a put that is not European, but is quoted by Black's formula."""
+
+    strike: Array
+    kind: Array
+    start: Array | None = None
+    """If the strike is a share of the price at a later time, the years until then."""
+
+
 class IndexTerms(NamedTuple):
     """A call or a put on the volatility index."""
 

@@ -21,7 +21,7 @@ from jaxjd.contracts.fields import (
     strike_field,
 )
 from jaxjd.contracts.observations import Memory, Step
-from jaxjd.contracts.terms import IndexTerms, RealisedVariance
+from jaxjd.contracts.terms import BlackTerms, IndexTerms, RealisedVariance
 from jaxjd.models.base import Model
 from jaxjd.models.steps import State
 
@@ -190,3 +190,6 @@ class VixOption(OnIndex):
 
     def index(self) -> IndexTerms:
         return IndexTerms(self.strike, self.kind, True)
+
+    def black_terms(self) -> BlackTerms:
+        return BlackTerms(self.strike, self.kind)

@@ -1,15 +1,42 @@
 """From a European's volatility to its price, and back."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._core.alerts import epsilon
 from jaxjd._core.promotion import custom_jvp
+from jaxjd._core.pytree import namespace
 from jaxjd._core.records import broadcast_shape
 from jaxjd._numerics import elementary
+from jaxjd.contracts.base import Contract
 from jaxjd.contracts.vanilla import European
 from jaxjd.market.black import black, total_vol
-from jaxjd.market.market import Market
+from jaxjd.market.market import Market, discount_of, forward_of
+
+
+def as_european(contract: Contract, market: Market) -> tuple[European, Market]:
+    """The option with the same price at every volatility, for one with `black_terms` or a European.
+
+    A forward start is one over its last period, on today's value of the share at its start.
+    """
+    if (terms := contract.black_terms()) is None:
+        return cast(European, contract), market
+    strike, maturity = terms.strike, contract.maturity
+    if terms.start is not None:
+        xp, years = namespace((contract, market)), maturity - terms.start
+        spot, prepaid = (
+            forward_of(market, time) * discount_of(market, time) for time in (terms.start, maturity)
+        )
+        discount = discount_of(market, maturity) / discount_of(market, terms.start)
+        rate, dividend = (
+            -xp.log(x) / xp.where(years > 0, years, 1) for x in (discount, prepaid / spot)
+        )
+        market = Market(1.0).unchecked_replace(spot=spot, rate=rate, dividend=dividend)
+        strike, maturity = terms.strike * spot, years
+    fields = {"strike": strike, "maturity": maturity, "kind": terms.kind}
+    return European(1.0, 1.0).unchecked_replace(**fields), market
 
 
 def black_price(vol: Array, contract: European, market: Market) -> Array:

@@ -18,7 +18,7 @@ from jaxjd._core.types import Numeric
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.vanilla import European, pays
 from jaxjd.implied.american import american_vol, least_price
-from jaxjd.implied.european import quiet_implied_vol, time_value
+from jaxjd.implied.european import as_european, quiet_implied_vol, time_value
 from jaxjd.market.market import Market
 
 _NO_TIME_VALUE = (
@@ -37,8 +37,10 @@ def implied_vol(price: Numeric, contract: Contract, market: Market) -> Array:
 
     Args:
         price: In the spot's currency. It broadcasts against the contract's fields.
-        contract: `European` or `American` options. An American at its exercise value gives NaN.
-        market: The spot, rates and dividends.
+        contract: `European`, `American`, `ForwardStart` or `VixOption`. An American at its exercise
+            value gives NaN.
+        market: The spot, rates and dividends. For a `VixOption` its forward is the future, as in
+            `Market(future, rate, rate)`.
 
     Returns:
         Volatilities per √year, as decimals.
@@ -50,15 +52,19 @@ def implied_vol(price: Numeric, contract: Contract, market: Market) -> Array:
     is_american = (
         isinstance(contract, Contract) and bool(contract.exercise()) and not contract.schedule()
     )
-    if not (is_american or (isinstance(contract, Contract) and pays(contract) == "difference")):
+    is_black = isinstance(contract, Contract) and (
+        pays(contract) == "difference" or contract.offers("black_terms")
+    )
+    if not (is_american or is_black):
         raise TypeError(
-            f"implied_vol needs a European's or an American's payoff, not {type(contract).__name__}'s"
+            f"implied_vol needs a European's or an American's payoff, not {type(contract).__name__}'s."
+            " A ForwardStart and a VixOption have one too"
         )
     note_precision()
     price = price if isinstance(price, jax.Array) else as_real(price, "price")
     if is_american:
         return _of_americans(price, contract, market)
-    contract = cast(European, contract)
+    contract, market = as_european(contract, market)
     vol, complete = _in_blocks(price, contract, market) or _implied_vol(price, contract, market)
     if not is_traced(vol) and not complete:
         contract.check()

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ import numpy as np
 
 from jaxjd._core.atomic import write_atomically
 from jaxjd.calibration.coordinates import by_name
-from jaxjd.calibration.fit import Fit
-from jaxjd.calibration.quotes import Quotes
+from jaxjd.calibration.fit import ByExpiry, Fit, SetFit
+from jaxjd.calibration.quotes import Quotes, as_sets
 from jaxjd.io.tables.frames import parse_json
 from jaxjd.io.tables.sources import read_limited
 from jaxjd.market.curve import Curve
@@ -54,37 +55,49 @@ def to_json(data: object) -> str:
     return json.dumps(plain(data), indent=2, allow_nan=False) + "\n"
 
 
-def fit_record(fit: Fit, quotes: Quotes) -> dict[str, Any]:
-    """What a saved fit holds."""
-    maturity, residuals = np.asarray(quotes.contract.maturity), np.asarray(fit.residuals)
-    if residuals.shape != maturity.shape:
+def fit_record(fit: Fit, quotes: Quotes | Sequence[Quotes]) -> dict[str, Any]:
+    """What a saved fit holds. Its market and `expiries` are those of the first set of Europeans."""
+    sets = as_sets(quotes)
+    if (count := sum(map(len, sets))) != np.size(fit.residuals):
         raise ValueError(
-            f"The fit has {residuals.size} residuals, but there are {len(quotes)} quotes"
+            f"The fit has {np.size(fit.residuals)} residuals, but there are {count} quotes"
         )
-    cash = quotes.market.cash_dividends
-    groups = {float(time): residuals[maturity == time] for time in np.unique(maturity)}
+    main = next((n for n, one in enumerate(sets) if one.is_european), 0)
+    cash, each = sets[main].market.cash_dividends, set_records(fit, sets)
     return {
         "format": 1 if cash is None else FORMAT,
         "model": to_dict(fit.model),
-        "market": {name: _by_maturity(name, quotes) for name in ("spot", "rate", "dividend")}
+        "market": {name: _by_maturity(name, sets[main]) for name in ("spot", "rate", "dividend")}
         | ({"cash_dividends": vars(cash)} if cash else {}),
         "rmse": fit.rmse,
-        "quotes": len(quotes),
+        "inside": fit.inside,
+        "quotes": count,
         "converged": bool(fit.converged),
         "steps": int(fit.steps),
         "stderr": by_name(fit.stderr),
-        "expiries": [
-            {
-                "maturity": time,
-                "quotes": len(misses),
-                "rmse": np.mean(misses**2) ** 0.5,
-                "worst": abs(misses).max(),
-            }
-            for time, misses in groups.items()
-        ],
-        "dropped": dict(quotes.dropped),
-        "notes": [*quotes.notes, *fit.report()],
-    }
+        "expiries": each[main]["expiries"],
+        "dropped": dict(sets[main].dropped),
+        "notes": [*dict.fromkeys(note for one in sets for note in one.notes), *fit.report()],
+    } | ({"sets": each} if len(sets) > 1 else {})
+
+
+def set_records(fit: Fit, sets: list[Quotes]) -> list[dict[str, Any]]:
+    """The fit's errors on each set of quotes."""
+    ends = np.cumsum([len(one) for one in sets])[:-1]
+    # A `Fit` that a user put together has no prices.
+    prices = np.concatenate([one.prices for one in fit.sets] or [np.nan * fit.residuals])
+    split: Any = [np.split(np.asarray(x), ends) for x in (prices, fit.residuals)]
+    found = map(SetFit, sets, *split)
+    return [
+        {
+            "contract": type(one.quotes.contract).__name__,
+            "quotes": len(one.quotes),
+            **{name: getattr(one, name) for name in ("rmse", "price_rmse", "inside")},
+            "expiries": [ByExpiry(*row)._asdict() for row in zip(*one.by_expiry(), strict=True)],
+            "dropped": dict(one.quotes.dropped),
+        }
+        for one in found
+    ]
 
 
 def _by_maturity(name: str, quotes: Quotes) -> object:
@@ -105,13 +118,13 @@ def _by_maturity(name: str, quotes: Quotes) -> object:
     return {"times": times, "rates": value[first]}
 
 
-def save_fit(path: str | os.PathLike[str], fit: Fit, quotes: Quotes) -> None:
+def save_fit(path: str | os.PathLike[str], fit: Fit, quotes: Quotes | Sequence[Quotes]) -> None:
     """Writes a fit and its quotes' market. An existing file is replaced whole or not at all.
 
     Args:
         path: The JSON file to write.
         fit: From `calibrate`.
-        quotes: Those that it was fitted to.
+        quotes: Those that it was fitted to. Of several sets, the first of Europeans gives the market.
 
     Returns:
         Nothing.

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.domains import Positive
@@ -37,6 +38,8 @@ _FACTS = (
     "variation_log_mgf",
     "independent_increments",
     "variance_powers",
+    "around",
+    "has_exact_steps",
 )
 
 
@@ -165,7 +168,7 @@ class Model(Record):
         """log E[exp(-z Q)] for the quadratic variation Q and real z ≥ 0, and the error in that."""
         if not self.is_levy:
             raise NotImplementedError
-        exponent, error = moments.variation_exponent(self, z)
+        exponent, error = moments.variation_exponent(self, z, jnp.ones(()))
         return maturity * exponent, maturity * error
 
     @property
@@ -191,6 +194,17 @@ class Model(Record):
             for name, value in vars(self).items()
         }
         return self.unchecked_replace(**later)
+
+    def around(self, maturity: np.ndarray) -> Self | None:
+        """For each maturity, along a first axis, a model of few numbers with the same law near it.
+
+        A model whose size grows with its switches gives this, so that one program prices it always.
+        """
+        return None
+
+    def whole_slopes(self, around: Self, slopes: Self, maturity: np.ndarray) -> Self:
+        """Slopes in its own numbers, from the `slopes` in those of `around(maturity)`."""
+        raise NotImplementedError
 
     def scaled(self, factor: Floats) -> "Model":
         """The model with `factor` times the variance. An array of factors gives a scenario axis."""
@@ -238,6 +252,8 @@ class Model(Record):
 
     changes_with_time: ClassVar[bool] = False
     """Whether its parameters do."""
+    has_exact_steps: ClassVar[bool] = False
+    """Whether its `step` is exact over any stretch, even one in which they change."""
 
     @property
     def has_transition(self) -> bool:
@@ -264,6 +280,11 @@ class Model(Record):
     @classmethod
     def starts(cls, level: SmileSummary) -> list[Self]:
         """Models to begin a fit from. By default, each parameter's typical value."""
+        if shapeless := [name for name, x in declarations(cls).items() if x.tree or x.vector]:
+            raise TypeError(
+                f"The class {cls.__name__} does not know the shape of {', '.join(shapeless)}."
+                f" Pass an instance to start from, {cls.__name__}(...), in place of the class"
+            )
         return [cls(**{name: spec.start for name, spec in declarations(cls).items()})]
 
     def valid(self) -> Array:

@@ -52,13 +52,14 @@ def cumulants(model: Law, maturity: Array) -> Array:
     return jnp.moveaxis(means * np.cumprod(orders) / radius[..., None] ** orders, -1, 0)
 
 
-def variation_exponent(model: Law, z: Array) -> tuple[Array, Array]:
-    """log E[exp(-z Q)] for a year's quadratic variation Q of a Lévy model, and the error in that.
+def variation_exponent(model: Law, z: Array, maturity: Array) -> tuple[Array, Array]:
+    """log E[exp(-z Q)] for the quadratic variation Q of independent increments, and its error.
 
     exp(-z x²) is the mean of cos(√(2z) N x) over a standard normal N. So the exponent of Q is the
     same mean of the model's own (Carr, Geman, Madan and Yor 2005). The rule is in log |N|.
     """
     n = np.exp(_LOG_NORMALS)
     weights = 2 * np.diff(_LOG_NORMALS)[0] * n * np.exp(-(n**2) / 2) / np.sqrt(2 * np.pi)
-    terms = weights * model.log_mgf(1j * jnp.sqrt(2 * z)[..., None] * n, jnp.ones(())).real
+    s = 1j * jnp.sqrt(2 * z)[..., None] * n
+    terms = weights * model.log_mgf(s, jnp.asarray(maturity)[..., None]).real
     return terms.sum(-1), lax.stop_gradient(abs(terms @ (-1.0) ** np.arange(len(n))))

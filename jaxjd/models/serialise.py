@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxjd._core.records import Record
+from jaxjd._core.records import Record, as_real, declarations
 from jaxjd.models.base import Model, Scaled
 from jaxjd.models.cev import CEV
 from jaxjd.models.composed import CIR, Sum, Tilted, TimeChanged
@@ -14,6 +15,7 @@ from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
 from jaxjd.models.meixner import Meixner
 from jaxjd.models.piecewise_heston import PiecewiseHeston
+from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion
 from jaxjd.models.rough_heston import RoughHeston
 from jaxjd.models.schobel_zhu import SchobelZhu
 from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
@@ -24,7 +26,9 @@ MODELS: tuple[type[Model], ...] = (
     *(BlackScholes, Merton, Kou, HyperExponential),
     *(VarianceGamma, NIG, CGMY, TemperedStable, Meixner, GeneralizedHyperbolic),
     *(Heston, Bates, SVSJ, RoughHeston, PiecewiseHeston, SchobelZhu, CEV, Sum, TimeChanged),
+    PiecewiseJumpDiffusion,
 )
+_CONTAINERS: dict[str, Any] = {"dict": dict, "list": list, "tuple": tuple}
 
 
 def to_dict(model: Record) -> dict[str, Any]:
@@ -48,8 +52,34 @@ def to_dict(model: Record) -> dict[str, Any]:
             return [plain(part) for part in value]
         return np.asarray(value).tolist()
 
-    fields = {f.name: plain(getattr(model, f.name)) for f in dataclasses.fields(model)}
+    trees = {name for name, spec in declarations(type(model)).items() if spec.tree}
+    fields = {
+        f.name: (_plain_tree if f.name in trees else plain)(getattr(model, f.name))
+        for f in dataclasses.fields(model)
+    }
     return {"type": type(model).__name__, **fields}
+
+
+def _plain_tree(tree: Any) -> object:
+    """A container is marked with its type, so that a list of arrays is told from an array."""
+    if tree is None or isinstance(tree, np.ndarray | jax.Array):
+        return None if tree is None else tree.tolist()
+    if type(tree) is dict and all(isinstance(key, str) for key in tree):
+        return {"type": "dict", "items": {key: _plain_tree(x) for key, x in tree.items()}}
+    if type(tree) in (list, tuple):
+        return {"type": type(tree).__name__, "items": [*map(_plain_tree, tree)]}
+    raise TypeError(
+        f"A parameter that holds a {type(tree).__name__} cannot be written as plain data. Keep its"
+        " arrays in lists, tuples, or dictionaries whose keys are text"
+    )
+
+
+def _revived_tree(plain: Any) -> object:
+    if not isinstance(plain, Mapping):
+        return None if plain is None else as_real(plain, "An array of a tree")
+    if plain["type"] == "dict":
+        return {key: _revived_tree(x) for key, x in plain["items"].items()}
+    return _CONTAINERS[plain["type"]](map(_revived_tree, plain["items"]))
 
 
 def from_dict(spec: Mapping[str, Any]) -> Any:
@@ -83,7 +113,8 @@ def from_dict(spec: Mapping[str, Any]) -> Any:
 
 def _revive(value: object) -> object:
     if isinstance(value, Mapping):
-        return from_dict(value)
+        is_tree = value.keys() == {"type", "items"} and value["type"] in tuple(_CONTAINERS)
+        return _revived_tree(value) if is_tree else from_dict(value)
     return [_revive(part) for part in value] if isinstance(value, list | tuple) else value
 
 

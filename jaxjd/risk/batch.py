@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxjd._core.alerts import warn
 from jaxjd._core.compiling import cached_jit
 from jaxjd._core.pytree import Pytree, is_traced
-from jaxjd._core.records import Record, declarations
+from jaxjd._core.records import Record, declarations, named_leaves
 from jaxjd._core.types import Tree
 from jaxjd.contracts.base import Contract
 from jaxjd.market.market import Market
@@ -84,7 +84,8 @@ def as_batch(
 ) -> Batch:
     """Finds the leaves that have a scenario axis: those in `varying`, or else by their shapes."""
     leaves = jax.tree.leaves((model, market))
-    fields = [*_fields(model), *_fields(market)]
+    named = [varying] if isinstance(varying, str) else varying or ()
+    fields = [*_fields(model, named), *_fields(market, named)]
     for field, leaf in zip(fields, leaves, strict=True):
         if not field.broadcasts and field.extra not in (0, 1):
             raise ValueError(
@@ -93,7 +94,7 @@ def as_batch(
     if varying is None:
         moves = _by_shape(fields, leaves, np.shape(contract.maturity))
     else:
-        moves = _by_name(fields, [varying] if isinstance(varying, str) else varying)
+        moves = _by_name(fields, named)
     sizes = [(f.label, len(x)) for f, x, on in zip(fields, leaves, moves, strict=True) if on]
     if len({size for _, size in sizes}) != 1:
         found = ", ".join(f"{label} has {size}" for label, size in sizes) or "none has one"
@@ -112,17 +113,22 @@ class _Field(NamedTuple):
     """Whether such axes may belong to the options instead."""
 
 
-def _fields(record: Record, prefix: str = "") -> Iterator[_Field]:
+def _fields(record: Record, named: Collection[str], prefix: str = "") -> Iterator[_Field]:
     """A description of each leaf, in order."""
     for name, declaration in declarations(type(record)).items():
         value = getattr(record, name)
-        if isinstance(value, tuple):
+        if declaration.tree:
+            for path, leaf in named_leaves(value, name):
+                # Its shape cannot tell whether it has a scenario axis. Only `varying` can.
+                is_named = np.ndim(leaf) and any(f".{x}." in f".{prefix}{path}." for x in named)
+                yield _Field(f"{type(record).__name__}.{path}", prefix + path, int(is_named), False)
+        elif isinstance(value, tuple):
             for n, part in enumerate(value):
-                yield from _fields(part, f"{prefix}{name}.{n}.")
+                yield from _fields(part, named, f"{prefix}{name}.{n}.")
         elif isinstance(value, Record):
-            yield from _fields(value, f"{prefix}{name}.")
+            yield from _fields(value, named, f"{prefix}{name}.")
         elif value is not None:
-            label, extra = f"{type(record).__name__}.{name}", np.ndim(value) - declaration.vector
+            label, extra = f"{type(record).__name__}.{name}", np.ndim(value) - declaration.axes
             yield _Field(label, prefix + name, extra, isinstance(record, Market))
 
 

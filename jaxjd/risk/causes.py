@@ -122,13 +122,14 @@ def explain(
         model = model.scaled(1.0)  # `shock_vol` wraps a class that it does not know.
         if not _alike(shocked, model):
             raise TypeError(f"shocked must be a model like today's, not {type(shocked).__name__}")
-    found, zero = greeks(model, book, market, method), jnp.zeros_like(profits)
+    found = greeks(model, book, market, method, parameters=None if shocked is None else True)
+    zero = jnp.zeros_like(profits)
     move = zero if spot is None else as_real(spot, "spot").reshape(-1) - market.spot
     shocked = shocked or model
     first_order = Causes(
         delta=found.delta * move,
         gamma=found.gamma * move**2 / 2,
-        model=zero + _along_parameters(found.model, model, shocked),
+        model=zero + (_along_parameters(found.model, model, shocked) if found.model else 0),
         theta=zero
         if years is None
         else zero + years * _horizon_theta(model, book, market, method, found.theta),
@@ -177,7 +178,7 @@ def _vol_moves(
     if not is_traced(maturity):
         times, place = np.unique(maturity, return_inverse=True)
     calls = at_the_money(times, market)
-    today = greeks(model, calls, market)
+    today = greeks(model, calls, market, parameters=True)
     later = (price if same_layout(shocked, model) else scenarios)(shocked, calls, market)
     vol = implied_vol(today.price, calls, market)
     linear = _along_parameters(today.model, model, shocked) / black_vega(vol, calls, market)

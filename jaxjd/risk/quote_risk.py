@@ -1,5 +1,6 @@
 """A book's sensitivity to each quote, through the fit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.transfers import on_device
 from jaxjd.calibration import coordinates as chart
-from jaxjd.calibration.calibrate import Settings
 from jaxjd.calibration.fit import Fit
-from jaxjd.calibration.quotes import Quotes
+from jaxjd.calibration.quotes import Quotes, as_sets
 from jaxjd.calibration.refit import through_refit
+from jaxjd.calibration.settings import Settings
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book
 from jaxjd.engines.base import Method
@@ -27,7 +28,7 @@ from jaxjd.risk.greeks import greeks
 def quote_risk(
     fit: Fit | Model,
     book: Book | Contract,
-    quotes: Quotes,
+    quotes: Quotes | Sequence[Quotes],
     market: Market | None = None,
     *,
     method: Method | None = None,
@@ -38,14 +39,16 @@ def quote_risk(
     Args:
         fit: The fit to these quotes, or its model.
         book: A `Book`, or a contract, whose options are summed.
-        quotes: Their `contract` has the expiry and strike of each result.
-        market: The book's. By default, the quotes'.
+        quotes: Their `contract` has the expiry and strike of each result. For a list of sets, the
+            results lie end to end.
+        market: The book's. By default, that of the quotes, or of their first set.
         method: `MonteCarlo`, or another that the book needs. One that could have made the fit is
             taken as that setting of `calibrate`.
         **settings: Those that `calibrate` was given, such as `weights` or `fixed`.
 
     Returns:
-        One number for each quote, per unit of volatility: divide by 100 for a point.
+        One number for each quote, per unit of volatility: divide by 100 for a point. For a quote
+        that is fitted by price, it is per unit of that price.
 
     Example:
         >>> fit = jd.calibrate(jd.Heston, quotes := jd.example_quotes())
@@ -58,16 +61,16 @@ def quote_risk(
         raise TypeError(
             f"{min(unknown)} is not a setting of calibrate: {', '.join(Settings._fields)}"
         )
+    sets = as_sets(quotes)
     if (
         method
         and not isinstance(method, MonteCarlo)
-        and method.can_price(model, quotes.contract, quotes.market)
+        and method.can_price(model, sets[0].contract, sets[0].market)
     ):
         settings, method = settings | {"method": method}, None
-    slopes = greeks(model, book, market or quotes.market, method).model
-    risk, refitted = through_refit(
-        slopes, model, quotes, Settings(**settings)._replace(starts=None)
-    )
+    checked = Settings(**settings)._replace(starts=None).checked(quotes)
+    slopes = greeks(model, book, market or sets[0].market, method, parameters=True).model
+    risk, refitted = through_refit(slopes, model, sets, checked)
     values = chart.flatten(refitted)
     if not is_traced(risk) and not np.allclose(values, chart.flatten(model), rtol=0.01, atol=1e-4):
         warn(

@@ -1,5 +1,6 @@
 """The Greeks of each of Monte Carlo's replicates. Their spread gives the standard errors."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -41,7 +42,24 @@ class Replicated(NamedTuple):
 @cached_jit
 def first_order(model: Model, contract: Contract, market: Market, method: MonteCarlo) -> Replicated:
     """They mean nothing where the input is bad, or the maturity is 0."""
-    found, error = _by_row(_first_order, model, contract, market, method)
+    return _replicated(_first_order, model, contract, market, method)
+
+
+@cached_jit
+def in_market(model: Model, contract: Contract, market: Market, method: MonteCarlo) -> Replicated:
+    """The same, with no `parameters`."""
+    function = functools.partial(_first_order, in_parameters=False)
+    return _replicated(function, model, contract, market, method)
+
+
+def _replicated(
+    function: Callable[[Differences], Array],
+    model: Model,
+    contract: Contract,
+    market: Market,
+    method: MonteCarlo,
+) -> Replicated:
+    found, error = _by_row(function, model, contract, market, method)
     named, parameters = jnp.moveaxis(found[..., :6], -1, 0), found[..., 6:]
     if contract.is_exercisable and contract.schedule() is None:
         at_spot = lambda spot: exercise_value(contract, market.unchecked_replace(spot=spot))  # noqa: E731
@@ -84,14 +102,15 @@ def _ageing(nearby: Differences) -> Bump:
     return Bump(Inputs(model, contract.aged(years), market.aged(years)), years, is_ageing=True)
 
 
-def _first_order(nearby: Differences) -> Array:
+def _first_order(nearby: Differences, in_parameters: bool = True) -> Array:
     inputs, scales = nearby.inputs, nearby.scales
     rate, sizes = bumps.of_rates(inputs, scales), bumps.of_every_leaf(inputs, scales)
     shifts = [
         Bump(inputs._replace(market=inputs.market.shifted(*x)), rate)
         for x in ((rate, 0.0), (0.0, rate))
     ]
-    parameters = bumps.one_by_one(inputs, sizes, list(range(len(jax.tree.leaves(inputs.model)))))
+    leaves = len(jax.tree.leaves(inputs.model)) if in_parameters else 0
+    parameters = bumps.one_by_one(inputs, sizes, list(range(leaves)))
     slopes = nearby.solved(
         [nearby.in_spot(), nearby.first_order([_ageing(nearby), *shifts, *parameters])]
     )

@@ -102,8 +102,27 @@ class Surface(NamedTuple):
         return self._finish(self._start(model, method, columns), columns)
 
     def _start(self, model: Model, method: Method, columns: Columns) -> list[Table]:
-        pricers = Table.of_one((model, method), HEIGHT)
-        return [tiles.value_tile(pricers, tile, columns) for tile in self.tiles]
+        if type(model).around is Model.around:
+            pricers = [Table.of_one((model, method), HEIGHT)] * len(self.tiles)
+        else:
+            refuse_batch(model)
+            model.check()
+            around: Any = model.around(self._running[self.places.members[:, 0]])
+            pricers = tiles.of_each_row(around, method)
+        pairs = zip(pricers, self.tiles, strict=True)
+        return [tiles.value_tile(*pair, columns) for pair in pairs]
+
+    @property
+    def _running(self) -> np.ndarray:
+        return np.where(self.maturity > 0, self.maturity, 1.0).ravel()
+
+    def by_parameter(self, model: Model, slopes: np.ndarray) -> Model:
+        """The model's pytree, from the rows of `Sensitivities.in_parameters`."""
+        if (around := model.around(self._running)) is None:
+            return Table.of_one(model).packing.unpack(np.moveaxis(slopes, 0, -1))
+        own = Table.of_rows(around).packing.unpack(slopes.reshape(len(slopes), -1).T)
+        whole = model.whole_slopes(around, own, self._running)
+        return jax.tree.map(lambda x: x.reshape(self.maturity.shape + x.shape[1:]), whole)
 
     def _finish(self, queued: list[Table], columns: Columns) -> Valuation:
         found: Any = self.places.gather(queued)

@@ -72,6 +72,13 @@ def cut(rows: object) -> list[Tile]:
     ]
 
 
+def of_each_row(models: Model, method: Method) -> list[Table]:
+    """The pricers of each tile, from models whose first axis is the rows'."""
+    count = len(jax.tree.leaves(models)[0])
+    methods = jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), method)
+    return [tile.table for tile in cut((models, methods))]
+
+
 def value_tile(pricers: Table, tile: Tile, columns: Columns) -> Table:
     """A `Valuation` for each row, for a forward of 1, with prices of shape (columns, width).
 
@@ -96,8 +103,12 @@ def _choose_nodes(pricer: tuple[Model, Contour], options: Options) -> Nodes:
     return stages.choose_nodes(_checked(pricer, options)[0])
 
 
-@row_program
-def _integrate(
+def value_row(pricer: tuple[Model, Contour], options: Options, columns: Columns) -> Valuation:
+    """Both stages for one row, under a transformation."""
+    return _at_nodes(pricer, options, stages.choose_nodes(_checked(pricer, options)[0]), columns)
+
+
+def _at_nodes(
     pricer: tuple[Model, Contour], options: Options, nodes: Nodes, columns: Columns
 ) -> Valuation:
     row, method = _checked(pricer, options)
@@ -112,3 +123,6 @@ def _integrate(
         jnp.where(valid, found.error, jnp.nan),
         valid & found.ok,
     )
+
+
+_integrate = row_program(_at_nodes)

@@ -111,6 +111,7 @@ class Walker(NamedTuple):
         # The bridge between two steps needs one drift, so a step is cut where a curve bends, a
         # dividend is paid, or the model switches.
         knots = jnp.append(model.switch_times, market.events if watches else jnp.zeros(0))
+        knots = knots[:0] if model.has_exact_steps and not watches else knots
 
         def step(j: Array, walk: Walk) -> Walk:
             now, then = (start + (end - start) * (k / count) for k in (j, j + 1))

@@ -101,7 +101,8 @@ def _is_exact(inputs: Inputs) -> Array:
     model, contract, _ = inputs
     if model.is_brownian and contract.between_dates == "extreme":
         return ~jnp.any(jnp.asarray(contract.pays_early))
-    return jnp.asarray(model.is_levy and contract.between_dates == "nothing")
+    is_exact = model.is_levy or model.has_exact_steps
+    return jnp.asarray(is_exact and contract.between_dates == "nothing")
 
 
 def _usual_steps_a_year(inputs: Inputs) -> Array:

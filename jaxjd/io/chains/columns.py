@@ -11,6 +11,7 @@ from jaxjd.io.tables import cells, symbols, units
 from jaxjd.io.tables.table import Table, key
 
 _ROOT_HEADERS = ("root", "tradingclass")
+_SPOT_WORDS = ("spot", "s0", "last", "close", "level", "price")
 
 
 def read(table: Table, chosen: dict[str, int], given: Description) -> Options:
@@ -54,7 +55,19 @@ def read(table: Table, chosen: dict[str, int], given: Description) -> Options:
             options[meaning] = _reconciled(
                 table, meaning, options[meaning], spelled[meaning], given
             )
-    return spelled | options
+    options = spelled | options
+    return options if "spot" in options else options | _named_spots(table, options)
+
+
+def _named_spots(table: Table, options: Options) -> Options:
+    """The spot from columns that are named for their underlying, such as VIX_close or S0_SPX."""
+    spot, headers = np.full(len(table.body), np.nan), [key(header) for header in table.header]
+    for name in set(options.get("underlying", ())) - {""}:
+        wanted = [x for word in _SPOT_WORDS for x in (key(name) + word, word + key(name))]
+        index = next((headers.index(x) for x in wanted if x in headers), None)
+        if index is not None and table.is_numeric(index):
+            spot = np.where(options["underlying"] == name, table.numbers(index), spot)
+    return {} if np.isnan(spot).all() else {"spot": spot}
 
 
 def _reconciled(

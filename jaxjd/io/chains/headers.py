@@ -27,8 +27,8 @@ HEADERS = {
     "expiry": "expiry expiration expirationdate expirydate expirydatetime expiredate"
     " expirydt xprydt expdate exdate"
     " exp maturitydate maturity 到期日 到期日期 行权日",
-    "date": "quotedate quotedatetime datadate valuationdate asofdate asof date tradedate traddt timestamp"
-    " creationtimestamp 日期 交易日期 交易日",
+    "date": "quotedate quotedatetime datadate valuationdate asofdate asof snapshotdate date tradedate"
+    " traddt timestamp creationtimestamp 日期 交易日期 交易日",
     "bid": "bid bidprice bestbid bestbidprice 买价 买入价 买一价",
     "ask": "ask askprice bestask bestaskprice offer bestoffer 卖价 卖出价 卖一价",
     "price": "price mid midprice midpoint mark markprice marketprice optionprice premium settlement settle"
@@ -39,9 +39,9 @@ HEADERS = {
     "ask_vol": "askvol askiv ivask",
     "spot": "spot spotprice indexprice estimateddeliveryprice underlyinglast underlyingprice underlyingvalue"
     " undrlygpric stockprice s s0 标的价格 标的收盘价 标的价",
-    "forward": "forward forwardprice futuresprice futureprice fwd",
-    "rate": "rate riskfreerate interestrate zerorate r 无风险利率 利率",
-    "dividend": "dividendyield divyield dividend q",
+    "forward": "forward forwardprice futuresprice futureprice fwd future vixfuture",
+    "rate": "rate riskfreerate interestrate zerorate domesticrate rrate r 无风险利率 利率",
+    "dividend": "dividendyield divyield foreignrate dividend qdiv q",
     "discount": "discount discountfactor",
     "underlying": "underlying underlyingsymbol underlyingticker ticker tckrsymb root 标的代码",
     "currency": "currency quotecurrency",

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxjd._core.alerts import warn
 from jaxjd.calibration.chain import Options
-from jaxjd.io.chains import columns, instruments, matrix, titles
+from jaxjd.io.chains import by_delta, columns, instruments, matrix, titles
 from jaxjd.io.chains.headers import LAST_RESORT, QUOTED, SIDES, Description, Meaning, usual_meaning
 from jaxjd.io.tables import cells, symbols, units
 from jaxjd.io.tables.rows import Cell, Grid, as_rows
@@ -22,7 +22,7 @@ Assigned = dict[str, list[tuple[int, float]]]
 def read_options(
     grid: Grid, given: Description, decimal: str | None, dayfirst: bool | None, spot: float | None
 ) -> tuple[Options, Table]:
-    """Reads any of the three layouts: an option a row, calls beside puts, or a volatility matrix."""
+    """Reads any layout: an option a row, calls beside puts, or a matrix by strike or by delta."""
     absent = None
     for index, row in enumerate(grid.rows[:50]):
         if _is_header(row.cells, given):
@@ -35,16 +35,16 @@ def read_options(
                 banners = titles.take_banners(table)
                 options = titles.from_banners(table, banners, _listed(table, given))
                 return titles.from_titles(table, options), table
+        elif deltas := by_delta.across(grid, index):
+            table = Table.under(deltas, index, decimal, dayfirst, [0])
+            return titles.from_titles(table, by_delta.read(table, given)), table
         elif matrix.is_header(row.cells, given):
-            matrix.refuse_deltas(grid.name, row.cells)
             table = Table.under(grid, index, decimal, dayfirst, [0])
             plain = Description({}, given.scale, {})
             options = _listed(matrix.unrolled(table, given, spot), plain)
             return titles.from_titles(table, options), table
     if absent is not None:
         raise ValueError(f"columns names {absent!r}, which is not a header of {grid.name}")
-    for row in grid.rows[:50]:
-        matrix.refuse_deltas(grid.name, row.cells)
     widest = max(grid.rows[:5], key=lambda row: len(row.cells)).cells
     first = ", ".join(str(cell)[:20] for cell in widest[:25])
     raise ValueError(

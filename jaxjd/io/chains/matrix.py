@@ -11,7 +11,6 @@ from jaxjd.io.tables.rows import Cell, Percent
 from jaxjd.io.tables.table import Table, find, key
 
 _STRIKES = ("strike", "moneyness")
-_DELTA = re.compile(r"\d\d?(?:d|delta)(?:[cp]|call|put|rr|bf)|\d\d?delta")
 
 
 def is_header(row: list[Cell], given: Description) -> bool:
@@ -34,17 +33,6 @@ def _corner(cell: Cell, given: Description) -> str | None:
     if found is None and key(first) in ("", "index", "unnamed0"):
         return ""
     return found.name if found and found.name in _STRIKES + TERMS else None
-
-
-def refuse_deltas(name: str, row: list[Cell]) -> None:
-    """Raises if the row heads a table by delta, whose labels would pass for strikes or tenors."""
-    labels = [cell for cell in row[1:] if re.search(r"\d", str(cell))]
-    by_name = "delta" in cells.plain(str(row[0])) and len(labels) == len(row) - 1 > 1
-    if by_name or sum(bool(_DELTA.fullmatch(key(cell))) for cell in labels) > 1:
-        raise ValueError(
-            f"{name} gives its volatilities by delta, which is not a strike. Convert each delta to its"
-            " strike, by the market's own convention"
-        )
 
 
 def _term_header(label: str, otherwise: str) -> str:

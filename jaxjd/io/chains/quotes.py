@@ -4,9 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
+
 from jaxjd._core.records import one_of
+from jaxjd.calibration import deltas
 from jaxjd.calibration.chain import Chain
-from jaxjd.calibration.cleaning import Cutoff, Filters, Known, as_quotes
+from jaxjd.calibration.cleaning import Cutoff, Filters, Known, as_quotes, as_vix_quotes, from_deltas
 from jaxjd.calibration.quotes import Quotes, Tally
 from jaxjd.io.chains import layouts, snapshot
 from jaxjd.io.chains.headers import Description
@@ -46,6 +49,10 @@ def read_quotes(
     kinds: Mapping[str, str] | None = None,
     exercise: str | None = None,
     cash_dividends: Dividends | None = None,
+    contract: str | None = None,
+    delta: str | None = None,
+    butterfly: str | None = None,
+    atm: str = "delta neutral",
 ) -> Quotes:
     """Reads and cleans option quotes. `dropped` counts what was left out, and `notes` says what was assumed.
 
@@ -55,7 +62,8 @@ def read_quotes(
         expiry, kind: For a file that has no such column.
         underlying: Picks among several.
         min_maturity, max_maturity: In years. For bids and asks, "auto" is a week, if any are longer.
-        max_moneyness: The most |log(strike / forward)| / √maturity. For bids and asks, "auto" is 1.
+        max_moneyness: The most |log(strike / forward)| / √maturity. For bids and asks, "auto" is 1,
+            but for VIX it is no limit.
         keep_twins: Keeps an in-the-money option even if its out-of-the-money twin is listed.
         in_coin: Whether prices are in units of the underlying. By default the file shows it.
         columns: Headers by meaning, as in `{"strike": "K"}`.
@@ -66,6 +74,13 @@ def read_quotes(
         exercise: "american" takes the premium for early exercise out of each price. By default quotes
             are European, with a warning if they look American.
         cash_dividends: Those expected, which the market then holds.
+        contract: "vix" gives `VixOption` quotes, with futures from the file or from parity. With
+            neither, they are prices alone. "european" gives what the default does, and in a file of
+            an index and VIX it picks the index.
+        delta: For a table by tenor and delta: "spot", "forward", "adjusted spot" or "adjusted
+            forward", where adjusted is for the premium. `dividend` is then the foreign rate.
+        butterfly: For such a table: "smile" or "broker".
+        atm: For such a table: "delta neutral" or "forward".
 
     Returns:
         The `Quotes`, with forwards and discounts in their `market`.
@@ -78,6 +93,10 @@ def read_quotes(
     """
     if exercise is not None:
         one_of("exercise", exercise, ("european", "american"))
+    if contract is not None:
+        one_of("contract", contract, ("european", "vix"))
+    conventions = deltas.Conventions(delta, butterfly, atm)
+    conventions.check()
     given, names, parts = Description.of(columns, scale, kinds), [], []
     dropped = Tally()
     spot = None if spot is None else float(Market(spot).spot)
@@ -92,27 +111,35 @@ def read_quotes(
         raise ValueError("source is an empty list, but it must hold at least one file")
     name = " and ".join(names)
     chain = Chain(name, layouts.joined(parts, f"The columns of {name}"), dropped)
-    if "strike" not in chain and "moneyness" not in chain:
+    if "structure" in chain:
+        conventions.require_for(chain)
+    elif delta or butterfly:
+        raise ValueError(
+            f"{name} is no table by tenor and delta, so leave out delta= and butterfly="
+        )
+    elif "strike" not in chain and "moneyness" not in chain:
         raise ValueError(
             f"{name} has no strikes. Name their column, as in columns={{'strike': 'K'}}"
         )
 
-    snapshot.choose_underlying(chain, underlying)
+    snapshot.choose_underlying(chain, underlying, contract)
     snapshot.choose_date(chain, None if date is None else snapshot.as_date(date, "date", dayfirst))
     snapshot.set_maturity(
         chain, None if expiry is None else snapshot.as_date(expiry, "expiry", dayfirst)
     )
-    spot = snapshot.find_spot(chain) if spot is None else spot
+    if spot is None and (contract != "vix" or {"spot", "moneyness"} & chain.columns.keys()):
+        spot = snapshot.find_spot(chain)
     if "moneyness" in chain:
         chain["strike"] = spot * chain["moneyness"]
     if "bid_vol" in chain:
         chain["implied_vol"] = (chain["bid_vol"] + chain["ask_vol"]) / 2
     filters = Filters(kind, keep_twins, min_maturity, max_maturity, max_moneyness)
-    return as_quotes(
-        chain,
-        Known(spot, rate, dividend, in_coin, tuple(given.scale), exercise, cash_dividends),
-        filters,
+    known = Known(
+        spot or np.nan, rate, dividend, in_coin, tuple(given.scale), exercise, cash_dividends
     )
+    if "structure" in chain:
+        return from_deltas(chain, known, filters, conventions, contract)
+    return (as_vix_quotes if contract == "vix" else as_quotes)(chain, known, filters)
 
 
 def example_quotes(**options: Any) -> Quotes:

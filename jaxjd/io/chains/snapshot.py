@@ -24,10 +24,15 @@ def as_date(value: When, name: str, dayfirst: bool | None) -> dt.datetime:
     return moment
 
 
-def choose_underlying(chain: Chain, wanted: str | None) -> None:
+def choose_underlying(chain: Chain, wanted: str | None, contract: str | None) -> None:
+    """A `contract` that is given tells options on VIX from those on its index."""
+    chain.on_futures = contract == "vix"
     if "underlying" not in chain:
         return
     names = sorted(set(chain["underlying"].tolist()) - {""})
+    suited = [name for name in names if (symbols.index_of(name) == "VIX") == (contract == "vix")]
+    if wanted is None and contract and len(suited) == 1:
+        wanted = suited[0] if len(names) > 1 else None
     if (wanted is None and len(names) > 1) or (wanted is not None and wanted.upper() not in names):
         raise ValueError(
             f"{chain.name} has the underlyings {_some(names)}. Choose one with underlying="
@@ -46,7 +51,15 @@ def choose_underlying(chain: Chain, wanted: str | None) -> None:
             f"{adjusted[0]} is an adjusted series, which delivers something other than the usual shares."
             " Its quotes are read as if it were not. Pass the deliverable's value as spot=."
         )
-    chain.on_futures = {*map(symbols.index_of, chain["underlying"][:1])} == {"VIX"}
+    index = symbols.index_of(chain["underlying"][0])
+    if contract == "vix" and index not in ("VIX", None):
+        raise ValueError(f"{chain.name} has options on {index}, so leave out contract='vix'")
+    if contract is None and index == "VIX":
+        chain.assume(
+            "These are options on VIX futures, but are read as if on a share. To fit them with a model"
+            " of the index, pass contract='vix'."
+        )
+    chain.on_futures |= index == "VIX"
 
 
 def choose_date(chain: Chain, wanted: dt.datetime | None) -> None:

@@ -1,0 +1,184 @@
+"""A diffusion and jumps of many sizes, in amounts that change at set times."""
+
+from collections.abc import Iterator
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from jaxjd._core.domains import Domain, NonNegative, Positive
+from jaxjd._core.pytree import namespace
+from jaxjd._core.records import Rule, matrix_parameter, parameter
+from jaxjd._core.types import Floats, Numbers, Numeric
+from jaxjd._numerics import complex_math as cx
+from jaxjd._numerics import draws
+from jaxjd._numerics.fusion import materialize
+from jaxjd.models import moments
+from jaxjd.models.base import FINITE_FORWARD, Model, SmileSummary, Strip, compiled
+from jaxjd.models.steps import Move, State, Tick, with_diffusion
+
+STAGES = 8
+"""A jump is the sum of this many exponentials, so its size varies by 35% of its mean."""
+
+_RATIO = 1.5  # Between neighbouring sizes. Their laws overlap, so the jumps' density is smooth.
+_RUNGS = 4 * _RATIO ** -np.arange(13.0)
+_LADDER = np.concatenate([[0], -_RUNGS, _RUNGS[:2:-1]])
+"""The sizes that a fit uses, over the volatility. Markets fall further than they rise."""
+_LARGEST_RISE = 2.0  # Past it, E[exp(J)] comes from jumps that almost never happen.
+
+
+class PiecewiseJumpDiffusion(Model):
+    """Independent increments: a diffusion and jumps of m sizes, on each of n pieces of time.
+
+    log M(s) = Σ (the variance that a size has added by the maturity) x (that size's exponent).
+    The variances are not negative, so its prices admit no arbitrage. `calibrate` on the class
+    switches at the quotes' expiries, and aims between their bids and asks.
+
+    Args:
+        variance: Of shape (n, m): the variance per year that each size of move adds, in each piece.
+        jump_size: The m mean log jumps, negative for falls. A size of 0 is a diffusion. A jump has
+            a gamma law of shape 8, and there are variance / (1.125 jump_size²) of them in a year.
+        times: The n - 1 years at which the rows switch. The last row holds for ever.
+
+    Example:
+        >>> model = jd.PiecewiseJumpDiffusion([[0.03, 0.01], [0.02, 0.04]], [0, -0.1], times=[0.5])
+        >>> round(float(jd.price(model, jd.European(100, 1.0), jd.Market(100))), 3)
+        8.592
+    """
+
+    variance_powers: ClassVar[dict[str, float]] = {"variance": 1}
+    regular: ClassVar[bool] = True
+    changes_with_time: ClassVar[bool] = True
+    independent_increments: ClassVar[bool] = True
+    has_exact_steps: ClassVar[bool] = True
+    never_fitted: ClassVar[tuple[str, ...]] = ("jump_size", "times")
+
+    variance: Numbers = matrix_parameter(
+        NonNegative, "Variances per year, with a row for each piece", typical=0.01
+    )
+    jump_size: Numbers = parameter(
+        Domain(upper=STAGES),
+        f"Mean log jumps, or 0 for a diffusion; below {STAGES}, {FINITE_FORWARD}",
+        vector=True,
+    )
+    times: Numbers = parameter(Positive, "Years at which the rows switch", vector=True)
+
+    def check_shapes(self) -> None:
+        shapes = self.variance.shape, self.jump_size.shape, self.times.shape
+        if not all(shapes) or shapes[0][-2:] != (shapes[2][-1] + 1, shapes[1][-1]):
+            raise ValueError(
+                "PiecewiseJumpDiffusion has variance of shape {}, jump_size {} and times {}, but"
+                " variance needs a column for each jump_size, and one row more than there are"
+                " times".format(*shapes)
+            )
+
+    def rules(self) -> Iterator[Rule]:
+        yield Rule(
+            ["times"], (self.times[..., 1:] >= self.times[..., :-1]).all(-1), "in increasing order"
+        )
+
+    @property
+    def switch_times(self) -> Array:
+        return jnp.asarray(self.times)
+
+    def spans(self, maturity: Floats) -> Array:
+        """The years spent in each piece by the maturity, along a last axis."""
+        xp = namespace((self, maturity))
+        opens, closes = xp.append(0, self.times), xp.append(self.times, np.inf)
+        end = xp.asarray(maturity)[..., None]
+        # At a switch, the maturity's slope is the earlier piece's, which passing time meets.
+        return xp.where(end > opens, xp.where(end <= closes, end, closes) - opens, 0)
+
+    @compiled
+    def log_mgf(self, s: Array, maturity: Array) -> Array:
+        total = materialize(self.spans(maturity) @ self.variance)
+        return (total * unit_exponents(s, self.jump_size)).sum(-1)
+
+    def strip(self, maturity: Numeric) -> Strip:
+        fall, rise = (jnp.max(sign * self.jump_size, initial=0) for sign in (-1, 1))
+        return -STAGES / abs(fall), STAGES / abs(rise)
+
+    def variation_log_mgf(self, z: Array, maturity: Array) -> tuple[Array, Floats]:
+        return moments.variation_exponent(self, z, maturity)
+
+    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
+        added = (self.spans(tick.now + tick.dt) - self.spans(tick.now)) @ self.variance
+        is_jump = self.jump_size != 0
+        size = jnp.where(is_jump, self.jump_size, 1)
+        counts = jnp.where(is_jump, added, 0) / (size**2 * (1 + 1 / STAGES))
+
+        def add(total: Array, kind: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            n, count, size = kind
+            first, second = random.split(random.fold_in(key, n + 1))
+            stages = STAGES * draws.poisson(first, count, tick.size)
+            # With no jump any shape will do, and a large one is seldom rejected.
+            sums = draws.large_gamma(second, jnp.maximum(stages, 100 * (stages == 0)), tick.size)
+            return total + jnp.where(stages > 0, size / STAGES * sums, 0), None
+
+        jump = lax.scan(add, jnp.zeros(tick.size), (jnp.arange(len(size)), counts, size))[0]
+        diffused = jnp.where(is_jump, 0, added).sum()
+        growth = diffused / 2 + counts @ jnp.expm1(-STAGES * jnp.log1p(-size / STAGES))
+        years = jnp.where(tick.dt > 0, tick.dt, 1)
+        return (), with_diffusion(key, tick, -growth / years, jnp.sqrt(diffused / years), jump)
+
+    def aged(self, years: Floats) -> Self:
+        return self.unchecked_replace(times=jnp.maximum(self.times - years, 1e-12))
+
+    def around(self, maturity: np.ndarray) -> Self:
+        """Two pieces: the mean of all that has passed, and the one under way."""
+        now = np.searchsorted(self.times, maturity)
+        switch = (np.append(0, self.times)[now] + maturity) / 2
+        mean = self.spans(switch) @ self.variance / switch[:, None]
+        return self.unchecked_replace(
+            variance=np.stack([mean, self.variance[now]], 1),
+            jump_size=np.broadcast_to(self.jump_size, mean.shape),
+            times=switch[:, None],
+        )
+
+    def whole_slopes(self, around: Self, slopes: Self, maturity: np.ndarray) -> Self:
+        in_total = slopes.variance[:, 0] / around.times
+        has_passed = self.times < maturity[:, None]
+        return self.unchecked_replace(
+            variance=self.spans(maturity)[:, :, None] * in_total[:, None],
+            jump_size=slopes.jump_size,
+            times=has_passed * (in_total @ -np.diff(self.variance, axis=0).T),
+        )
+
+    @classmethod
+    def starts(cls, level: SmileSummary) -> list[Self]:
+        """It switches at the quotes' expiries."""
+        sizes = namespace(level.variance).minimum(_rough_vol(level) * _LADDER, _LARGEST_RISE)
+        variance = np.ones((len(level.expiries), 1)) * even_variances(level, sizes)
+        return [cls(variance, sizes, level.expiries[:-1])]
+
+
+def _rough_vol(level: SmileSummary) -> Array:
+    """The nearest power of the ladder's ratio, which a small move of the quotes leaves alone."""
+    xp = namespace(level.variance)
+    return _RATIO ** xp.round(xp.log(level.variance) / (2 * np.log(_RATIO)))
+
+
+def even_variances(level: SmileSummary, sizes: Array) -> Array:
+    """Half of the market's variance diffuses, and the sizes of jump share the rest equally."""
+    xp, diffuses = namespace((level.variance, sizes)), sizes == 0
+    shares = 1 / xp.where(diffuses, diffuses.sum(), (~diffuses).sum())
+    return _rough_vol(level) ** 2 * shares / shares.sum()
+
+
+def unit_exponents(s: Array, sizes: Array) -> Array:
+    """log E[exp(sX)] for a martingale exp(X) of each size of jump and a variance of 1, on a last axis."""
+    return materialize(
+        s[..., None] * (s[..., None] * _bend(s[..., None] * sizes) - _bend(sizes + 0j))
+    )
+
+
+def _bend(z: Array) -> Array:
+    """(E[exp(zJ)] - 1 - z) / (z² E[J²]) for a gamma variable J of mean 1, which is 1/2 at z = 0.
+
+    With q = 1 / (1 - z/N) the expectation is q^N, and the division leaves a polynomial in q.
+    """
+    q, total = cx.reciprocal(1 - z / STAGES), jnp.zeros(())
+    for weight in range(1, STAGES + 1):
+        total = (total + weight / (STAGES * (STAGES + 1))) * q
+    return total
