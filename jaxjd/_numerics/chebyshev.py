@@ -1,4 +1,4 @@
-"""Integrals from -1 to any point, from a function's values at Chebyshev's points."""
+"""Chebyshev's polynomials, and integrals from a function's values at his points."""
 
 import functools
 
@@ -19,6 +19,15 @@ def to_integral(count: int) -> np.ndarray:
     to_series = chebyshev.chebvander(points(count), count - 1).T * 2 / count
     to_series[0] /= 2
     return chebyshev.chebint(to_series, lbnd=-1)
+
+
+def basis(x: Array, count: int) -> Array:
+    """Tₙ(x) for n below `count`, along a first axis."""
+
+    def higher(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
+
+    return lax.scan(higher, (jnp.ones_like(x), x), length=count)[1]
 
 
 def evaluate(coefficients: Array, x: Array) -> Array:

@@ -8,18 +8,21 @@ where Adams' method does not.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from jaxjd._core.alerts import epsilon
+from jaxjd._core.promotion import custom_jvp
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import linear, riccati
 from jaxjd._numerics.fusion import materialize
 from jaxjd._numerics.quadrature import tanh_sinh
 
-_MOST_STEPS = 12
-_SETTLED = 3e-6  # The square of Newton's last relative step.
+_MOST_STEPS = 40
+_SLOW = 0.05  # The square of a step over the last, above which the inverse is found again.
 
 
 @functools.cache
@@ -67,33 +70,78 @@ def first_guess(a: Array, b: Array, c: Array, alpha: Array, x: Array) -> Array:
 
 def solve(a: Array, b: Array, c: Array, alpha: Array, rule: Collocation) -> tuple[Array, Array]:
     """The integrals of h and of F(h) up to T = 1. They are NaN where Newton's method does not settle."""
-    size = len(rule.x)
+    shape = jnp.broadcast_shapes(a.shape, b.shape, c.shape)
+    a, b, c = (jnp.broadcast_to(x, shape).ravel() for x in (a, b, c))
+    guess = first_guess(*lax.stop_gradient((a, b, c, alpha, rule.x))).T
+    equation = _Equation(a, b, c, rule.fractional)
+    h = _root(equation, guess)
+    loading, flow = (_product(rule.whole[None], x) for x in (h, equation.flow(h)))
+    return loading.reshape(shape), flow.reshape(shape)
 
-    def flow(h: Array, a: Array, b: Array, c: Array) -> Array:
-        return (a[..., None] * h - b[..., None]) * h + c[..., None]
 
-    def correction(inverse: Array, h: Array, matrix: Array, *terms: Array) -> Array:
-        return (inverse @ (flow(h, *terms) @ matrix.T - h)[..., None])[..., 0]
+class _Equation(NamedTuple):
+    """h = matrix F(h). Each h has shape (nodes, batch), in which the loops vectorise."""
 
-    matrix, *terms = lax.stop_gradient((rule.fractional + 0j, a, b, c))
+    a: Array
+    b: Array
+    c: Array
+    matrix: Array
 
-    def newton(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        steps, h, *_ = state
-        slope = 2 * terms[0][..., None] * h - terms[1][..., None]
-        inverse = linear.inverse(jnp.eye(size) - matrix * slope[..., None, :])
-        # The inverse is the costly part, so it serves three corrections.
-        new = lax.fori_loop(0, 3, lambda _, h: h + correction(inverse, h, matrix, *terms), h)
-        return steps + 1, new, inverse, cx.abs2(new - h).sum(-1) / (cx.abs2(h).sum(-1) + 1e-300)
+    def flow(self, h: Array) -> Array:
+        return (cx.times(self.a, h) - self.b) * h + self.c
 
-    h = lax.stop_gradient(first_guess(a, b, c, alpha, rule.x))
-    _, h, inverse, moved = lax.while_loop(
-        lambda state: (state[0] < _MOST_STEPS) & (state[3] > _SETTLED).any(),
-        newton,
-        (jnp.zeros((), int), h, jnp.zeros((*h.shape, size), h.dtype), jnp.ones(h.shape[:-1])),
+    def miss(self, h: Array) -> Array:
+        return _product(self.matrix, self.flow(h)) - h
+
+    def newton(self, h: Array) -> linear.Parts:
+        """The inverse of minus the slope of `miss`."""
+        real, imag = cx.stored_parts(2 * cx.times(self.a, h) - self.b)
+        matrix = self.matrix[..., None]
+        return linear.batch_last_inverse(
+            (np.eye(len(h))[..., None] - matrix * real, -matrix * imag)
+        )
+
+
+def _product(matrix: Array, z: Array) -> Array:
+    """matrix @ z, for a real matrix."""
+    return lax.complex(*(matrix @ x for x in cx.stored_parts(z)))
+
+
+def _applied(inverse: linear.Parts, z: Array) -> Array:
+    return lax.complex(*linear.batch_last_product(inverse, cx.stored_parts(z)))
+
+
+class _Progress(NamedTuple):
+    steps: Array
+    h: Array
+    inverse: linear.Parts
+    moved: Array
+    """The square of the last relative step."""
+    is_stale: Array
+
+
+@custom_jvp
+def _root(equation: _Equation, guess: Array) -> Array:
+    """The inverse is the costly part, so it serves for as long as each step is far below the last."""
+
+    def improve(state: _Progress) -> _Progress:
+        inverse = lax.cond(state.is_stale, lambda: equation.newton(state.h), lambda: state.inverse)
+        step = _applied(inverse, equation.miss(state.h))
+        moved = cx.abs2(step).sum(0) / (cx.abs2(state.h).sum(0) + 1e-300)
+        is_slow = (moved > _SLOW * state.moved) & (moved > settled)
+        return _Progress(state.steps + 1, state.h + step, inverse, moved, is_slow.any())
+
+    (size, batch), settled = guess.shape, epsilon() ** (4 / 3)
+    blank = (jnp.zeros((size, size, batch)),) * 2
+    first = _Progress(jnp.zeros((), int), guess, blank, jnp.full(batch, jnp.inf), jnp.asarray(True))
+    last = lax.while_loop(
+        lambda state: (state.steps < _MOST_STEPS) & (state.moved > settled).any(), improve, first
     )
-    # From the root, each further step carries one more order of derivatives.
-    h = lax.fori_loop(
-        0, 2, lambda _, h: h + correction(inverse, h, rule.fractional + 0j, a, b, c), h
-    )
-    h = h * jnp.where(moved > _SETTLED, jnp.nan, 1)[..., None]
-    return h @ rule.whole, flow(h, a, b, c) @ rule.whole
+    return last.h * jnp.where(last.moved > epsilon() ** 0.8, jnp.nan, 1)
+
+
+@_root.defjvp
+def _(primals: tuple[_Equation, Array], tangents: tuple[_Equation, Array]) -> tuple[Array, Array]:
+    equation, h = primals[0], _root(*primals)
+    _, push = jax.jvp(lambda moved: moved.miss(h), (equation,), tangents[:1])
+    return h, _applied(equation.newton(h), push)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd._numerics.fusion import materialize
+from jaxjd._numerics.fusion import add_up, materialize
 
 Parts = tuple[Array, ...]
 
@@ -26,9 +26,22 @@ def _times(a: Parts, b: Parts) -> Parts:
 @jax.custom_jvp
 def inverse(matrix: Array) -> Array:
     """By Gauss-Jordan elimination. It does not pivot, so the diagonal must carry the weight."""
-    # With the batch last, each pass vectorises across it, whatever the matrix's size.
     batch = jnp.moveaxis(matrix.reshape(math.prod(matrix.shape[:-2]), *matrix.shape[-2:]), 0, -1)
-    index = jnp.arange(len(batch))[:, None]
+    parts = batch_last_inverse((batch.real, batch.imag) if jnp.iscomplexobj(batch) else (batch,))
+    batch = lax.complex(*parts) if jnp.iscomplexobj(batch) else parts[0]
+    return jnp.moveaxis(batch, -1, 0).reshape(matrix.shape)
+
+
+def batch_last_product(matrix: Parts, vector: Parts) -> Parts:
+    """For matrices of shape (n, n, batch) and vectors of shape (n, batch)."""
+    columns = range(len(vector[0]))
+    terms = [_times(tuple(x[:, n] for x in matrix), tuple(x[n] for x in vector)) for n in columns]
+    return materialize(tuple(map(add_up, zip(*terms, strict=True))))
+
+
+def batch_last_inverse(parts: Parts) -> Parts:
+    """With the batch last, each pass vectorises across it, whatever the matrix's size."""
+    index = jnp.arange(len(parts[0]))[:, None]
 
     def eliminate(n: Array, table: Parts) -> Parts:
         row = tuple(lax.dynamic_index_in_dim(x, n, 0) for x in table)
@@ -43,10 +56,7 @@ def inverse(matrix: Array) -> Array:
             for x, new, taken in zip(table, row, _times(column, row), strict=True)
         )
 
-    parts = (batch.real, batch.imag) if jnp.iscomplexobj(batch) else (batch,)
-    parts = lax.fori_loop(0, len(index), eliminate, parts)
-    batch = lax.complex(*parts) if jnp.iscomplexobj(batch) else parts[0]
-    return jnp.moveaxis(batch, -1, 0).reshape(matrix.shape)
+    return lax.fori_loop(0, len(index), eliminate, parts)
 
 
 @inverse.defjvp

@@ -108,11 +108,15 @@ def pose(model: Model | type[Model], sets: list[Quotes], settings: Settings) -> 
         settings.feller,
     )
     methods = _methods(first, sets, settings.method)
+    judges = tuple(_JUDGE if method is METHOD else method for method in methods)
+    if (
+        first.precision
+    ):  # Its solver's last digit costs five times the others, and moves no optimum.
+        methods = [x.replace(tol=10 * first.precision) if x is METHOD else x for x in methods]
     each = zip(sets, settings.weights_of(sets), methods, strict=True)
     objective = Objective(box, tuple(_misses(first, *one, settings) for one in each), penalties)
     points = _starting_points(box, candidates, settings.starts)
     strategy = Strategy(np.asarray(settings.steps_allowed), settings.optimizer)
-    judges = tuple(_JUDGE if method is METHOD else method for method in methods)
     return Problem(objective, points, strategy, judges)
 
 

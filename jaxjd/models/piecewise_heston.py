@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxjd._core.domains import Between, NonNegative, Positive
 from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Floats, Numbers
+from jaxjd.models import heston_chain as chain
 from jaxjd.models.base import ExplodingModel, SmileSummary, compiled
 from jaxjd.models.square_root import pace
 from jaxjd.models.steps import Move, State, Tick, VariancePieces
@@ -71,55 +71,48 @@ class PiecewiseHeston(ExplodingModel):
     def switch_times(self) -> Array:
         return jnp.asarray(self.times)
 
-    def _pieces(self) -> tuple[Heston, Array, Array]:
-        """A Heston model for each, along a first axis, and when each opens and closes."""
-        fields = jnp.zeros_like(self.kappa), self.kappa, self.theta, self.xi, self.rho
-        pieces = jax.tree.unflatten(jax.tree.structure(Heston(0, 0, 0, 0, 0)), fields)
-        return pieces, jnp.append(0, self.times), jnp.append(self.times, jnp.inf)
+    def _rows(self) -> Array:
+        """kappa, theta, xi and rho, with a row for each piece."""
+        return jnp.stack([self.kappa, self.theta, self.xi, self.rho], 1)
+
+    def _ends(self) -> tuple[Array, Array]:
+        """When each piece opens and closes."""
+        return jnp.append(0, self.times), jnp.append(self.times, jnp.inf)
 
     def variance_pieces(self) -> VariancePieces:
-        kappa, theta, xi, rho = jnp.array([self.kappa, self.theta, self.xi, self.rho])
-        return VariancePieces(self.v0, kappa, theta, xi, rho, *self._pieces()[1:])
+        kappa, theta, xi, rho = self._rows().T
+        return VariancePieces(self.v0, kappa, theta, xi, rho, *self._ends())
 
-    def _backward(self, s: Array, w: Array, start: Array, end: Array) -> tuple[Array, Array, Array]:
-        def earlier(
-            found: tuple[Array, Array, Array], item: tuple[Heston, Array, Array]
-        ) -> tuple[tuple[Array, Array, Array], None]:
-            (total, w, finite), (piece, opens, closes) = found, item
-            first, last = (
-                jnp.where(start >= opens, start, opens),
-                jnp.where(end <= closes, end, closes),
-            )
-            # At a switch, the maturity's slope is the earlier piece's, which passing time meets.
-            last = jnp.where((end > opens) & (start < closes), last, first)
-            finite &= piece.transition_is_finite(s.real, (w.real,), first, last)
-            constant, (w,) = piece.transition(s, (w,), first, last)
-            return (total + constant, w, finite), None
-
-        zero = jnp.zeros(jnp.broadcast_shapes(s.shape, w.shape, jnp.shape(end - start)), complex)
-        return lax.scan(earlier, (zero, zero + w, zero == 0), self._pieces(), reverse=True)[0]
+    def _stretches(self, start: Array, end: Array) -> chain.Stretch:
+        """The part of each piece between two times, along a first axis."""
+        start, end = jnp.broadcast_arrays(start, end)
+        opens, closes = (x.reshape(-1, *[1] * end.ndim) for x in self._ends())
+        span = jnp.where(end <= closes, end, closes) - jnp.where(start >= opens, start, opens)
+        # At a switch, the maturity's slope is the earlier piece's, which passing time meets.
+        is_met = (end > opens) & (start < closes)
+        is_used = is_met.reshape(len(opens), -1).any(1)
+        return chain.Stretch(self._rows(), jnp.where(is_met, span, 0), is_used.astype(float))
 
     def initial_state(self) -> State:
         return (self.v0,)
 
     def transition(self, s: Array, w: State, start: Array, end: Array) -> tuple[Array, State]:
-        constant, loading, _ = self._backward(s, w[0], start, end)
+        constant, loading, _ = chain.backward(s, w[0], self._stretches(start, end))
         return constant, (loading,)
 
     def transition_is_finite(self, s: Array, w: State, start: Array, end: Array) -> Array:
-        return self._backward(s + 0j, w[0] + 0j, start, end)[2]
+        return chain.backward(s + 0j, w[0] + 0j, self._stretches(start, end))[2]
 
     @compiled
     def log_mgf(self, s: Array, maturity: Array) -> Array:
-        constant, loading, _ = self._backward(s, 0 * s, 0 * maturity, maturity)
-        return constant + self.v0 * loading
+        return chain.log_mgf(s, self.v0, self._stretches(0 * maturity, maturity))
 
     def has_moment(self, s: Array, maturity: Array) -> Array:
         return self.transition_is_finite(s, (0 * s,), 0 * maturity, maturity)
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         now = jnp.sum(self.times < tick.now + tick.dt / 2)
-        return jax.tree.map(lambda x: jnp.asarray(x)[now], self._pieces()[0]).step(state, key, tick)
+        return chain.heston(self._rows()[now]).step(state, key, tick)
 
     def pace(self) -> Floats:
         return pace(self, self.v0)

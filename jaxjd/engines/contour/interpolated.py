@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._numerics import elementary
+from jaxjd._numerics import chebyshev, elementary
 from jaxjd._numerics.fusion import materialize
 from jaxjd.engines.contour.law import Columns, Law
 from jaxjd.engines.contour.nodes import Nodes, Row, Rule
@@ -104,7 +104,7 @@ def _sum_series(
         u = s.imag.ravel()
         ratio = u / line.scale
         x = materialize(elementary.log(ratio + jnp.sqrt(1 + ratio**2)) / line.span)
-        basis = materialize(elementary.sincos(orders[:, None] * jnp.arccos(jnp.minimum(x, 1)))[1])
+        basis = chebyshev.basis(jnp.minimum(x, 1), len(orders))
         found = lax.complex(even @ basis[0::2], odd @ basis[1::2]) * (u**2 + 0.25)
         found = materialize(found).reshape(-1, *s.shape)
         return Law(found[0], found[1:])
