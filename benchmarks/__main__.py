@@ -20,6 +20,7 @@ from benchmarks import (
     processes,
     rough,
     sampling,
+    spreads,
     surface,
     volatility,
 )
@@ -33,6 +34,7 @@ SECTIONS = {
     "volatility": volatility.run,
     "dax": fits.dax,
     "spx": fits.spx,
+    "spread": spreads.run,
     "likelihood": fits.likelihood,
     "exercise": exercise.run,
     "paths": paths.run,

@@ -14,6 +14,7 @@ from benchmarks.quantlib_fit import HESTON_START, fitter
 from benchmarks.timing import duration, race, ratio, table, timed
 
 DAX, SPX = "dax_2002-07-05.csv", "cboe_spx_2020-03-22_quotedata.dat"
+SPX_2026 = "cboe_spx_2026-03-14_quotedata.csv"
 SP500 = "sp500_1999-2018.csv.gz"
 _BATES_START = (*HESTON_START, 0.5, -0.1, 0.2)
 _SAME_OPTIMUM = 5e-5  # The relative excess of squared misses that still counts.
@@ -50,39 +51,42 @@ def dax_ratio(data: Path, nodes: int) -> float:
     return times["peer"] / times["ours"]
 
 
-def _contest(
-    start: Any, quotes: jd.Quotes, orders: tuple[int, ...], score: Callable[[Any], str], rounds: int
-) -> list[Any]:
-    """Both fit from one start. QuantLib uses its fastest engine that prices its fit to tolerance."""
-    name, contract, market, rows = (
-        type(start).__name__,
-        quotes.contract,
-        quotes.market,
-        _rows(quotes),
-    )
+def quantlib_fit(
+    start: Any, quotes: jd.Quotes, orders: tuple[int, ...], rmse: float
+) -> tuple[bool, str, Callable[[], list[float]], np.ndarray]:
+    """Whether an engine reaches that RMSE, and the fastest that does: its name, fit and misses."""
 
     def misses(parameters: list[float]) -> np.ndarray:
-        prices = jd.price(type(start)(*parameters), contract, market)
+        prices = jd.price(type(start)(*parameters), quotes.contract, quotes.market)
         return quotes.vols_at(np.asarray(prices)) - quotes.implied_vol
 
-    first, ours = timed(lambda _: jd.calibrate(start, quotes))
-    trials = []
-    for label, engine in _engines(name, orders):
+    trials, rows = [], _rows(quotes)
+    for label, engine in _engines(type(start).__name__, orders):
         fit = fitter([float(x) for x in vars(start).values()], rows, engine)
         try:
             seconds, parameters = timed(lambda _, fit=fit: fit())
         except RuntimeError:  # A coarse rule gives a price with no implied volatility.
             continue
         residuals = misses(parameters)
-        excess = np.nan_to_num(np.mean(residuals**2) / ours.rmse**2 - 1, nan=np.inf)
+        excess = np.nan_to_num(np.mean(residuals**2) / rmse**2 - 1, nan=np.inf)
         trials.append((max(excess, _SAME_OPTIMUM), seconds, label, fit, residuals))
     excess, _, label, fit, residuals = min(trials, key=lambda trial: trial[:2])
+    return excess <= _SAME_OPTIMUM, label, fit, residuals
+
+
+def _contest(
+    start: Any, quotes: jd.Quotes, orders: tuple[int, ...], score: Callable[[Any], str], rounds: int
+) -> list[Any]:
+    """Both fit from one start. QuantLib uses its fastest engine that prices its fit to tolerance."""
+    name = type(start).__name__
+    first, ours = timed(lambda _: jd.calibrate(start, quotes))
+    is_optimum, label, fit, residuals = quantlib_fit(start, quotes, orders, ours.rmse)
     entries = {"ours": lambda _: jd.calibrate(start, quotes), "peer": lambda _: fit()}
     times = race(entries, rounds)
     return [
         *(name, duration(first), duration(times["ours"]), score(ours.residuals)),
         *(label, duration(times["peer"]), score(residuals)),
-        ratio(times["peer"], times["ours"]) if excess <= _SAME_OPTIMUM else "No optimum",
+        ratio(times["peer"], times["ours"]) if is_optimum else "No optimum",
     ]
 
 

@@ -37,6 +37,11 @@ def _python(*arguments: Any, **environment: str) -> str:
     return done.stdout
 
 
+def alone(*job: Any) -> list[float]:
+    """The warm seconds and the peak of memory in MB, of one of the `workloads`."""
+    return [*map(float, _python("-m", "benchmarks.workloads", *job).split())]
+
+
 def scale(options: Namespace) -> None:
     jobs: dict[str, tuple[Any, ...]] = {
         "100,000 scenarios, a book of 200": ("scenarios", 100_000, 20, 1),
@@ -51,7 +56,7 @@ def scale(options: Namespace) -> None:
         jobs["The same, each quote ten times"] = ("calibration", options.data / SPX, 10)
     rows = []
     for label, job in jobs.items():
-        seconds, peak = map(float, _python("-m", "benchmarks.workloads", *job).split())
+        seconds, peak = alone(*job)
         rows.append([label, duration(seconds), f"{peak:,.0f} MB"])
     table("Large jobs", ["Job", "Time", "Peak memory of the process"], rows)
 

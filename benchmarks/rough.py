@@ -7,13 +7,13 @@ import numpy as np
 import QuantLib as ql
 
 import jaxjd as jd
+from benchmarks.fits import SPX_2026
 from benchmarks.peers import TODAY, YEAR
 from benchmarks.standard import CALLS, DAYS, MARKET, STRIKES
 from benchmarks.timing import Work, duration, nudge, race, ratio, table, timed
 from jaxjd.models import rough_heston
 
 _ROUGH = np.array([0.04, 0.5, 0.06, 0.3, -0.65, 0.1])
-_SPX = "cboe_spx_2026-03-14_quotedata.csv"
 
 
 def _quantlib(*settings: int) -> Work:
@@ -62,7 +62,7 @@ def surface(options: Namespace) -> None:
 
 
 def fits(options: Namespace) -> None:
-    quotes, rows = jd.read_quotes(options.data / _SPX), []
+    quotes, rows = jd.read_quotes(options.data / SPX_2026), []
     for model in (jd.Heston, jd.RoughHeston, jd.PiecewiseHeston):
         (first, _), (warm, fit) = (
             timed(lambda _, model=model: jd.calibrate(model, quotes)) for _ in range(2)

@@ -37,6 +37,11 @@ def calibration(path: Path, copies: int) -> Work:
     return lambda _: jd.calibrate(jd.Heston, quotes)
 
 
+def spread(path: Path) -> Work:
+    quotes = jd.read_quotes(path)
+    return lambda _: jd.calibrate(jd.PiecewiseJumpDiffusion, quotes)
+
+
 def likelihood(count: int) -> Work:
     rng = np.random.default_rng(0)
     returns = 0.01 * rng.wald(1, 0.5, count) ** 0.5 * rng.normal(size=count)
@@ -53,9 +58,9 @@ def peak_megabytes() -> float:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     arguments = [int(word) if word.isdigit() else Path(word) for word in sys.argv[2:]]
-    work = {f.__name__: f for f in (scenarios, gradient, calibration, likelihood)}[sys.argv[1]](
-        *arguments
-    )
+    work = {f.__name__: f for f in (scenarios, gradient, calibration, spread, likelihood)}[
+        sys.argv[1]
+    ](*arguments)
     first = timed(work)[0]
     seconds = min(timed(work)[0] for _ in range(1 if first > 10 else 3))
     print(seconds, peak_megabytes())

@@ -52,11 +52,12 @@ from jaxjd.io.prices import read_prices
 from jaxjd.market.curve import Curve
 from jaxjd.market.dividends import Dividends
 from jaxjd.market.market import Market
-from jaxjd.models.base import LevyModel, Model
+from jaxjd.models.base import Model
 from jaxjd.models.cev import CEV
 from jaxjd.models.composed import CIR, Sum, TimeChanged
 from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
+from jaxjd.models.levy import LevyModel
 from jaxjd.models.meixner import Meixner
 from jaxjd.models.piecewise_heston import PiecewiseHeston
 from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion

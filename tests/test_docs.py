@@ -184,6 +184,15 @@ def test_the_gap_example():
         close(found[row["model"]["type"]][column], row["price"], 1e-7)
 
 
+@pytest.mark.exhaustive
+def test_the_learned_density_example():
+    names = runpy.run_path("examples/learned_density.py")
+    model, x = names["learned"].model, np.linspace(-25, 25, 200_001)
+    assert names["learned"].rmse < 1.05 * names["kou"].rmse
+    jumps = np.trapezoid(np.expm1(0.5 * x) * model.levy_density(x), x)
+    close(model.exponent(np.array(0.5)), model.sigma**2 / 8 + jumps, 1e-6)
+
+
 @slow
 def test_the_seb_study():
     table = runpy.run_path("examples/seb_study.py")["table"]

@@ -98,7 +98,7 @@ class _Equation(NamedTuple):
         real, imag = cx.stored_parts(2 * cx.times(self.a, h) - self.b)
         matrix = self.matrix[..., None]
         return linear.batch_last_inverse(
-            (np.eye(len(h))[..., None] - matrix * real, -matrix * imag)
+            (jnp.eye(len(h))[..., None] - matrix * real, -matrix * imag)
         )
 
 

@@ -36,6 +36,11 @@ def thin_product(left: Array, right: Array) -> Array:
     return add_up(left[:, n, None] * right[n] for n in range(len(right)))
 
 
+def row_by_row(left: Array, right: Array) -> Array:
+    """left @ right.T. In one kernel XLA vectorises a matrix times a vector, but not times a matrix."""
+    return lax.map(lambda row: right @ row, left)
+
+
 def add_up(terms: Iterable[Floats]) -> Array:
     """The sum of a few arrays, written out so that XLA fuses it."""
     return jnp.asarray(functools.reduce(operator.add, terms))

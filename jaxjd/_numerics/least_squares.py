@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._core.pytree import namespace
+from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.types import Floats
+from jaxjd._numerics.fusion import row_by_row
 
 _LONGEST_STEP = 1.5
+_LONG_SEARCH = 50  # Steps.
 _ROUNDING = 1e-11  # A relative change in the cost below this is within its noise.
 
 
@@ -65,7 +67,8 @@ class Solution(NamedTuple):
 
     @property
     def normal(self) -> Array:
-        return self.jacobian @ self.jacobian.T
+        jacobian = self.jacobian
+        return row_by_row(jacobian, jacobian) if is_traced(jacobian) else jacobian @ jacobian.T
 
     def unexplained(self, old: "Solution") -> Array:
         return (self.jacobian - old.jacobian) @ self.residuals
@@ -180,7 +183,10 @@ def advance(
     step = trial - best.z
     plain = -step @ (best.gradient + normal @ step / 2)
     promised = jnp.stack([plain, plain - step @ correction @ step / 2])
-    flat = abs(promised).max() < 1e-19 * abs(best.cost)
+    # A long search creeps along directions that the data hardly determine. Their last digits are
+    # not worth it, while a short search gets them in a step or two.
+    negligible = jnp.where(best.steps > _LONG_SEARCH, 100 * _ROUNDING, 1e-19)
+    flat = abs(promised).max() < negligible * abs(best.cost)
     resolution = jnp.sqrt(jnp.finfo(step.dtype).eps) / 10
     done = ~(abs(step).max() > resolution) | flat | (best.steps >= max_steps)
     return Search(best, trial, promised, damping, correction, corrected, done)

@@ -23,7 +23,8 @@ from jaxjd.calibration.spreads import problem as spreads
 from jaxjd.engines.base import Method
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.table import choose_method
-from jaxjd.models.base import Model, SmileSummary, require_martingale
+from jaxjd.models.base import Model, require_martingale
+from jaxjd.models.summary import SmileSummary
 
 _JUDGE = Contour()  # The end of the search is worth all the nodes that it needs.
 

@@ -223,6 +223,10 @@ def set_strikes(chain: Chain, market: Market, conventions: Conventions) -> None:
     own_columns = ("structure", "delta", "vol_spread", "has_unit")
     chain.columns = {n: x[rows] for n, x in chain.columns.items() if n not in own_columns}
     chain["strike"], chain["kind"], chain["implied_vol"], spread = np.array(options).T
+    if spread.any() and not spread.all():
+        chain.assume(
+            f"{np.sum(spread == 0)} quotes have no spread, so their bid and ask are the mid."
+        )
     if spread.any():
         chain["bid_vol"], chain["ask_vol"] = (
             chain["implied_vol"] + x * spread for x in (-0.5, 0.5)

@@ -15,7 +15,8 @@ from jaxjd.calibration.objective import joined, size_of
 from jaxjd.calibration.quotes import Quotes
 from jaxjd.engines.base import Method
 from jaxjd.engines.contour.method import Contour
-from jaxjd.models.base import Model, SmileSummary
+from jaxjd.models.base import Model
+from jaxjd.models.summary import SmileSummary
 
 METHOD = Contour(max_nodes=2048)  # A wild trial point is not worth more.
 PRIOR_WEIGHT = 1e-4

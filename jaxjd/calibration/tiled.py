@@ -9,17 +9,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxjd._core.packing import Table
 from jaxjd._core.pytree import Pytree
 from jaxjd._core.table_programs import TableProgram
 from jaxjd._core.types import Floats
 from jaxjd._numerics import least_squares as lsq
-from jaxjd._numerics.fusion import materialize
+from jaxjd._numerics.fusion import materialize, row_by_row
 from jaxjd._numerics.least_squares import Search, Solution
 from jaxjd.calibration.coordinates import Coordinates
-from jaxjd.calibration.objective import Details, Objective, Penalties, Targets
+from jaxjd.calibration.objective import Details, Objective, Penalties, Targets, joined
 from jaxjd.engines.base import Method
 from jaxjd.engines.contour import tiles
 from jaxjd.engines.contour.law import FirstOrder, Sensitivities
@@ -99,14 +99,20 @@ def _step(settings: Table, searches: Table, *priced: Table) -> tuple[Table, Tabl
     is_free = np.isin(np.arange(len(columns.in_parameters)), box.free)
     slopes = jnp.where(is_free[:, None], columns.in_parameters, 0)
 
-    def residuals(z: Array) -> tuple[Array, Details]:
-        # The price as a linear function of the parameters has the right value and first derivative.
-        numbers = materialize(box.values(z))
-        moves = numbers - lax.stop_gradient(numbers)
-        misses, details = setting.targets.residuals(columns.value + moves @ slopes, ok)
-        return jnp.concatenate([setting.penalties.residuals(box, z), misses]), details
-
-    new = materialize(lsq.linearise(residuals, search.trial, search.best.steps + 1))
+    # Each miss depends on its own price alone, so one pass gives all their slopes in the prices.
+    misses, in_value, details = materialize(
+        jax.jvp(
+            lambda value: setting.targets.residuals(value, ok),
+            (columns.value,),
+            (jnp.ones_like(columns.value),),
+            has_aux=True,
+        )
+    )
+    z = search.trial
+    jacobian = row_by_row(box.slopes(z), materialize(slopes.T)) * in_value
+    own = lsq.linearise(lambda z: (setting.penalties.residuals(box, z), None), z)
+    both = joined([(own.residuals, own.jacobian), (misses, jacobian)])
+    new = materialize(Solution(z, *both, details, search.best.steps + 1))
     search = lsq.advance(search, new, box.lower, box.upper, setting.max_steps)
     # The evaluation queued after the last step is never read. A model of NaN ends it at once.
     trial = jnp.where(search.done, jnp.nan, search.trial)

@@ -17,7 +17,8 @@ from jaxjd.contracts.base import Contract
 from jaxjd.contracts.terms import Vanilla
 from jaxjd.contracts.vanilla import pays
 from jaxjd.market.market import Market
-from jaxjd.models.base import Model, deviation
+from jaxjd.models.base import Model
+from jaxjd.models.moments import deviation
 
 _ROUNDING = 45  # In epsilons of the larger of forward and strike: 1e-14 in float64.
 _SOLVER_CHECKS = np.geomspace(0.3, 100, 8)  # Frequencies, times the standard deviation of X.

@@ -18,9 +18,10 @@ from jaxjd.calibration import coordinates as chart
 from jaxjd.calibration.calibrate import starting_models
 from jaxjd.estimation import likelihood as mle
 from jaxjd.estimation.returns import as_returns
-from jaxjd.models.base import Model, SmileSummary
+from jaxjd.models.base import Model
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
 from jaxjd.models.subordinated import VarianceGamma
+from jaxjd.models.summary import SmileSummary
 from jaxjd.models.tempered_stable import CGMY, TemperedStable
 
 

@@ -2,8 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxjd._core.types import Floats, Numbers, Numeric, Tree
 from jaxjd._numerics import complex_math as cx
 from jaxjd.models import martingale, moments
 from jaxjd.models.steps import Move, State, Tick, VariancePieces
+from jaxjd.models.summary import SmileSummary
 
 Strip = tuple[Floats, Floats]
 FINITE_FORWARD = "so that the forward is finite"
@@ -41,24 +42,6 @@ _FACTS = (
     "around",
     "has_exact_steps",
 )
-
-
-class SmileSummary(NamedTuple):
-    """What a fit knows before it starts: variances per year at the money, and the skew's sign."""
-
-    short: Floats
-    long: Floats
-    skew: Floats
-    spot: Floats = 1.0
-    expiries: Sequence[float] = (1.0,)
-
-    @property
-    def variance(self) -> Floats:
-        return (self.short + self.long) / 2
-
-    def share(self, fraction: float) -> "SmileSummary":
-        """The level for one of several factors."""
-        return self._replace(short=fraction * self.short, long=fraction * self.long)
 
 
 def compiled(
@@ -90,6 +73,8 @@ class Model(Record):
         1.0
     """
 
+    _is_base = True  # A user's new law falls back on the nearest class that says this.
+
     regular: ClassVar[bool] = False
     """True promises that `log_mgf` is analytic off the real axis, and that its real part swings
     only by `ripple`. Other models are probed more densely and priced on two contours."""
@@ -115,7 +100,7 @@ class Model(Record):
         for name in {"exponent", "strip", "levy_density"} & own.keys():
             setattr(cls, name, standard_promotion(own[name]))
         if not is_own_class(cls):
-            base = LevyModel if issubclass(cls, LevyModel) else Model
+            base = next(parent for parent in cls.__mro__ if "_is_base" in parent.__dict__)
             forget_inherited(cls, base, _LAW, _FACTS)
             forget_inherited(cls, base, ["sample"], ["step", "pathwise"])
 
@@ -319,55 +304,6 @@ class Model(Record):
         return lax.complex(nearby.real.max(0), nearby[0].imag)
 
 
-class LevyModel(Model):
-    """A Lévy process. A subclass gives its parameters, `exponent` and `strip`, and for paths `sample`.
-
-    The exponent is written ψ. Then log M(s) = maturity (ψ(s) - s ψ(1)).
-
-    Example:
-        >>> class Brownian(jd.LevyModel):
-        ...     sigma: float = jd.parameter(jd.Positive, typical=0.2)
-        ...     def exponent(self, s):
-        ...         return self.sigma**2 * s**2 / 2
-        ...     def strip(self, maturity):
-        ...         return -jnp.inf, jnp.inf
-        >>> round(float(Brownian(0.2).martingale_drift()), 4)
-        -0.02
-    """
-
-    @abc.abstractmethod
-    def exponent(self, s: Array) -> Array:
-        """log E[exp(sL)] for one year's increment L. Any drift will do: `log_mgf` replaces it."""
-
-    @compiled
-    def log_mgf(self, s: Array, maturity: Array) -> Array:
-        return maturity * (self.exponent(s) + s * self.martingale_drift())
-
-    def martingale_drift(self) -> Array:
-        """The drift per year that, added to `exponent`, makes E[exp(X)] = 1."""
-        return -self.exponent(cx.as_complex(1.0)).real
-
-    @property
-    def is_levy(self) -> bool:
-        return True
-
-    def transition(self, s: Array, w: State, start: Array, end: Array) -> tuple[Array, State]:
-        return self.log_mgf(s, end - start), ()
-
-    def sample(self, key: Array, dt: Array, size: int) -> Array:
-        """`size` draws of L over the time `dt`, with the drift that `exponent` has."""
-        raise NotImplementedError
-
-    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
-        return (), Move(
-            self.martingale_drift() * tick.dt, 0.0, self.sample(key, tick.dt, tick.size)
-        )
-
-    @property
-    def has_sampler(self) -> bool:
-        return type(self).sample is not LevyModel.sample or type(self).step is not LevyModel.step
-
-
 class Scaled(Model):
     """A model of unknown parameters, with its log M multiplied by a factor."""
 
@@ -410,8 +346,3 @@ def require_martingale(model: Model) -> None:
 
 def _has_users_law(model: Model) -> bool:
     return model.has_transform and not is_own_class(type(model))
-
-
-def deviation(model: Model, maturity: Array) -> Array:
-    """About the standard deviation of X."""
-    return lax.stop_gradient(jnp.sqrt(1e-8 - 8 * model.log_mgf(0.5, maturity).real))

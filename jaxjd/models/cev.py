@@ -14,8 +14,9 @@ from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws
 from jaxjd._numerics.fusion import add_up
 from jaxjd.market.market import Market, log_growth
-from jaxjd.models.base import Model, SmileSummary
+from jaxjd.models.base import Model
 from jaxjd.models.steps import Move, State, Tick
+from jaxjd.models.summary import SmileSummary
 
 
 class CEV(Model):

@@ -13,12 +13,14 @@ from jaxjd._core.records import Record, nested, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd._numerics import riccati
 from jaxjd._numerics.fusion import add_up
-from jaxjd.models.base import ExplodingModel, LevyModel, Model, SmileSummary, Strip, compiled
+from jaxjd.models.base import ExplodingModel, Model, Strip, compiled
 from jaxjd.models.jump_diffusion import Kou
+from jaxjd.models.levy import LevyModel
 from jaxjd.models.square_root import pace, variance_step
 from jaxjd.models.steps import Move, State, Tick
 from jaxjd.models.stochastic_volatility import Heston
 from jaxjd.models.subordinated import NIG
+from jaxjd.models.summary import SmileSummary
 
 
 def _as_parts(parts: object, name: str) -> tuple[Model, ...]:

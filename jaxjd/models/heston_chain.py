@@ -40,7 +40,7 @@ def _zeros(s: Array, w: Array, stretches: Stretch) -> Array:
 def backward(s: Array, w: Array, stretches: Stretch) -> tuple[Array, Array, Array]:
     """The transition's constant and loading, and whether it is finite."""
 
-    def earlier(found: tuple[Array, ...], one: Stretch) -> tuple[tuple[Array, ...], None]:
+    def earlier(found: Any, one: Stretch) -> tuple[Any, None]:
         def used(total: Array, w: Array, finite: Array) -> tuple[Array, ...]:
             piece, (constant, loading) = heston(one.row), _through(s, w, one.row, one.span)
             finite &= piece.transition_is_finite(s.real, (w.real,), jnp.zeros(()), one.span)
@@ -68,7 +68,7 @@ def _slopes(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array,
     (s, v0, stretches), (_, v0_change, changes) = primals, tangents
     zero, units = _zeros(s, s, stretches), jnp.eye(6)
 
-    def earlier(w: Array, one: Stretch) -> tuple[Array, tuple[Array, tuple[Array, Array]]]:
+    def earlier(w: Array, one: Stretch) -> tuple[Array, Any]:
         def along(unit: Array) -> Any:
             direction = zero + unit[0], unit[1:5], jnp.full_like(one.span, unit[5])
             return jax.jvp(functools.partial(_through, s), (w, one.row, one.span), direction)

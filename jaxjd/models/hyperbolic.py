@@ -11,7 +11,9 @@ from jaxjd._core.records import Rule, as_real, parameter
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics import bessel
 from jaxjd._numerics import complex_math as cx
-from jaxjd.models.base import FINITE_FORWARD, LevyModel, SmileSummary, Strip
+from jaxjd.models.base import FINITE_FORWARD, Strip
+from jaxjd.models.levy import LevyModel
+from jaxjd.models.summary import SmileSummary
 
 
 class GeneralizedHyperbolic(LevyModel):

@@ -11,7 +11,9 @@ from jaxjd._core.domains import Domain, NonNegative, Positive
 from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics import complex_math as cx
-from jaxjd.models.base import FINITE_FORWARD, LevyModel, SmileSummary, Strip
+from jaxjd.models.base import FINITE_FORWARD, Strip
+from jaxjd.models.levy import LevyModel
+from jaxjd.models.summary import SmileSummary
 
 
 class Meixner(LevyModel):

@@ -15,7 +15,7 @@ _LOG_NORMALS = np.arange(-24.0, 2.4, 0.08)
 class Law(Protocol):
     """What these functions ask of a model."""
 
-    def log_mgf(self, s: Array, maturity: Array) -> Array: ...
+    def log_mgf(self, s: Floats, maturity: Array) -> Array: ...
     def strip(self, maturity: Array) -> tuple[Floats, Floats]: ...
     def has_moment(self, s: Array, maturity: Array) -> Array: ...
 
@@ -63,3 +63,8 @@ def variation_exponent(model: Law, z: Array, maturity: Array) -> tuple[Array, Ar
     s = 1j * jnp.sqrt(2 * z)[..., None] * n
     terms = weights * model.log_mgf(s, jnp.asarray(maturity)[..., None]).real
     return terms.sum(-1), lax.stop_gradient(abs(terms @ (-1.0) ** np.arange(len(n))))
+
+
+def deviation(model: Law, maturity: Array) -> Array:
+    """About the standard deviation of X."""
+    return lax.stop_gradient(jnp.sqrt(1e-8 - 8 * model.log_mgf(0.5, maturity).real))

@@ -15,15 +15,18 @@ from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws
 from jaxjd._numerics.fusion import materialize
 from jaxjd.models import moments
-from jaxjd.models.base import FINITE_FORWARD, Model, SmileSummary, Strip, compiled
+from jaxjd.models.base import FINITE_FORWARD, Model, Strip, compiled
 from jaxjd.models.steps import Move, State, Tick, with_diffusion
+from jaxjd.models.summary import SmileSummary
 
 STAGES = 8
 """A jump is the sum of this many exponentials, so its size varies by 35% of its mean."""
 
+_REVIVAL = np.cos(2 * np.pi / (STAGES + 1)) ** (STAGES + 1)  # The second peak of cos⁸θ cos 8θ.
+
 _RATIO = 1.5  # Between neighbouring sizes. Their laws overlap, so the jumps' density is smooth.
 _RUNGS = 4 * _RATIO ** -np.arange(13.0)
-_LADDER = np.concatenate([[0], -_RUNGS, _RUNGS[:2:-1]])
+_LADDER = np.concatenate([[0], -_RUNGS, _RUNGS[:0:-1]])
 """The sizes that a fit uses, over the volatility. Markets fall further than they rise."""
 _LARGEST_RISE = 2.0  # Past it, E[exp(J)] comes from jumps that almost never happen.
 
@@ -94,6 +97,19 @@ class PiecewiseJumpDiffusion(Model):
     def log_mgf(self, s: Array, maturity: Array) -> Array:
         total = materialize(self.spans(maturity) @ self.variance)
         return (total * unit_exponents(s, self.jump_size)).sum(-1)
+
+    def envelope(self, s: Array, maturity: Array) -> Array:
+        """Up a vertical line a jump's transform is A cos⁸θ exp(8iθ), which dips and then revives.
+
+        Each real part is raised to the most that it reaches from there on.
+        """
+        total, sizes = self.spans(maturity) @ self.variance, self.jump_size
+        base = 1 - s[..., None] * sizes / STAGES
+        power, on_axis = cx.reciprocal(base) ** STAGES, base.real**-STAGES
+        revival = jnp.minimum(cx.abs2(base) ** (-STAGES // 2), _REVIVAL * on_axis)
+        counts = total / jnp.where(sizes != 0, sizes**2 * (1 + 1 / STAGES), 1)
+        excess = materialize(counts * jnp.maximum(revival - power.real, 0))
+        return self.log_mgf(s, maturity) + excess.sum(-1)
 
     def strip(self, maturity: Numeric) -> Strip:
         fall, rise = (jnp.max(sign * self.jump_size, initial=0) for sign in (-1, 1))

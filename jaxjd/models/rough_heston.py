@@ -11,8 +11,9 @@ from jaxjd._core.domains import Between, NonNegative
 from jaxjd._core.records import parameter
 from jaxjd._core.types import Numbers
 from jaxjd._numerics import draws, fractional, riccati
-from jaxjd.models.base import ExplodingModel, SmileSummary, compiled
+from jaxjd.models.base import ExplodingModel, compiled
 from jaxjd.models.steps import Move, State, Tick
+from jaxjd.models.summary import SmileSummary
 
 _CHECKING_NODES, _NODES, _MOST_NODES = 16, 20, 30
 _LOG_STEP = 1.2

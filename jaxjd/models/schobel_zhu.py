@@ -12,8 +12,9 @@ from jaxjd._core.types import Numbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import riccati
 from jaxjd._numerics.elementary import polynomial
-from jaxjd.models.base import ExplodingModel, SmileSummary, compiled
+from jaxjd.models.base import ExplodingModel, compiled
 from jaxjd.models.steps import Move, State, Tick
+from jaxjd.models.summary import SmileSummary
 
 _TERMS = range(9)
 

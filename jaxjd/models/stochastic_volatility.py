@@ -15,7 +15,7 @@ from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Floats, Numbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws, riccati
-from jaxjd.models.base import ExplodingModel, Model, SmileSummary, compiled
+from jaxjd.models.base import ExplodingModel, Model, compiled
 from jaxjd.models.jump_diffusion import (
     Merton,
     intensity_parameter,
@@ -24,6 +24,7 @@ from jaxjd.models.jump_diffusion import (
 )
 from jaxjd.models.square_root import heston_step, pace
 from jaxjd.models.steps import Move, NormalJumps, State, Tick, VariancePieces
+from jaxjd.models.summary import SmileSummary
 
 
 class SquareRootVariance(ExplodingModel):

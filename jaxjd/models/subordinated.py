@@ -12,9 +12,11 @@ from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd._numerics import bessel, draws
 from jaxjd._numerics import complex_math as cx
-from jaxjd.models.base import FINITE_FORWARD, LevyModel, SmileSummary, Strip
+from jaxjd.models.base import FINITE_FORWARD, Strip
 from jaxjd.models.hyperbolic import GeneralizedHyperbolic
+from jaxjd.models.levy import LevyModel
 from jaxjd.models.steps import Move, State, Tick
+from jaxjd.models.summary import SmileSummary
 
 
 class SubordinatedBrownian(LevyModel):

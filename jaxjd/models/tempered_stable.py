@@ -11,8 +11,10 @@ from jaxjd._core.domains import Above, Below, NonNegative, Positive
 from jaxjd._core.records import parameter
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics import complex_math as cx
-from jaxjd.models.base import LevyModel, SmileSummary, Strip
+from jaxjd.models.base import Strip
+from jaxjd.models.levy import LevyModel
 from jaxjd.models.steps import Move, State, Tick, with_diffusion
+from jaxjd.models.summary import SmileSummary
 from jaxjd.models.tempered_draws import draw_side
 
 

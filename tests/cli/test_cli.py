@@ -10,7 +10,7 @@ import jaxjd as jd
 from jaxjd.calibration.coordinates import by_name, with_values
 from jaxjd.cli import main
 from jaxjd.io.shocks import read_shocks
-from tests.support import ROOT, TYPICAL, close
+from tests.support import ROOT, TYPICAL, close, market_file
 
 SAVED = ROOT / "tests" / "data" / "fit_format_1.json"
 KOU = (
@@ -80,6 +80,43 @@ def test_greeks_and_other_contracts(run, tmp_path):
     close(price, 10.053066027401712, 1e-8)
     for name in ("greeks.png", "density.png"):
         assert (tmp_path / name).read_bytes().startswith(PNG)
+
+
+def test_a_table_by_delta_is_fitted_inside_its_spreads(run, tmp_path):
+    table = ROOT / "tests" / "data" / "inputs" / "fx_by_delta.xlsx"
+    command = f"calibrate {table} --spot 1.25 --rate 0.03 --dividend 0.05 --model pjd"
+    assert "Pass --delta 'spot'" in run(command, 1)
+    out = run(f"{command} --delta spot --robust 0.01 --out fit.json --plot fit.png")
+    assert "100.0% of the quotes are inside" in out and "variance.0" not in out
+    found = run("greeks --fit fit.json --strike 1.1144682 --maturity 0.5 --kind put --json")
+    put = jd.European(1.1144682, 0.5, "put")
+    close(jd.implied_vol(found["price"], put, jd.Market(1.25, 0.03, 0.05)), 0.121, 0.00125)
+    assert found["d_variance.0.0"][0] > 0
+
+
+@pytest.mark.slow
+def test_an_exotic_under_a_fitted_surface_gets_a_warning(capsys):
+    model = "--model pjd --set variance=0.04/0.09 jump_size=0 times=0.5 --spot 100"
+    terms = "--contract forward-start --moneyness 1 --start 0.5 --maturity 1.5 --json"
+    with pytest.raises(SystemExit):
+        main(f"price {model} {terms}".split())
+    out, errors = capsys.readouterr()
+    close(json.loads(out)["price"], 11.923538474, 1e-8)  # Black's, at a volatility of 30%.
+    assert "not how they will move" in errors
+
+
+@pytest.mark.exhaustive
+def test_the_index_and_its_vix_are_fitted_together(run, tmp_path):
+    file = market_file("spx_vix_snapshot_2026-04-09.csv")
+    command = f"calibrate {file} --vix {file} --kind call --model heston"
+    record = run(f"{command} --json --plot fit.png --out fit.json")
+    (index, vix), (index_alone, vix_alone) = record["sets"], record["index_alone"]["sets"]
+    assert (index["quotes"], vix["quotes"]) == (1734, 274)
+    assert index_alone["rmse"] < index["rmse"] and vix["price_rmse"] < vix_alone["price_rmse"]
+    assert jd.load_fit(tmp_path / "fit.json").market.spot > 6000
+    assert "fit to the index alone" in run(command)
+    assert run(f"{command} --vix-weight 9 --json")["sets"][1]["price_rmse"] < vix["price_rmse"]
+    assert "no variance state" in run(command.replace("heston", "kou"), 1)
 
 
 def test_format_1_opens_whole():

@@ -60,6 +60,8 @@ def test_strikes_match_quantlibs_calculator():
             "Tenor,ATM,25D Call,25D Put,Foreign rate\n1M,10,9.9,10.7,5%\n1Y,11,10.5,12,5%",
             {"dividend": None},
         ),
+        ("25D Put,25D Call,ATM,Tenor\n%,%,%,-\n10.7,9.9,10,1M\n12,10.5,11,1Y", {}),
+        (",,Date,Tenor,ATM,25C,25P\n,,2026-03-12,1M,10,9.9,10.7\n,,2026-03-12,1Y,11,10.5,12", {}),
         (pd.read_csv(io.StringIO(CLEAN), index_col=0), {}),
     ],
 )

@@ -43,6 +43,38 @@ def test_prices_match_a_plain_integral(maturity):
     close(jd.price(MODEL, jd.European(STRIKES, maturity), MARKET), expected, 1e-8)
 
 
+def on_a_fine_line(model, maturity, strikes):
+    """Calls for a forward of 1, by Gauss-Legendre panels up Lewis's line."""
+    total = np.diff(np.minimum([0, *model.times, np.inf], maturity)) @ model.variance
+    sizes, (x, w) = model.jump_size[1:].astype(np.longdouble), np.polynomial.legendre.leggauss(24)
+    edges = np.append(np.arange(0, 4, 0.25), np.arange(4, (80 / total[0]) ** 0.5 + 6, 2))
+    half = np.diff(edges)[:, None] / 2
+    u, weights = (edges[:-1, None] + half * (x + 1)).ravel(), (half * w).ravel()
+
+    def exponent(s):
+        jumps = (1 - s[:, None] * sizes / 8) ** -8 - 1
+        return total[0] * s**2 / 2 + jumps @ (total[1:] / (1.125 * sizes**2))
+
+    s = 0.5 + 1j * u
+    terms = np.exp(exponent(s) - s * exponent(np.ones(1))).astype(complex) * weights / (u**2 + 0.25)
+    return 1 - strikes**0.5 / np.pi * (np.exp(-1j * np.log(strikes)[:, None] * u) @ terms).real
+
+
+def test_random_models_meet_the_tolerance():
+    """Many jumps of one size make the transform die away and then revive."""
+    random = np.random.default_rng(0)
+    draw = lambda low, high, size=None: np.exp(random.uniform(np.log(low), np.log(high), size))  # noqa: E731
+    for n in range(150):
+        variance = draw(1e-4, 0.2, (3, 4)) * (random.random((3, 4)) > 0.3)
+        variance[:, 0] = draw(1e-4, 0.1, 3)
+        sizes = np.append(0, random.choice([-1, 1], 3) * draw(0.003, 1.2, 3))
+        model = jd.PiecewiseJumpDiffusion(variance, sizes, np.sort(draw(0.02, 2, 2)))
+        maturity = draw(0.02, 8) if n % 5 else model.times[0]
+        strikes = np.exp(np.linspace(-1, 0.8, 8) * maturity**0.5)
+        found = jd.price(model, jd.European(strikes, maturity), jd.Market(1.0))
+        close(found, on_a_fine_line(model, maturity, strikes), 1e-10 * strikes.clip(1))
+
+
 def test_a_jump_has_a_gamma_law_and_the_variances_add_up():
     size, s = -0.2, 1.7
     one = jd.PiecewiseJumpDiffusion([[0.03]], [size], [])

@@ -15,7 +15,8 @@ from jaxjd.engines.base import Method, Valuation, within_bounds
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.rows import by_row
 from jaxjd.market.market import Market
-from jaxjd.models.base import Model, deviation
+from jaxjd.models.base import Model
+from jaxjd.models.moments import deviation
 
 
 class Affine(Method):

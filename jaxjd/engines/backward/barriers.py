@@ -16,7 +16,8 @@ from jaxjd.engines.backward import variance_carrier
 from jaxjd.engines.backward.induction import Induction, Strip
 from jaxjd.engines.backward.on_dates import carried, scale_of
 from jaxjd.market.market import Market
-from jaxjd.models.base import Model, deviation
+from jaxjd.models.base import Model
+from jaxjd.models.moments import deviation
 
 _COUNTS = 16.0 * 2 ** np.arange(7)
 # The least distance from a barrier, in a period's deviations. What the series omits is exp(-2.5 x).

@@ -14,7 +14,8 @@ from jaxjd.engines.backward.reach import drift_range, reach
 from jaxjd.engines.backward.stepping import Convergence, Grid, Problem
 from jaxjd.engines.backward.variance_grid import ExerciseGrid
 from jaxjd.market.curve import accrued
-from jaxjd.models.base import Model, deviation
+from jaxjd.models.base import Model
+from jaxjd.models.moments import deviation
 
 _LATTICES = (512, 2048, 8192, 32768)
 # The error in time goes as its step to the power 1.5, so steps are refined faster than nodes.

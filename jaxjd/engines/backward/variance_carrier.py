@@ -15,7 +15,8 @@ from jaxjd.engines.backward.induction import Induction
 from jaxjd.engines.backward.reach import drift_range, reach
 from jaxjd.engines.backward.variance_grid import LEVELS, Axis, Operator
 from jaxjd.market.market import Market, log_growth
-from jaxjd.models.base import Model, deviation
+from jaxjd.models.base import Model
+from jaxjd.models.moments import deviation
 from jaxjd.models.steps import VariancePieces
 
 _STEPS = 24  # On the coarsest grid, for a stretch as long as the maturity.

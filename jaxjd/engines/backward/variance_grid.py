@@ -16,7 +16,8 @@ from jax.scipy.special import ndtr
 from jaxjd._core.types import Floats
 from jaxjd._numerics import interpolation, linear
 from jaxjd._numerics.fusion import add_up, materialize
-from jaxjd.models.base import Model, deviation
+from jaxjd.models.base import Model
+from jaxjd.models.moments import deviation
 from jaxjd.models.steps import VariancePieces
 
 LEVELS = ((64, 12), (128, 18), (256, 28), (512, 44))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxjd.engines.monte_carlo.estimate import Estimate, Plan, estimate, standard_error
 from jaxjd.engines.monte_carlo.paths import Inputs, Steps
 from jaxjd.engines.monte_carlo.skeleton import REPLICATES
-from jaxjd.models.base import deviation
+from jaxjd.models.moments import deviation
 
 _FINER = 4.0  # Two runs differ by this factor in their steps,
 _LEAST_FINER = 1.4  # or where dates stand in the way, by at least this.

@@ -12,7 +12,7 @@ from jaxjd.calibration.deltas import ATM, BUTTERFLY, CALL, EITHER, PUT, REVERSAL
 from jaxjd.io.chains import columns
 from jaxjd.io.chains.headers import TERMS, Description, usual_meaning
 from jaxjd.io.tables import cells, remarks, units
-from jaxjd.io.tables.rows import Cell, Grid, Percent, Row
+from jaxjd.io.tables.rows import Cell, Grid, Percent, Row, as_rows
 from jaxjd.io.tables.table import Table, key
 
 _STRUCTURES = {
@@ -23,7 +23,7 @@ _STRUCTURES = {
     PUT: "puts?|p",
 }
 _FIELDS = {"mid": "mid", "spread": "spread|sprd", "bid": "bid", "ask": "ask|offer"}
-_FILLER = r"volatility|vols?|iv|pct|percent|%"
+_FILLER = r"volatility|vols?|iv|pct|percent|decimal|%"
 _NUMBER = r"-?(?:\d+(?:[.,]\d+)?|[.,]\d+)"
 _WORD = re.compile(
     "|".join([_NUMBER, _FILLER, "delta", *_FIELDS.values(), *_STRUCTURES.values(), "[dδ]"])
@@ -44,7 +44,7 @@ class Label(NamedTuple):
 
 def label(cell: Cell) -> Label | None:
     """None unless every word is accounted for."""
-    text = re.sub(r"(?<=[a-z])\.\d$|\bunnamed: \w+", "", cells.plain(str(cell)[:80]))
+    text = re.sub(r"\(-\)|(?<=[a-z])\.\d$|\bunnamed: \w+", "", cells.plain(str(cell)[:80]))
     text = re.sub(r"(?<=\w)-|[_()\[\]]", " ", text.replace("−", "-"))
     named = [x for x in re.findall(r"\b[a-z]{3}\b", text) if _WORD.sub("", x) and _is_side(text)]
     text = text.replace(named[0], " ") if named else text
@@ -76,6 +76,7 @@ def _are_deltas(texts: list[Cell], corner: Cell) -> bool:
     labels = [found for text in texts if (found := label(text))]
     is_plain = sum(one.structure != EITHER or one.names_delta for one in labels) > 1
     in_corner = bool(re.search(r"(^|[/\\] ?)deltas?\W*($|[/\\])", cells.plain(str(corner))))
+    texts = [text for text in texts if text != corner or label(text)]
     digits = [text for text in texts if re.search(r"\d", str(text)) and not label(text)]
     has_unit = any(re.search(r"\d ?d", cells.plain(str(text))) for text in texts)
     has_centre = any(one.structure == ATM for one in labels) and (has_unit or len(texts) == 1)
@@ -88,34 +89,62 @@ def _is_tenor(cell: Cell) -> bool:
 
 
 def across(grid: Grid, index: int) -> Grid | None:
-    """The grid with one header row of deltas at `index` and tenors down, if that row heads such a table."""
-    (line, top), below = grid.rows[index], grid.rows[index + 1 :]
-    if not below or len(top) < 2:
+    """The grid with one header row of deltas at `index` and tenors first, if that row heads such a table."""
+    margin = min(_first_filled(row.cells) for row in grid.rows[index : index + 4])
+    top = grid.rows[index].cells[margin:]
+    texts = [cell for cell in top if cell != "" and not _is_term(cell)]
+    has_tenors, has_labels = all(map(_is_tenor, top[1:])), _are_deltas(texts, top[0])
+    if len(top) < 2 or not (has_tenors or has_labels or "delta" in map(key, top)):
         return None
-    has_tenors = all(map(_is_tenor, top[1:]))
-    body = remarks.split(below, [0])[0] if has_tenors or "delta" in map(key, top) else []
+    header, *below = (row._replace(cells=row.cells[margin:] or [""]) for row in grid.rows[index:])
+    body = remarks.split([row for row in below if any(row.cells)], [0])[0]
     side = [row.cells[0] for row in body]
     if has_tenors and all(map(label, side)) and _are_deltas(side, top[0]):
         turned = itertools.zip_longest(top, *(row.cells for row in body), fillvalue="")
-        rows = [Row(line, list(column)) for column in turned]
+        rows = [Row(header.line, list(column)) for column in turned]
         rows[0].cells[0] = "tenor"
-    elif _are_deltas([cell for cell in top[1:] if cell != ""], top[0]):
-        rows = _with_one_header(grid.rows[index], below)
-    elif not (rows := _from_list(grid.rows[index], body)):
+    elif has_labels:
+        rows = _tenors_first(grid.name, _with_one_header(header, below))
+    elif not (rows := _from_list(header, body)):
         return None
-    return grid._replace(rows=[*grid.rows[:index], *rows])
+    return grid._replace(rows=[*grid.rows[:index], *as_rows(grid.name, rows)])
+
+
+def _first_filled(row: list[Cell]) -> int:
+    return next(n for n, cell in enumerate(row) if cell != "")
+
+
+def _is_term(header: Cell) -> bool:
+    found = usual_meaning(re.split(r"[/\\]", str(header))[0])
+    return found is not None and found.name in TERMS
 
 
 def _with_one_header(top: Row, below: list[Row]) -> list[Row]:
     """Joins a second row of Bid, Ask, Mid or Spread to the labels, each of which may span several."""
-    under = below[0].cells
-    if not any(re.fullmatch("|".join(_FIELDS.values()), key(cell)) for cell in under):
+    under = below[0].cells if below else []
+    is_field = [bool(re.fullmatch("|".join(_FIELDS.values()), key(cell))) for cell in under]
+    if not any(is_field):
         return [top, *below]
-    header, last = [top.cells[0] or under[0]], ""
-    for cell, field in itertools.zip_longest(top.cells[1:], under[1:], fillvalue=""):
-        last = last if cell == "" or key(cell).startswith("unnamed") else str(cell)
-        header.append(f"{last} {field}".strip() if field or cell else "")
+    header: list[Cell] = []
+    last: Cell = ""
+    for cell, field, joins in itertools.zip_longest(top.cells, under, is_field, fillvalue=""):
+        cell = "" if key(cell).startswith("unnamed") else cell
+        last = cell or last
+        header.append(f"{last} {field}" if joins else cell or field)
     return [Row(top.line, header), *below[1:]]
+
+
+def _tenors_first(name: str, rows: list[Row]) -> list[Row]:
+    """They are under a header that says so, or else in the first column that has no other meaning."""
+    header = rows[0].cells
+    others = (n for n, cell in enumerate(header) if not (label(cell) or usual_meaning(cell)))
+    place = next((n for n, cell in enumerate(header) if _is_term(cell)), next(others, None))
+    if place is None:
+        raise ValueError(
+            f"{name} has volatilities by delta, but no column of tenors. Head one Tenor"
+        )
+    filled = ((line, [*row, *[""] * (place + 1 - len(row))]) for line, row in rows)
+    return [Row(line, [row[place], *row[:place], *row[place + 1 :]]) for line, row in filled]
 
 
 def _from_list(top: Row, body: list[Row]) -> list[Row]:
@@ -169,6 +198,10 @@ def read(table: Table, given: Description) -> Options:
             chosen.setdefault(meaning.name, index)
         elif table.sample(index) and not (meaning and meaning.name in TERMS):
             warn(f"The column {cell!r} of {table.name} is no known delta, and is left out.")
+    if not groups:
+        raise ValueError(
+            f"{table.name} has no column whose header is ATM or a delta, such as 25D Call"
+        )
     if (first := usual_meaning(table.header[0])) and first.name == "days":
         chosen["days"] = chosen.pop("maturity")
     for row in table.body:
