@@ -103,9 +103,14 @@ def _starts(model: Model | type[Model], returns: np.ndarray, dt: float) -> list[
     skew = 0.2 * np.sign(np.mean((returns - returns.mean()) ** 3))
     starts = starting_models(model, (), lambda: SmileSummary(variance, variance, skew))
     if not starts[0].is_levy:
+        fault = (
+            "changes with time, so its returns are not alike"
+            if starts[0].has_independent_increments
+            else "has stochastic volatility, so its returns are not independent"
+        )
         raise TypeError(
-            f"estimate needs a Lévy model, such as Kou or NIG. {type(starts[0]).__name__} has stochastic"
-            " volatility, so its returns are not independent: fit it to options with calibrate"
+            f"estimate needs a Lévy model, such as Kou or NIG. {type(starts[0]).__name__} {fault}:"
+            " fit it to options with calibrate"
         )
     if not isinstance(model, type):
         return starts

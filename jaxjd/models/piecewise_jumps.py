@@ -1,5 +1,6 @@
 """A diffusion and jumps of many sizes, in amounts that change at set times."""
 
+import functools
 from collections.abc import Iterator
 from typing import ClassVar, Self
 
@@ -8,11 +9,13 @@ import numpy as np
 from jax import Array, lax, random
 
 from jaxjd._core.domains import Domain, NonNegative, Positive
+from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.pytree import namespace
 from jaxjd._core.records import Rule, matrix_parameter, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws
+from jaxjd._numerics.elementary import polynomial
 from jaxjd._numerics.fusion import materialize
 from jaxjd.models import moments
 from jaxjd.models.base import FINITE_FORWARD, Model, Strip, compiled
@@ -93,10 +96,20 @@ class PiecewiseJumpDiffusion(Model):
         # At a switch, the maturity's slope is the earlier piece's, which passing time meets.
         return xp.where(end > opens, xp.where(end <= closes, end, closes) - opens, 0)
 
+    def _added(self, start: Floats, end: Floats) -> Array:
+        """The variance that each size adds between two times."""
+        return materialize((self.spans(end) - self.spans(start)) @ self.variance)
+
+    def _between(self, s: Array, start: Floats, end: Floats) -> Array:
+        terms = cx.scale(unit_exponents(cx.as_complex(s), self.jump_size), self._added(start, end))
+        return materialize(terms.sum(-1))
+
     @compiled
     def log_mgf(self, s: Array, maturity: Array) -> Array:
-        total = materialize(self.spans(maturity) @ self.variance)
-        return (total * unit_exponents(s, self.jump_size)).sum(-1)
+        return self._between(s, 0.0, maturity)
+
+    def transition(self, s: Array, w: State, start: Array, end: Array) -> tuple[Array, State]:
+        return self._between(s, start, end), ()
 
     def envelope(self, s: Array, maturity: Array) -> Array:
         """Up a vertical line a jump's transform is A cos⁸θ exp(8iθ), which dips and then revives.
@@ -119,7 +132,7 @@ class PiecewiseJumpDiffusion(Model):
         return moments.variation_exponent(self, z, maturity)
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
-        added = (self.spans(tick.now + tick.dt) - self.spans(tick.now)) @ self.variance
+        added = self._added(tick.now, tick.now + tick.dt)
         is_jump = self.jump_size != 0
         size = jnp.where(is_jump, self.jump_size, 1)
         counts = jnp.where(is_jump, added, 0) / (size**2 * (1 + 1 / STAGES))
@@ -194,7 +207,18 @@ def _bend(z: Array) -> Array:
 
     With q = 1 / (1 - z/N) the expectation is q^N, and the division leaves a polynomial in q.
     """
-    q, total = cx.reciprocal(1 - z / STAGES), jnp.zeros(())
-    for weight in range(1, STAGES + 1):
-        total = (total + weight / (STAGES * (STAGES + 1))) * q
-    return total
+    return _in_powers((0, *(n / (STAGES * (STAGES + 1)) for n in range(STAGES, 0, -1))), z)
+
+
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
+def _in_powers(coefficients: tuple[float, ...], z: Array) -> Array:
+    """Σ coefficients[n] qⁿ. Its slope is another such sum, which compiles sooner than autodiff's."""
+    return materialize(polynomial(coefficients, cx.reciprocal(1 - z / STAGES)))
+
+
+@_in_powers.defjvp
+def _(
+    coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    slope = (0, *(n * x / STAGES for n, x in enumerate(coefficients)))
+    return _in_powers(coefficients, *primals), _in_powers(slope, *primals) * tangents[0]

@@ -99,7 +99,7 @@ def test_a_joint_fit_is_differentiable_in_a_vix_quote():
         moved = sets[1].replace(price=sets[1].price + 0.01 + h * (np.arange(8) == 6))
         return flatten(jd.calibrate(truth, [sets[0], moved, sets[2]]).model)
 
-    close(jax.jacfwd(fitted)(0.0), slope(fitted, 1e-3), 1e-5, 1e-3)
+    close(jax.jacfwd(fitted)(0.0), slope(fitted, 1e-2), 1e-6, 1e-4)
 
 
 @slow
