@@ -6,7 +6,7 @@ where Adams' method does not.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +59,23 @@ class Collocation(NamedTuple):
 
         moments = lax.scan(next_order, (jnp.ones_like(z), z), length=size)[1]
         return cls(x, x[:, None] * moments[..., 0].T @ to_series, moments[:, -1, 1] @ to_series)
+
+
+@functools.partial(custom_jvp, nondiff_argnums=(2,))
+def collocation(alpha: Array, stretch: Array, size: int) -> Collocation:
+    """`Collocation.of`, with one pass for its slope in α however many parameters move. The stretch has none."""
+    return Collocation.of(alpha, stretch, size)
+
+
+@collocation.defjvp
+def _in_alpha(size: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    alpha, stretch = primals
+    rule, slopes = materialize(
+        jax.jvp(
+            lambda alpha: Collocation.of(alpha, stretch, size), (alpha,), (jnp.ones_like(alpha),)
+        )
+    )
+    return rule, jax.tree.map(lambda slope: slope * tangents[0], slopes)
 
 
 def first_guess(a: Array, b: Array, c: Array, alpha: Array, x: Array) -> Array:

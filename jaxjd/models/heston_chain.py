@@ -88,7 +88,12 @@ def _slopes(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array,
 
     loading, (constants, partials) = lax.scan(earlier, zero, stretches, reverse=True)
     *in_rows, in_spans = lax.scan(later, zero + v0, partials)[1]
-    change = lax.complex(*(jnp.tensordot(changes.row, x, 2) for x in in_rows))
+
+    def add_piece(sums: Any, piece: Any) -> tuple[Any, None]:
+        pairs = zip(sums, piece[1], strict=True)
+        return [total + add_up(piece[0][n] * x[n] for n in range(4)) for total, x in pairs], None
+
+    change = lax.complex(*lax.scan(add_piece, [zero.real] * 2, (changes.row, in_rows))[0])
     change += add_up([cx.scale(loading, v0_change), *map(cx.scale, in_spans, changes.span)])
     return constants.sum(0) + v0 * loading, change
 

@@ -1,6 +1,5 @@
 """Heston's model with parameters that change at set times."""
 
-from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.domains import Between, NonNegative, Positive
-from jaxjd._core.records import Rule, parameter
+from jaxjd._core.records import parameter
 from jaxjd._core.types import Floats, Numbers
 from jaxjd.models import heston_chain as chain
 from jaxjd.models.base import ExplodingModel, compiled
@@ -16,11 +15,12 @@ from jaxjd.models.square_root import pace
 from jaxjd.models.steps import Move, State, Tick, VariancePieces
 from jaxjd.models.stochastic_volatility import Heston
 from jaxjd.models.summary import SmileSummary
+from jaxjd.models.switching import Switching
 
 _MOST_PIECES = 5
 
 
-class PiecewiseHeston(ExplodingModel):
+class PiecewiseHeston(Switching, ExplodingModel):
     """Heston's model on each of n pieces of time (Mikhailov and Nögel 2003).
 
     Its transition is the pieces' own, taken from last to first.
@@ -38,7 +38,6 @@ class PiecewiseHeston(ExplodingModel):
 
     variance_powers: ClassVar[dict[str, float]] = {"v0": 1, "theta": 1}
     regular: ClassVar[bool] = True
-    changes_with_time: ClassVar[bool] = True
 
     v0: Numbers = parameter(NonNegative, "Variance today", typical=0.04)
     kappa: Numbers = parameter(NonNegative, "Speeds of mean reversion", typical=2.0, vector=True)
@@ -62,15 +61,6 @@ class PiecewiseHeston(ExplodingModel):
                 f"PiecewiseHeston has lists of lengths {lengths}, but times must be one shorter than"
                 " each of the others"
             )
-
-    def rules(self) -> Iterator[Rule]:
-        yield Rule(
-            ["times"], (self.times[..., 1:] >= self.times[..., :-1]).all(-1), "in increasing order"
-        )
-
-    @property
-    def switch_times(self) -> Array:
-        return jnp.asarray(self.times)
 
     def _rows(self) -> Array:
         """kappa, theta, xi and rho, with a row for each piece."""
@@ -117,9 +107,6 @@ class PiecewiseHeston(ExplodingModel):
 
     def pace(self) -> Floats:
         return pace(self, self.v0)
-
-    def aged(self, years: Floats) -> Self:
-        return self.unchecked_replace(times=jnp.maximum(self.times - years, 1e-12))
 
     @classmethod
     def starts(cls, level: SmileSummary) -> list[Self]:

@@ -1,7 +1,6 @@
 """A diffusion and jumps of many sizes, in amounts that change at set times."""
 
 import functools
-from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -11,16 +10,17 @@ from jax import Array, lax, random
 from jaxjd._core.domains import Domain, NonNegative, Positive
 from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.pytree import namespace
-from jaxjd._core.records import Rule, matrix_parameter, parameter
+from jaxjd._core.records import matrix_parameter, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws
 from jaxjd._numerics.elementary import polynomial
 from jaxjd._numerics.fusion import materialize
 from jaxjd.models import moments
-from jaxjd.models.base import FINITE_FORWARD, Model, Strip, compiled
+from jaxjd.models.base import FINITE_FORWARD, Strip, compiled
 from jaxjd.models.steps import Move, State, Tick, with_diffusion
 from jaxjd.models.summary import SmileSummary
+from jaxjd.models.switching import Switching
 
 STAGES = 8
 """A jump is the sum of this many exponentials, so its size varies by 35% of its mean."""
@@ -34,7 +34,7 @@ _LADDER = np.concatenate([[0], -_RUNGS, _RUNGS[:0:-1]])
 _LARGEST_RISE = 2.0  # Past it, E[exp(J)] comes from jumps that almost never happen.
 
 
-class PiecewiseJumpDiffusion(Model):
+class PiecewiseJumpDiffusion(Switching):
     """Independent increments: a diffusion and jumps of m sizes, on each of n pieces of time.
 
     log M(s) = Σ (the variance that a size has added by the maturity) x (that size's exponent).
@@ -55,7 +55,6 @@ class PiecewiseJumpDiffusion(Model):
 
     variance_powers: ClassVar[dict[str, float]] = {"variance": 1}
     regular: ClassVar[bool] = True
-    changes_with_time: ClassVar[bool] = True
     independent_increments: ClassVar[bool] = True
     has_exact_steps: ClassVar[bool] = True
     never_fitted: ClassVar[tuple[str, ...]] = ("jump_size", "times")
@@ -78,15 +77,6 @@ class PiecewiseJumpDiffusion(Model):
                 " variance needs a column for each jump_size, and one row more than there are"
                 " times".format(*shapes)
             )
-
-    def rules(self) -> Iterator[Rule]:
-        yield Rule(
-            ["times"], (self.times[..., 1:] >= self.times[..., :-1]).all(-1), "in increasing order"
-        )
-
-    @property
-    def switch_times(self) -> Array:
-        return jnp.asarray(self.times)
 
     def spans(self, maturity: Floats) -> Array:
         """The years spent in each piece by the maturity, along a last axis."""
@@ -150,9 +140,6 @@ class PiecewiseJumpDiffusion(Model):
         growth = diffused / 2 + counts @ jnp.expm1(-STAGES * jnp.log1p(-size / STAGES))
         years = jnp.where(tick.dt > 0, tick.dt, 1)
         return (), with_diffusion(key, tick, -growth / years, jnp.sqrt(diffused / years), jump)
-
-    def aged(self, years: Floats) -> Self:
-        return self.unchecked_replace(times=jnp.maximum(self.times - years, 1e-12))
 
     def around(self, maturity: np.ndarray) -> Self:
         """Two pieces: the mean of all that has passed, and the one under way."""

@@ -76,7 +76,7 @@ class RoughHeston(ExplodingModel):
             )
         )
         stretch = lax.stop_gradient(jnp.clip((self.kappa + frequency) * longest**alpha, 0.3, 1e3))
-        rule = fractional.Collocation.of(alpha, stretch, nodes)
+        rule = fractional.collocation(alpha, stretch, nodes)
         return self._combined(
             maturity, *fractional.solve(*self._coefficients(s, maturity), alpha, rule)
         )

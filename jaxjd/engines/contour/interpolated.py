@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._numerics import chebyshev, elementary
-from jaxjd._numerics.fusion import materialize
+from jaxjd._numerics.fusion import materialize, row_by_row
 from jaxjd.engines.contour.law import Columns, Law
 from jaxjd.engines.contour.nodes import Nodes, Row, Rule
 from jaxjd.engines.contour.sums import OneModel, sum_contours
@@ -105,7 +105,8 @@ def _sum_series(
         ratio = u / line.scale
         x = materialize(elementary.log(ratio + jnp.sqrt(1 + ratio**2)) / line.span)
         basis = chebyshev.basis(jnp.minimum(x, 1), len(orders))
-        found = lax.complex(even @ basis[0::2], odd @ basis[1::2]) * (u**2 + 0.25)
+        parts = row_by_row(even, basis[0::2].T), row_by_row(odd, basis[1::2].T)
+        found = lax.complex(*parts) * (u**2 + 0.25)
         found = materialize(found).reshape(-1, *s.shape)
         return Law(found[0], found[1:])
 
