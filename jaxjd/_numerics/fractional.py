@@ -63,7 +63,7 @@ class Collocation(NamedTuple):
 
 @functools.partial(custom_jvp, nondiff_argnums=(2,))
 def collocation(alpha: Array, stretch: Array, size: int) -> Collocation:
-    """`Collocation.of`, with one pass for its slope in α however many parameters move. The stretch has none."""
+    """`Collocation.of`, with one pass for its slope in α, and none for the stretch."""
     return Collocation.of(alpha, stretch, size)
 
 
