@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxjd._core.alerts import note_precision
+from jaxjd._core.alerts import note_precision, warn
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, namespace, same_layout
 from jaxjd._core.records import refuse_batch
@@ -26,6 +26,7 @@ from jaxjd.engines.table import choose_method
 from jaxjd.models.base import Model, require_martingale
 from jaxjd.models.summary import SmileSummary
 
+_MANY_PARAMETERS = 500
 _JUDGE = Contour()  # The end of the search is worth all the nodes that it needs.
 
 
@@ -103,6 +104,11 @@ def pose(model: Model | type[Model], sets: list[Quotes], settings: Settings) -> 
     box = chart.coordinates(
         first, [fixed] if isinstance(fixed, str) else fixed, settings.bounds or {}
     )
+    if len(box.free) > _MANY_PARAMETERS:
+        warn(
+            f"This search has {len(box.free)} free parameters, and may take many minutes. Fix some, or"
+            " for PiecewiseJumpDiffusion fit Europeans alone, with no fixed, bounds, starts or optimizer."
+        )
     penalties = Penalties(
         None if prior is None else box.encode(_like(prior, first, "prior")),
         settings.prior_weight,
@@ -110,9 +116,8 @@ def pose(model: Model | type[Model], sets: list[Quotes], settings: Settings) -> 
     )
     methods = _methods(first, sets, settings.method)
     judges = tuple(_JUDGE if method is METHOD else method for method in methods)
-    if (
-        first.precision
-    ):  # Its solver's last digit costs five times the others, and moves no optimum.
+    # A solver's last digit costs five times the others, and moves no optimum.
+    if first.precision:
         methods = [x.replace(tol=10 * first.precision) if x is METHOD else x for x in methods]
     each = zip(sets, settings.weights_of(sets), methods, strict=True)
     objective = Objective(box, tuple(_misses(first, *one, settings) for one in each), penalties)

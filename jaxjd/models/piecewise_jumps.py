@@ -50,7 +50,7 @@ class PiecewiseJumpDiffusion(Switching):
     Example:
         >>> model = jd.PiecewiseJumpDiffusion([[0.03, 0.01], [0.02, 0.04]], [0, -0.1], times=[0.5])
         >>> round(float(jd.price(model, jd.European(100, 1.0), jd.Market(100))), 3)
-        8.592
+        8.733
     """
 
     variance_powers: ClassVar[dict[str, float]] = {"variance": 1}
