@@ -32,6 +32,19 @@ class Packing(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
+def blocks_of(tree: object, shape: tuple[int, ...], length: int) -> list[Any]:
+    """Concrete leaves, broadcast to `shape`, in flat blocks of one length. The last repeats its end."""
+    (leaves, structure), size = jax.tree.flatten(tree), math.prod(shape)
+    fields = np.empty((len(leaves), *shape))
+    for n, values in enumerate(leaves):
+        fields[n] = values
+    fields = fields.reshape(len(leaves), size)
+    return [
+        jax.tree.unflatten(structure, fields.take(index, 1, mode="clip"))
+        for index in np.arange(size + -size % length).reshape(-1, length)
+    ]
+
+
 class Table(Pytree):
     """Pytrees of one structure, with a row of floats for each."""
 

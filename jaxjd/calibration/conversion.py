@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.compiling import cached_jit
+from jaxjd._core.packing import blocks_of
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.types import Floats
@@ -38,12 +39,8 @@ def complete(price: Any, vol: Any, contract: European, market: Market) -> tuple[
         return np.zeros(0), np.zeros(0)
     with jax.core.eval_context():
         market = as_arrays(market, np.where(contract.maturity > 0, contract.maturity, 1.0))
-        leaves, structure = jax.tree.flatten((price, vol, contract, market))
-        fields = np.array(np.broadcast_arrays(*leaves), float)
-        blocks = [
-            _fill_in(*jax.tree.unflatten(structure, fields.take(index, 1, mode="clip")))
-            for index in np.arange(size + -size % _BLOCK).reshape(-1, _BLOCK)
-        ]
+        inputs = blocks_of((price, vol, contract, market), (size,), _BLOCK)
+        blocks = [_fill_in(*one) for one in inputs]
     filled = np.concatenate(jax.device_get(blocks), 1, dtype=float)[:, :size]
     return filled[0] if price is None else price, filled[1] if vol is None else vol
 

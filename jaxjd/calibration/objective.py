@@ -167,14 +167,16 @@ class Misses(Pytree):
         details = Details(gap / size, result.price, result.ok)
         return weighted(gap / unit, self.weights, self.robust), details
 
-    def padded(self) -> "Misses":
-        """With repeats of the last quote, of no weight, up to 32, 64, 128, ..., 1024, 1536, ...
-
-        Sets of about one length then share programs.
-        """
+    @property
+    def slots(self) -> int:
+        """The next of 32, 64, 128, ..., 1024, 1536, ..., so that sets of about one length share programs."""
         count = len(self.quoted)
         power = max(32, 1 << (count - 1).bit_length())
-        slots = np.arange(3 * power // 4 if 1024 < count <= 3 * power // 4 else power)
+        return 3 * power // 4 if 1024 < count <= 3 * power // 4 else power
+
+    def padded(self) -> "Misses":
+        """With repeats of the last quote, of no weight, in the spare `slots`."""
+        count, slots = len(self.quoted), np.arange(self.slots)
         index = np.minimum(slots, count - 1)
         return self.unchecked_replace(
             contract=per_quote(self.contract, lambda x: x[index]),

@@ -122,8 +122,7 @@ def _padded(objective: Objective) -> Objective:
 
 def _unpadded(objective: Objective, found: Solution) -> Solution:
     z, residuals, jacobian, details, steps = jax.device_get(found)
-    sizes = [(len(one.quoted), len(one.padded().quoted)) for one in objective.sets]
-    is_quote = np.concatenate([np.arange(slots) < count for count, slots in sizes])
+    is_quote = np.concatenate([np.arange(one.slots) < len(one.quoted) for one in objective.sets])
     kept = np.append(np.ones(len(residuals) - len(is_quote), bool), is_quote)
     details = Details(*(x[is_quote] for x in details))
     return Solution(z, residuals[kept], jacobian[:, kept], details, steps)

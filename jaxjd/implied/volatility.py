@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxjd._core.alerts import note_precision, require_float64, warn
 from jaxjd._core.compiling import at_top_level, cached_jit
+from jaxjd._core.packing import blocks_of
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import as_real, broadcast_shape
@@ -115,15 +116,7 @@ def _in_blocks(price: Array, contract: European, market: Market) -> tuple[Array,
             np.where(np.asarray(contract.maturity) > 0, contract.maturity, 1.0)
         )
     block = 2**8 if size <= 2**12 else 2**12
-    leaves, structure = jax.tree.flatten((price, contract, market))
-    fields = np.empty((len(leaves), *shape))
-    for n, values in enumerate(leaves):
-        fields[n] = values
-    fields = fields.reshape(len(leaves), size)
-    parts = [
-        _implied_vol(*jax.tree.unflatten(structure, fields.take(index, 1, mode="clip")))[0]
-        for index in np.arange(size + -size % block).reshape(-1, block)
-    ]
+    parts = [_implied_vol(*one)[0] for one in blocks_of((price, contract, market), shape, block)]
     vol = np.concatenate(parts)[:size].reshape(shape)
     return on_device(cast(Array, vol)), not np.isnan(vol).any()
 
