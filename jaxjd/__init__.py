@@ -45,6 +45,7 @@ from jaxjd.implied.distribution import cdf, density
 from jaxjd.implied.local_vol import local_vol
 from jaxjd.implied.tree import ImpliedTree, implied_tree
 from jaxjd.implied.volatility import implied_vol
+from jaxjd.io.accounts.read import read_account
 from jaxjd.io.books import read_book
 from jaxjd.io.chains.quotes import example_quotes, read_quotes
 from jaxjd.io.fits import SavedFit, load_fit, save_fit
@@ -68,6 +69,9 @@ from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
 from jaxjd.models.subordinated import NIG, VarianceGamma
 from jaxjd.models.tempered_stable import CGMY, TemperedStable
 from jaxjd.pricing import evaluate, first_passage, price
+from jaxjd.risk.accounts.account import Account
+from jaxjd.risk.accounts.measure import account_risk
+from jaxjd.risk.accounts.report import AccountRisk
 from jaxjd.risk.causes import Causes, ExtendedCauses, explain
 from jaxjd.risk.greeks import Greeks, greeks
 from jaxjd.risk.quote_risk import quote_risk
@@ -84,6 +88,8 @@ __all__ = [
     "NIG",
     "SVSJ",
     "Above",
+    "Account",
+    "AccountRisk",
     "AccuracyWarning",
     "Affine",
     "American",
@@ -157,6 +163,7 @@ __all__ = [
     "VixOption",
     "VolatilitySwap",
     "WienerHopf",
+    "account_risk",
     "calibrate",
     "cdf",
     "density",
@@ -180,6 +187,7 @@ __all__ = [
     "parameter",
     "price",
     "quote_risk",
+    "read_account",
     "read_book",
     "read_prices",
     "read_quotes",

@@ -16,10 +16,13 @@ from jaxjd._core.promotion import standard_promotion
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+outside_transformations = getattr(jax.core, "eval_context", contextlib.nullcontext)
+"""A context in which concrete input gives concrete results, even under `jit`."""
+
 try:
     from jax.extend.core import get_opaque_trace_state
 
-    with getattr(jax.core, "eval_context", contextlib.nullcontext)():
+    with outside_transformations():
         _TOP_LEVEL = get_opaque_trace_state()
 except ImportError:
     _TOP_LEVEL = None

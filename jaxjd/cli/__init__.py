@@ -11,7 +11,8 @@ import jax
 import typer
 
 from jaxjd._core.program_cache import keep_programs_in, usual_folder
-from jaxjd.cli import calibrate, estimate, price, scenarios
+from jaxjd.cli import calibrate, estimate, price, risk, scenarios
+from jaxjd.cli.messages import with_flags
 from jaxjd.cli.options import is_model_name, parameter_help
 from jaxjd.cli.output import printable
 
@@ -24,12 +25,8 @@ app.command("price", epilog=parameter_help())(price.price)
 app.command("greeks", epilog=parameter_help())(price.price_with_greeks)
 app.command("calibrate", epilog=parameter_help())(calibrate.calibrate)
 app.command("estimate")(estimate.estimate)
-app.command("scenarios")(scenarios.scenarios)
-
-_FLAGGED = (
-    "spot|date|rate|dividend|expiry|kind|underlying|decimal|encoding|sheet|cells|scale|extreme"
-    "|multiplier|side|past|contract|delta|butterfly|atm"
-)
+app.command("scenarios", epilog=parameter_help())(scenarios.scenarios)
+app.command("risk")(risk.risk)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -62,23 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _complain(label: str, message: Any) -> int:
-    """Prints one line, naming flags where the library names its arguments."""
-
-    def as_flag(found: re.Match[str]) -> str:
-        pairs = re.sub(r"'(\w+)': '?([^',]*)'?,?", r"\1=\2", found[2])
-        return f"--{found[1].replace('columns', 'column')} {pairs}"
-
-    text = re.sub(r"(columns|scale|kinds)=\{([^}]*)\}", as_flag, str(message)).replace(
-        "in_coin=", "--in-coin"
-    )
-    text = re.sub(r"exercise='(\w+)'", r"--\1", text).replace("exercise=", "--american")
-    text = text.replace("dayfirst=True or dayfirst=False", "--day-first or --month-first").replace(
-        "columns=", "--column"
-    )
-    text = re.sub(
-        rf"\b({_FLAGGED})=(?=(')?)", lambda found: f"--{found[1]}" + " " * bool(found[2]), text
-    )
-    print(f"jaxjd: {label}: {printable(text)}", file=sys.stderr)
+    print(f"jaxjd: {label}: {printable(with_flags(str(message)))}", file=sys.stderr)
     return 1
 
 
@@ -105,6 +86,8 @@ def _repeat_flags(words: list[str]) -> list[str]:
         ("--set", "--fix", "--bound", "--column", "--scale", "--kinds", "--cash-dividends"), pair
     )
     takes["--vix-column"] = pair
+    by_name = re.compile(r"[^-=][^=]*=.+").fullmatch
+    takes |= dict.fromkeys(("--spot", "--fit", "--dividend", "--history"), by_name)
     result: list[str] = []
     for word in words:
         flag = result[-2] if len(result) > 1 else ""

@@ -33,7 +33,9 @@ def option(help: str, *flags: str, hidden: bool = False) -> Any:
 
 
 Json = Annotated[bool, option("Print JSON alone on standard output.", "--json")]
-Out = Annotated[Path | None, option("Also write the table to this CSV file, or to a .json file.")]
+Out = Annotated[
+    Path | None, option("Also write the table to this CSV file, or to a .xlsx or .json one.")
+]
 Plot = Annotated[Path | None, option("Write a picture to this file, such as fit.png.")]
 Spot = Annotated[float | None, option("Price of the underlying.")]
 Rate = Annotated[float | None, option("Interest rate, continuously compounded: 0.05 is 5%.")]

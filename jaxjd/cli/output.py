@@ -3,7 +3,7 @@
 import csv
 import io
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,8 +24,13 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
 
 
-def show(title: str, columns: Columns, formats: Mapping[str, str] | None = None) -> None:
-    """Prints a table. Columns of numbers take `formats`, or six digits."""
+def show(
+    title: str,
+    columns: Columns,
+    formats: Mapping[str, str] | None = None,
+    to_the_right: Collection[str] = (),
+) -> None:
+    """Prints a table. Columns of numbers take `formats`, or six digits, and are set to the right."""
     formats, shown = formats or {}, []
     for name, values in columns.items():
         is_text = isinstance(values[0], str)
@@ -35,7 +40,8 @@ def show(title: str, columns: Columns, formats: Mapping[str, str] | None = None)
         ]
         width = max(map(len, cells))
         cells.insert(1, "-" * width)
-        shown.append([cell.ljust(width) if is_text else cell.rjust(width) for cell in cells])
+        is_left = is_text and name not in to_the_right
+        shown.append([cell.ljust(width) if is_left else cell.rjust(width) for cell in cells])
     print(
         printable(title),
         *("  ".join(row).rstrip() for row in zip(*shown, strict=True)),
@@ -44,12 +50,36 @@ def show(title: str, columns: Columns, formats: Mapping[str, str] | None = None)
     )
 
 
-def write_table(path: Path, columns: Columns, record: Any) -> None:
-    """Writes the columns as CSV, or the record as JSON if the name ends in .json."""
+def write_table(
+    path: Path, columns: Columns, record: Any, more_sheets: Mapping[str, Columns] | None = None
+) -> None:
+    """Writes the columns as CSV or a workbook, or the record as JSON, as the name's ending says."""
     if path.suffix.lower() == ".json":
         write_atomically(path, to_json(record).encode())
-        return
+    elif path.suffix.lower() == ".xlsx":
+        write_atomically(path, _workbook({"table": columns, **(more_sheets or {})}))
+    else:
+        write_atomically(path, _csv(columns))
 
+
+def _workbook(sheets: Mapping[str, Columns]) -> bytes:
+    import openpyxl
+
+    book, data = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.worksheets[0])
+    for title, columns in sheets.items():
+        sheet = book.create_sheet(title)
+        for column, (name, values) in enumerate(columns.items(), 1):
+            for row, value in enumerate([name, *np.asarray(values, object).tolist()], 1):
+                if isinstance(value, str):  # Text that starts with = would be stored as a formula.
+                    sheet.cell(row, column, printable(value)).data_type = "s"
+                elif value is not None and np.isfinite(value):
+                    sheet.cell(row, column, np.asarray(value).item())
+    book.save(data)
+    return data.getvalue()
+
+
+def _csv(columns: Columns) -> bytes:
     def cell(value: Any) -> Any:
         # A spreadsheet would run text that starts like a formula.
         is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
@@ -59,7 +89,7 @@ def write_table(path: Path, columns: Columns, record: Any) -> None:
     csv.writer(text).writerows(
         [list(columns), *(map(cell, row) for row in zip(*columns.values(), strict=True))]
     )
-    write_atomically(path, text.getvalue().encode())
+    return text.getvalue().encode()
 
 
 def write_figure(path: Path, figure: Any) -> None:

@@ -1,24 +1,21 @@
 """`jaxjd price` and `jaxjd greeks`."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated
 
 import jax
 import numpy as np
 
-from jaxjd._core.records import declarations
 from jaxjd.calibration import coordinates as chart
-from jaxjd.calibration.forwards import warn_of_percentage
-from jaxjd.cli import contracts, options, output
+from jaxjd.cli import contracts, options, output, setting
 from jaxjd.cli.options import option
 from jaxjd.contracts.barrier import KNOCKS
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.base import Method
-from jaxjd.io.fits import SavedFit, load_fit, to_json
+from jaxjd.io.fits import to_json
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.models.serialise import from_dict, to_dict
+from jaxjd.models.serialise import to_dict
 from jaxjd.pricing import evaluate
 from jaxjd.risk.greeks import Greeks, greeks
 
@@ -27,18 +24,9 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
     def command(
         maturity: Annotated[list[float], option("Years to expiry; one or more.")],
         strike: Annotated[list[float] | None, option("Strike prices; one or more.")] = None,
-        fit: Annotated[
-            Path | None, option("A saved fit, which gives the model and the market.")
-        ] = None,
-        model: Annotated[
-            str | None, option("A model's name, or the model as JSON or a .json file.")
-        ] = None,
-        values: Annotated[
-            list[str] | None,
-            option(
-                "NAME=VALUE for each parameter; a vector is 1,2, and a matrix 1,2/3,4.", "--set"
-            ),
-        ] = None,
+        fit: setting.Fit = None,
+        model: setting.ModelName = None,
+        values: setting.Values = None,
         spot: options.Spot = None,
         rate: options.Rate = None,
         dividend: options.Dividend = None,
@@ -119,11 +107,9 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
         if extended and not with_greeks:
             raise ValueError("--extended adds to the Greeks. Use jaxjd greeks")
         options.check_targets([out, plot], [fit, model])
-        saved = load_fit(fit) if fit else None
-        chosen = _model(model, options.pairs(values, "--set"), saved)
-        market = _market(saved, spot=spot, rate=rate, dividend=dividend)
-        if cash_dividends:
-            market = market.replace(cash_dividends=options.dividends(cash_dividends))
+        chosen, market = setting.model_and_market(
+            fit, model, values, cash_dividends, spot=spot, rate=rate, dividend=dividend
+        )
         book = contracts.contract(contract, flags)
         options.warn_of_dynamics(chosen, [book])
         arguments = (chosen, book, market, contracts.method(method, paths, seed, steps))
@@ -175,30 +161,6 @@ price = _command(
 price_with_greeks = _command(
     True, "Prints each option's Greeks. --plot draws them against the strike."
 )
-
-
-def _model(text: str | None, values: dict[str, str], saved: SavedFit | None) -> Model:
-    if (text is None) == (saved is None):
-        raise ValueError(
-            "Give either --fit FILE, or --model NAME with --set NAME=VALUE for each parameter"
-        )
-    model = saved.model if saved else options.model_from(text or "")
-    if not isinstance(model, type):
-        changes = {name: options.one_number(value, name) for name, value in values.items()}
-        return from_dict(to_dict(chart.with_values(model, changes)))
-    axes = {name: spec.axes for name, spec in declarations(model).items()}
-    readers = options.one_number, options.numbers, options.rows_of_numbers
-    fields = {name: readers[axes.get(name, 0)](x, name) for name, x in values.items()}
-    return from_dict({"type": model.__name__, **fields})
-
-
-def _market(saved: SavedFit | None, **fields: float | None) -> Market:
-    given = {name: value for name, value in fields.items() if value is not None}
-    if saved is None and "spot" not in given:
-        raise ValueError("Give --spot, or --fit FILE")
-    for name in given.keys() - {"spot"}:
-        warn_of_percentage(name, given[name])
-    return (saved.market if saved else Market(1.0)).replace(**given)
 
 
 def _prices(

@@ -6,16 +6,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxjd.contracts.book import Book, Underlying
+from jaxjd.contracts.book import Underlying
 from jaxjd.io.prices import read_prices
 from jaxjd.io.shocks import read_shocks
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.risk.batch import as_batch
-from jaxjd.risk.shocks import overlapping_returns, shock_vol
-
-SPOT_SHOCKS = tuple(np.arange(-20, 21, 5) / 100)
-VOL_SHOCKS = tuple(np.arange(-2, 5) / 40)
+from jaxjd.risk.shocks import check_grid, overlapping_returns, shock_vol
 
 
 class Scenarios(NamedTuple):
@@ -37,10 +34,7 @@ def from_table(path: Path, model: Model, market: Market, maturity: float) -> Sce
 def from_grid(
     spots: list[float], vols: list[float], model: Model, market: Market, maturity: float
 ) -> Scenarios:
-    if min(spots) <= -1 or max(spots) > 5 or max(map(abs, vols)) > 2:
-        raise ValueError(
-            "Shocks are decimals: --spot-shocks -0.2 is a fall of 20%, and --vol-shocks 0.05 five points"
-        )
+    check_grid(spots, vols)
     spot, vol = (x.ravel() for x in np.meshgrid(spots, vols, indexing="ij"))
     names = [f"spot {100 * s:+g}%, vol {100 * v:+g}" for s, v in zip(spot, vol, strict=True)]
     markets = market.replace(spot=market.spot * (1 + spot))
@@ -77,13 +71,3 @@ def _described(
         )
     )
     return Scenarios(names, models, markets, moved)
-
-
-def typical_maturity(book: Book) -> float:
-    """The median of the options' maturities by their size, or a quarter of a year if there are none."""
-    years = np.concatenate([[], *(group.contract.maturity for group in book.groups())])
-    sizes = np.concatenate([[], *(abs(group.quantity) for group in book.groups())]) * (years > 0)
-    if not sizes.any():
-        return 0.25
-    order = np.argsort(years)
-    return float(years[order][np.searchsorted(np.cumsum(sizes[order]), sizes.sum() / 2)])

@@ -8,29 +8,36 @@ from typing import Annotated, Any
 import numpy as np
 
 from jaxjd._core.alerts import warn
-from jaxjd.cli import books, contracts, options, output
+from jaxjd.cli import books, contracts, options, output, setting
 from jaxjd.cli import scenario_sources as sources
 from jaxjd.cli.options import option
 from jaxjd.contracts.book import Book
 from jaxjd.engines.base import Method
 from jaxjd.io.books import read_book
 from jaxjd.io.chains.quotes import read_quotes
-from jaxjd.io.fits import load_fit, to_json
+from jaxjd.io.fits import to_json
 from jaxjd.market.curve import Curve
 from jaxjd.market.market import Market
 from jaxjd.pricing import price
 from jaxjd.risk import scenarios as risk
 from jaxjd.risk.causes import explain
+from jaxjd.risk.shocks import SPOT_SHOCKS, VOL_SHOCKS, typical_maturity, window_for
 from jaxjd.risk.tail import expected_shortfall, tail_weights, value_at_risk
 
 _SHOWN = 25
 
 
 def scenarios(
-    fit: Annotated[Path, option("A saved fit, from jaxjd calibrate --out.")],
     book: Annotated[
         Path, option("A table of positions: symbols, or strike, maturity and kind; and quantity.")
     ],
+    fit: setting.Fit = None,
+    model_name: setting.ModelName = None,
+    parameters: setting.Values = None,
+    spot: options.Spot = None,
+    rate: options.Rate = None,
+    dividend: options.Dividend = None,
+    cash_dividends: options.CashDividends = None,
     shocks: Annotated[
         Path | None,
         option(
@@ -93,10 +100,13 @@ def scenarios(
         raise ValueError("--extended adds to the causes, so leave out --no-causes")
     if not 0 < level < 1:
         raise ValueError(f"--level is {level:g}, but it must be between 0 and 1, as in 0.99")
-    options.check_targets([out, plot], [fit, book, shocks, history, quotes])
+    options.check_targets([out, plot], [fit, model_name, book, shocks, history, quotes])
     if plot:
         from jaxjd import plot as pictures
-    (model, market, _), engine = load_fit(fit), contracts.method(method, paths, seed)
+    model, market = setting.model_and_market(
+        fit, model_name, parameters, cash_dividends, spot=spot, rate=rate, dividend=dividend
+    )
+    engine = contracts.method(method, paths, seed)
     held = read_book(
         book,
         date=date,
@@ -111,13 +121,13 @@ def scenarios(
     )
     _check_strikes(held, market, book.name)
     options.warn_of_dynamics(model, held.contracts)
-    maturity = vol_maturity or sources.typical_maturity(held)
-    axes = list(spot_shocks or sources.SPOT_SHOCKS), list(vol_shocks or sources.VOL_SHOCKS)
+    maturity = vol_maturity or typical_maturity(held)
+    axes = list(spot_shocks or SPOT_SHOCKS), list(vol_shocks or VOL_SHOCKS)
     if shocks:
         made = sources.from_table(shocks, model, market, maturity)
     elif history:
         made = sources.from_history(
-            history, max(round(252 * horizon), 1) if window is None else window, model, market
+            history, window_for(horizon) if window is None else window, model, market
         )
     else:
         made = sources.from_grid(*axes, model, market, maturity)
@@ -217,7 +227,7 @@ def _check_strikes(book: Book, market: Market, name: str) -> None:
     terms = [group.contract.vanilla() or group.contract.exercise() for group in book.groups()]
     strikes = np.concatenate([[], *(one.strike for one in terms if one)])
     if strikes.size and abs(np.log(strikes / market.spot)).min() > np.log(2):
-        warn(f"Every strike in {name} is far from the fit's spot of {market.spot:g}.")
+        warn(f"Every strike in {name} is far from the spot of {market.spot:g}.")
 
 
 def _valid(profits: np.ndarray, names: list[str]) -> np.ndarray:

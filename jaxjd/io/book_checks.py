@@ -12,7 +12,7 @@ from jaxjd.io.tables import cells, strict, symbols, units
 from jaxjd.io.tables.rows import Row
 from jaxjd.io.tables.table import Table
 
-_FACTOR = 1.8  # A last trade and a mid can differ by less than this, and two multipliers do not.
+FACTOR = 1.8  # A last trade and a mid can differ by less than this, and two multipliers do not.
 
 
 def reading(table: Table, columns: Columns, positions: list[Position]) -> None:
@@ -36,7 +36,8 @@ def _one_underlying(name: str, positions: list[Position]) -> None:
     for root, line in named:
         if underlying(root) != underlying(named[0][0]):
             raise ValueError(
-                f"{name}, line {line}, is on {root}, a second underlying. A book has one: move it out"
+                f"{name}, line {line}, is on {root}, a second underlying. A book has one: move it"
+                " out, or read the whole file with read_account, as jaxjd risk does"
             )
     if adjusted := [one.roots[0] for one in positions if one.is_adjusted]:
         warn(
@@ -102,7 +103,7 @@ def _values(table: Table, columns: Columns, positions: list[Position]) -> None:
             x for n in columns.marks if abs(x := one.units * abs(_number(table, row, n))) > 0
         ]
         ratios = [x / value if value < 0 else abs(x) / value for x in products if abs(value) > 0]
-        if ratios and not any(1 / _FACTOR < ratio < _FACTOR for ratio in ratios):
+        if ratios and not any(1 / FACTOR < ratio < FACTOR for ratio in ratios):
             warn(
                 f"{table.name}, line {row.line}, has a value of {value:g}, but its quantity, multiplier and"
                 f" mark give {products[0]:g}. Check its multiplier and its sign."

@@ -56,7 +56,7 @@ _NUMBERS = (
     "upper",
     "rebate",
 )
-_MARKS = (
+MARKS = (
     "mark",
     "markprice",
     "marketprice",
@@ -67,8 +67,8 @@ _MARKS = (
     "closeprice",
     "price",
 )
-_VALUES = ("marketvalue", "mktval", "mktvalue", "positionvalue", "currentvalue", "value")
-_DESCRIPTIONS = ("description", "securitydescription", "security", "name")
+VALUES = ("marketvalue", "mktval", "mktvalue", "positionvalue", "currentvalue", "value")
+DESCRIPTIONS = ("description", "securitydescription", "security", "name")
 # What a broker reports about a position, which does not change its terms. Every word must be one of these.
 _REPORTED = re.compile(
     r"(?>price|market|mark|mkt|last|cost|basis|value|val|pnl|pl|profit|loss|gain|delta|gamma|theta|vega"
@@ -143,9 +143,9 @@ def assign(
 
     return Columns(
         terms,
-        unused(_DESCRIPTIONS),
-        unused(_MARKS),
-        next(iter(unused(_VALUES)), None),
+        unused(DESCRIPTIONS),
+        unused(MARKS),
+        next(iter(unused(VALUES)), None),
         found.get("currency"),
     )
 
@@ -169,4 +169,4 @@ def _unit_is_unclear(table: Table, index: int, meanings: dict[str, str]) -> bool
 
 
 def _is_harmless(header: str) -> bool:
-    return header in (*strict.LABELS, *_DESCRIPTIONS) or _REPORTED.fullmatch(header) is not None
+    return header in (*strict.LABELS, *DESCRIPTIONS) or _REPORTED.fullmatch(header) is not None

@@ -15,6 +15,14 @@ from jaxjd.io.tables import sources, strict
 from jaxjd.io.tables.sources import Source
 
 
+def check_defaults(exercise: str | None, multiplier: float | None) -> None:
+    """What the user gives for the options whose row does not say."""
+    if exercise is not None:
+        one_of("exercise", exercise, ("european", "american"))
+    if multiplier is not None and not 0 < multiplier < np.inf:
+        raise ValueError(f"multiplier = {multiplier}, but it must be positive")
+
+
 def read_book(
     source: Source,
     *,
@@ -31,6 +39,8 @@ def read_book(
 ) -> Book:
     """Reads positions on one underlying. A row that cannot be priced is an error that names its line.
 
+    For a broker's export of a whole account, use `read_account`.
+
     Args:
         source, columns, kinds, dayfirst, decimal, encoding, sheet, cells: As for `read_quotes`.
         date: Today, for a table with expiry dates.
@@ -45,10 +55,7 @@ def read_book(
         >>> jd.read_book(io.StringIO("strike,maturity,kind,quantity\\n100,0.5,put,-10\\n,,stock,5"))
         Book(1 European, 1 Underlying)
     """
-    if exercise is not None:
-        one_of("exercise", exercise, ("european", "american"))
-    if multiplier is not None and not 0 < multiplier < np.inf:
-        raise ValueError(f"multiplier = {multiplier}, but it must be positive")
+    check_defaults(exercise, multiplier)
     meanings, named = book_columns.known_headers(columns)
     grid = sources.load(source, encoding=encoding, sheet=sheet, cells=cells)
     wanted = "a quantity column, and a symbol or strike, maturity and kind"

@@ -23,6 +23,18 @@ _INFINITE = re.compile(r"[-+]?(?:inf|infinity)")
 _YES_OR_NO = dict.fromkeys(("yes", "y", "true"), 1.0) | dict.fromkeys(("no", "n", "false"), 0.0)
 
 
+def with_side(quantity: float, side: Cell, is_signed: bool) -> float:
+    """The quantity with its side's sign. `is_signed` says that the table's quantities have their own."""
+    numbered = {"1": 1.0, "+1": 1.0, "-1": -1.0}
+    if (sign := numbered.get(str(side).removesuffix(".0"), _SIGNS.get(key(side)))) is None:
+        raise ValueError(f"the side is {side!r}, but it must be buy or sell")
+    if is_signed and sign * quantity < 0:
+        raise ValueError(
+            "its quantity's sign contradicts its side. Give every quantity its sign, or none"
+        )
+    return sign * abs(quantity)
+
+
 @dataclasses.dataclass
 class CellReader:
     """Its methods take a row's cells that are `filled`, by their meaning."""
@@ -33,7 +45,7 @@ class CellReader:
     today: dt.datetime | None
 
     def __post_init__(self) -> None:
-        self.signed = (strict.numbers(self.table, self.places["quantity"]) < 0).any()
+        self.signed = bool((strict.numbers(self.table, self.places["quantity"]) < 0).any())
 
     def amount(self, filled: dict[str, Cell], meaning: str) -> float:
         """A number, in the unit that its header names."""
@@ -59,17 +71,7 @@ class CellReader:
         quantity = self.amount(filled, "quantity")
         if "side" not in self.places:
             return quantity
-        side = filled.get("side", "")
-        sign = {"1": 1.0, "+1": 1.0, "-1": -1.0}.get(
-            str(side).removesuffix(".0"), _SIGNS.get(key(side))
-        )
-        if sign is None:
-            raise ValueError(f"the side is {side!r}, but it must be buy or sell")
-        if self.signed and sign * quantity < 0:
-            raise ValueError(
-                "its quantity's sign contradicts its side. Give every quantity its sign, or none"
-            )
-        return sign * abs(quantity)
+        return with_side(quantity, filled.get("side", ""), self.signed)
 
     def terms(self, filled: dict[str, Cell], symbol: Symbol | None, name: str) -> dict[str, Any]:
         """Each cell as the value of the field that it names. A 0 or a "no" where none belongs is empty."""

@@ -23,14 +23,14 @@ from jaxjd.io.tables.rows import Cell, Row
 from jaxjd.io.tables.symbols import Symbol
 from jaxjd.io.tables.table import Table, key
 
-_STYLES: dict[str, type[Contract]] = {cls.__name__.lower(): cls for cls in CONTRACTS}
-_STYLES |= dict.fromkeys(("e", "eu"), European) | dict.fromkeys(("a", "am"), American)
-_STYLES |= dict.fromkeys(("stock", "stk", "share", "shares", "equity", "underlying"), Underlying)
+STYLES: dict[str, type[Contract]] = {cls.__name__.lower(): cls for cls in CONTRACTS}
+STYLES |= dict.fromkeys(("e", "eu"), European) | dict.fromkeys(("a", "am"), American)
+STYLES |= dict.fromkeys(("stock", "stk", "share", "shares", "equity", "underlying"), Underlying)
 _PLAIN = ("", "option", "opt", "vanilla")
 _LISTED = (European, American, VixOption)
 _NOT_TERMS = ("quantity", "side", "multiplier", "name", "style", "symbol", "underlying")
 _TICKER = re.compile(r"[$^]?[A-Z.]{1,6}(?:[/ -][A-Z]{1,2})?")
-_CASH = re.compile(
+CASH = re.compile(
     r"cash\b.*|.*\b(?:cash balance|money market|sweep)\b.*|usd|eur|gbp|chf|jpy|cad|aud"
 )
 
@@ -59,12 +59,12 @@ def take_cash(table: Table, columns: Columns) -> None:
     def cash_label(row: Row) -> str | None:
         filled = _filled(row, columns)
         words = {key(filled.get(meaning, "")) for meaning in ("style", "kind")}
-        if "strike" in filled or Underlying in map(_STYLES.get, words):
+        if "strike" in filled or Underlying in map(STYLES.get, words):
             return None
         labels = [str(filled.get("symbol", filled.get("underlying", "")))]
         if not _TICKER.fullmatch(labels[0]):
             labels += [str(row.cells[n]) for n in columns.descriptions] + list(words)
-        return next((x for x in labels if _CASH.fullmatch(text.plain(x[:200]))), None)
+        return next((x for x in labels if CASH.fullmatch(text.plain(x[:200]))), None)
 
     labels = {row.line: label for row in table.body if (label := cash_label(row))}
     if labels:
@@ -105,9 +105,9 @@ class PositionReader:
         filled = _filled(row, self.columns)
         quantity, size = self.cells.quantity(filled), self._size(filled)
         fields = {m: cell for m, cell in filled.items() if m not in _NOT_TERMS}
-        is_stock = _STYLES.get(key(fields.get("kind", ""))) is Underlying
+        is_stock = STYLES.get(key(fields.get("kind", ""))) is Underlying
         style = key(fields.pop("kind")) if is_stock else _style(filled)
-        if _STYLES.get(style) not in (VarianceSwap, VolatilitySwap):
+        if STYLES.get(style) not in (VarianceSwap, VolatilitySwap):
             self.cells.refuse_percentages(fields)
 
         code = str(filled.get("symbol", ""))
@@ -174,7 +174,7 @@ class PositionReader:
 
     def _class(self, style: str, terms: dict[str, Any], roots: list[str]) -> type[Contract]:
         is_share = roots and not terms and not style
-        cls = _STYLES.get(style, Underlying if is_share else _STYLES[self.exercise or "european"])
+        cls = STYLES.get(style, Underlying if is_share else STYLES[self.exercise or "european"])
         if cls is Underlying or not (cls is European or style in _PLAIN):
             return cls
         if "barrier" in terms or "lower" in terms:
@@ -183,7 +183,7 @@ class PositionReader:
 
 
 def _style(filled: dict[str, Cell]) -> str:
-    if (style := key(filled.get("style", ""))) not in (*_PLAIN, *_STYLES):
+    if (style := key(filled.get("style", ""))) not in (*_PLAIN, *STYLES):
         raise ValueError(
             f"there is no contract {style!r}. Use one of {', '.join(cls.__name__ for cls in CONTRACTS)}"
         )

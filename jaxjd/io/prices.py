@@ -56,17 +56,20 @@ def read_prices(
     import pandas as pd
 
     source = source.to_frame("price") if isinstance(source, pd.Series) else source
-    table, found = _find_columns(
-        sources.load(source, encoding=encoding, sheet=sheet, cells=cells),
-        columns,
-        decimal,
-        dayfirst,
-    )
+    grid = sources.load(source, encoding=encoding, sheet=sheet, cells=cells)
+    table, found = find_columns(grid, columns, decimal, dayfirst)
     if (
         "symbol" in found
         and len(names := sorted(set(table.texts(found["symbol"]).tolist()) - {""})) > 1
     ):
         raise ValueError(f"{table.name} has several symbols: {', '.join(names[:5])}. Keep one")
+    return by_date(table, found["price"], moments_of(table, found))
+
+
+def moments_of(table: Table, found: dict[str, int]) -> "pd.DatetimeIndex":
+    """Each row's date, with its time if a column gives one."""
+    import pandas as pd
+
     if found.get("time", found["date"]) != found["date"]:
         for row in table.body:
             day = row.cells[found["date"]]
@@ -75,11 +78,16 @@ def read_prices(
     moments = table.dates(found["date"])
     if len({moment.time() for moment in moments if moment}) > 1:
         moments = [moment and text.in_utc(moment) for moment in moments]
-    index = pd.DatetimeIndex(
+    return pd.DatetimeIndex(
         [moment and moment.replace(tzinfo=None) for moment in moments], name="date"
     )
-    prices = pd.Series(table.numbers(found["price"]), index, name=str(table.header[found["price"]]))
 
+
+def by_date(table: Table, column: int, index: "pd.DatetimeIndex") -> "pd.Series":
+    """A column's usable prices, oldest first."""
+    import pandas as pd
+
+    prices = pd.Series(table.numbers(column), index, name=str(table.header[column]))
     dropped = Tally()
     for reason, is_bad in (
         ("missing", lambda series: series.isna() | series.index.isna()),
@@ -114,7 +122,7 @@ def _warn_of_splits(name: str, prices: "pd.Series") -> None:
         )
 
 
-def _find_columns(
+def find_columns(
     cells_read: Grid,
     columns: Mapping[str, str] | None,
     decimal: str | None,
@@ -151,5 +159,5 @@ def _find_columns(
             return table, found
     raise ValueError(
         f"{cells_read.name} has no header with a date and a price. Name its columns, as in"
-        " columns={'date': 'Day', 'price': 'SmileSummary'}"
+        " columns={'date': 'Day', 'price': 'Close'}"
     )

@@ -1,11 +1,13 @@
 """Pictures of fits, prices, returns and risk. Each function returns a matplotlib figure."""
 
+from jaxjd.plot.accounts import account_risk
 from jaxjd.plot.fits import residuals, smiles
 from jaxjd.plot.history import autocorrelations, estimates, return_density, returns
 from jaxjd.plot.options import density, exercise_boundary, greeks, local_vol
 from jaxjd.plot.risk import profits, scenario_grid
 
 __all__ = [
+    "account_risk",
     "autocorrelations",
     "density",
     "estimates",

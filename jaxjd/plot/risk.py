@@ -31,12 +31,20 @@ def profits(pnl: Numeric, level: float = 0.99, axes: Axes | None = None) -> Figu
     bins = int(np.clip(2 * len(values) ** 0.5, 10, 80))
     panel.hist([values[in_tail], values[~in_tail]], bins, stacked=True, color=["C3", "0.7"])
     panel.axvline(
-        -at_risk, color="C3", lw=1, ls="--", label=f"Value at risk at {level:.1%}: {at_risk:,.4g}"
+        -at_risk,
+        color="C3",
+        lw=1,
+        ls="--",
+        label=f"Value at risk at {level:.1%}: {_amount(at_risk)}",
     )
-    panel.axvline(-shortfall, color="C3", lw=1, label=f"Expected shortfall: {shortfall:,.4g}")
+    panel.axvline(-shortfall, color="C3", lw=1, label=f"Expected shortfall: {_amount(shortfall)}")
     panel.set(xlabel="Profit", ylabel="Scenarios")
     panel.legend(frameon=False, fontsize="small")
     return figure_of(panel)
+
+
+def _amount(loss: float) -> str:
+    return f"{loss:,.0f}" if abs(loss) >= 1000 else f"{loss:.4g}"
 
 
 def scenario_grid(

@@ -8,7 +8,7 @@ from jax import Array
 from jaxjd._core.domains import NonNegative
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.records import Record, parameter, refuse_batch
-from jaxjd._core.types import Numbers, Numeric
+from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd.contracts.schedule import SAME_MOMENT
 from jaxjd.market.curve import Curve, accrued
 from jaxjd.market.market import Market
@@ -26,7 +26,7 @@ def as_horizon(horizon: Numeric) -> Array | None:
     return given.horizon if is_traced(given) or given.horizon else None
 
 
-def later_market(market: Market, years: Array) -> Market:
+def later_market(market: Market, years: Floats) -> Market:
     """Curves roll along their forward rates, and dividends up to then are paid."""
     changes: dict[str, object] = {
         name: _rolled(x, years) for name, x in vars(market).items() if isinstance(x, Curve)
@@ -39,7 +39,7 @@ def later_market(market: Market, years: Array) -> Market:
     return market.unchecked_replace(**changes)
 
 
-def _rolled(curve: Curve, years: Array) -> Curve:
+def _rolled(curve: Curve, years: Floats) -> Curve:
     if curve.times.ndim > 1:  # Each scenario has its own.
         rates = jnp.broadcast_to(curve.rates, curve.times.shape)
         return jax.vmap(_rolled, (0, None))(curve.unchecked_replace(rates=rates), years)
@@ -54,7 +54,7 @@ def _rolled(curve: Curve, years: Array) -> Curve:
     return curve.unchecked_replace(times=times, rates=curve.rates @ weights)
 
 
-def income(market: Market, years: Array) -> Array:
+def income(market: Market, years: Floats) -> Array:
     """The dividends of one share over the horizon, with no interest on them."""
     paid = market.spot * jnp.expm1(accrued(market.dividend, years))
     cash = market.cash_dividends

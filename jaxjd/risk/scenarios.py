@@ -98,7 +98,7 @@ def scenarios(
         parts = [(contract, _as_quantity(quantity, result_shape(contract, today.blank_market)))]
 
     found = []
-    with _progress_bar(count * len(parts), progress) as advance:
+    with progress_bar("Scenarios", count * len(parts), progress) as advance:
         workers = Workers(chunk, as_devices(devices), advance, valuation)
         for options, held in parts:
             later = options if years is None else options.later(years)
@@ -175,7 +175,7 @@ def _values(
 
 
 @contextmanager
-def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
     if not shown:
         yield lambda done: None
         return
@@ -183,5 +183,5 @@ def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True)) as bar:
-        task = bar.add_task("Scenarios", total=total)
+        task = bar.add_task(label, total=total)
         yield lambda done: bar.advance(task, done)

@@ -1,7 +1,7 @@
 """Scenarios without a table: from a history of prices, and in points of volatility."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.records import as_real
 from jaxjd._core.types import Numeric
+from jaxjd.contracts.book import Book
 from jaxjd.contracts.vanilla import European
 from jaxjd.engines.contour.batch import FEWEST_SCENARIOS
 from jaxjd.implied.volatility import implied_vol
@@ -22,8 +23,34 @@ from jaxjd.models.base import Model
 from jaxjd.pricing import price
 from jaxjd.risk.scenarios import scenarios
 
+SPOT_SHOCKS = tuple(n / 20 for n in range(-4, 5))
+VOL_SHOCKS = tuple(n / 40 for n in range(-2, 5))
 _MOST_STEPS = 20
 _CLOSE_ENOUGH = 1e-7  # In the log of the volatility.
+
+
+def check_grid(spots: Sequence[float] | np.ndarray, vols: Sequence[float] | np.ndarray) -> None:
+    """Refuses shocks that look like percentages."""
+    if not (np.min(spots) > -1 and np.max(spots) <= 5 and np.max(np.abs(vols)) <= 2):
+        raise ValueError(
+            "Shocks are decimals: a spot shock of -0.2 is a fall of 20%, and a volatility shock of"
+            " 0.05 is five points"
+        )
+
+
+def window_for(horizon: float) -> int:
+    """The trading days in a horizon of some years, and at least one."""
+    return max(round(252 * horizon), 1)
+
+
+def typical_maturity(book: Book) -> float:
+    """The median of the options' maturities by their size, or a quarter of a year if there are none."""
+    years = np.concatenate([[], *(group.contract.maturity for group in book.groups())])
+    sizes = np.concatenate([[], *(abs(group.quantity) for group in book.groups())]) * (years > 0)
+    if not sizes.any():
+        return 0.25
+    order = np.argsort(years)
+    return float(years[order][np.searchsorted(np.cumsum(sizes[order]), sizes.sum() / 2)])
 
 
 def overlapping_returns(prices: Numeric, window: int = 1) -> np.ndarray:

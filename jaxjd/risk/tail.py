@@ -2,14 +2,13 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxjd._core.promotion import standard_promotion
-from jaxjd._core.pytree import is_traced
+from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.records import as_real
+from jaxjd._core.transfers import on_device
 from jaxjd._core.types import Numeric
 
 
@@ -30,13 +29,18 @@ def _losses(pnl: Numeric, level: float) -> Array:
         raise ValueError(
             f"pnl is NaN in {missing.sum()} scenarios, from index {missing.argmax()}. Leave them out"
         )
-    return -jnp.asarray(profits)
+    return -profits
+
+
+def _rank(count: int, level: float) -> int:
+    """The place of the value at risk among the losses in rising order, from 0."""
+    return math.ceil(level * count * (1 - 1e-14)) - 1  # In floats, 0.55 x 100 is above 55.
 
 
 def _quantile(losses: Array, level: float) -> Array:
-    ordered = jnp.sort(losses, 0)
-    rank = math.ceil(level * len(losses) * (1 - 1e-14))  # In floats, 0.55 x 100 is above 55.
-    return jnp.where(jnp.isnan(ordered[-1]), jnp.nan, ordered[rank - 1])
+    xp = namespace(losses)
+    ordered = xp.sort(losses, 0)
+    return xp.where(xp.isnan(ordered[-1]), np.nan, ordered[_rank(len(losses), level)])
 
 
 @standard_promotion
@@ -54,7 +58,7 @@ def value_at_risk(pnl: Numeric, level: float = 0.99) -> Array:
         >>> float(jd.value_at_risk(-np.arange(1.0, 101), level=0.95))
         95.0
     """
-    return _quantile(_losses(pnl, level), level)
+    return on_device(_quantile(_losses(pnl, level), level))
 
 
 @standard_promotion
@@ -73,12 +77,18 @@ def expected_shortfall(pnl: Numeric, level: float = 0.99) -> Array:
     """
     losses = _losses(pnl, level)
     at_risk = _quantile(losses, level)
-    return at_risk + jnp.where(losses > at_risk, losses - at_risk, 0).mean(0) / (1 - level)
+    beyond = namespace(losses).where(losses > at_risk, losses - at_risk, 0)
+    return on_device(at_risk + beyond.mean(0) / (1 - level))
 
 
 def tail_weights(pnl: Numeric, level: float) -> Array:
     """The gradient of expected shortfall in each scenario's profit. It is 0 outside the tail."""
-    return jax.grad(expected_shortfall)(-_losses(pnl, level), level)
+    losses = _losses(pnl, level)
+    xp, rank = namespace(losses), _rank(len(losses), level)
+    is_beyond = losses > _quantile(losses, level)
+    weights = is_beyond / ((1 - level) * len(losses))
+    is_at_risk = xp.arange(len(losses)) == xp.argsort(losses, stable=True)[rank]
+    return -(weights + is_at_risk * (1 - weights.sum()))
 
 
 @standard_promotion
@@ -99,4 +109,4 @@ def shortfall_shares(pnl: Numeric, level: float = 0.99) -> Array:
     profits = -_losses(pnl, level)
     if profits.ndim != 2:
         raise ValueError(f"pnl has shape {profits.shape}, but it needs a column for each position")
-    return tail_weights(profits.sum(1), level) @ profits
+    return on_device(tail_weights(profits.sum(1), level) @ profits)

@@ -49,6 +49,25 @@ def _repeats(row: list[Cell], header: list[Cell]) -> bool:
     return len(row) == len(header) and all(str(a).lower() == str(b).lower() for a, b in pairs)
 
 
+def decimal_of(grid: Grid, rows: list[Row], given: str | None) -> str:
+    """The decimal mark that the user gave, or else the one that these rows of the grid show."""
+    if given is not None:
+        one_of("decimal", given or ".", (".", ","))
+        return given or "."
+    mark, doubtful = cells.decimal_mark(
+        dict.fromkeys(x for row in rows[:20_000] for x in row.cells)
+    )
+    if (
+        mark is None
+        and doubtful
+        and (grid.delimiter == ";" or ("," in doubtful and grid.delimiter != ","))
+    ):
+        raise ValueError(
+            f"{grid.name} has {doubtful!r}, which reads two ways. Pass decimal='.' or decimal=','"
+        )
+    return mark or "."
+
+
 @dataclass
 class Table:
     """The rows under a header, less footers, a row of units and repeats of the header."""
@@ -96,19 +115,8 @@ class Table:
                     " headers. Name every column, quote cells that hold the delimiter, or pass cells="
                 )
             row.cells.extend([""] * (len(header) - len(row.cells)))
-        if decimal is None:
-            distinct = dict.fromkeys(cell for row in body[:20_000] for cell in row.cells)
-            decimal, doubtful = cells.decimal_mark(distinct)
-            if (
-                decimal is None
-                and doubtful
-                and (grid.delimiter == ";" or ("," in doubtful and grid.delimiter != ","))
-            ):
-                raise ValueError(
-                    f"{grid.name} has {doubtful!r}, which reads two ways. Pass decimal='.' or decimal=','"
-                )
-        one_of("decimal", decimal or ".", (".", ","))
-        return cls(grid.name, grid.rows[:index], header, body, decimal or ".", dayfirst, skipped)
+        mark = decimal_of(grid, body, decimal)
+        return cls(grid.name, grid.rows[:index], header, body, mark, dayfirst, skipped)
 
     def sample(self, index: int) -> list[Cell]:
         """The column's first cells that are not missing."""

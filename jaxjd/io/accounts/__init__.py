@@ -1,0 +1,1 @@
+"""Reads a broker's export: where its table is, how it spells an option, and which rows repeat."""

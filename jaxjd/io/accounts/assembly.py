@@ -1,0 +1,138 @@
+"""Gathers the rows of an account into its positions, spots, cash and what is left out."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from jaxjd.io.accounts import classes, sections
+from jaxjd.io.accounts.entries import Entry, as_text, only_number
+from jaxjd.io.accounts.instruments import Unpriced, common_name
+from jaxjd.io.accounts.ledger import Cash, Holding, Item, Omitted
+from jaxjd.io.accounts.notes import Notes, lines
+from jaxjd.io.accounts.positions import Position, PositionMaker
+from jaxjd.io.accounts.totals import Counted
+from jaxjd.io.tables.rows import Row
+from jaxjd.risk.accounts.account import OPTIONS, LeftOut, listed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def base_currency(entries: list[Entry]) -> str | None:
+    """The one whose exchange rate is 1, or else that of most rows. Dollars win a tie."""
+    at_par = [entry for entry in entries if entry.figure("exchange_rate") == 1]
+    counts = collections.Counter(filter(None, (entry.currency for entry in at_par or entries)))
+    return max(counts, key=lambda code: (counts[code], code == "USD"), default=None)
+
+
+@dataclasses.dataclass
+class Assembly:
+    maker: PositionMaker
+    currency: str | None
+    notes: Notes
+
+    def __post_init__(self) -> None:
+        self.positions: list[Position] = []
+        self.left_out: list[LeftOut] = []
+        self.counted: list[Counted] = []
+        self.cash: list[float] = []
+        self.closed: list[int] = []
+        self._prices: dict[str, list[tuple[bool, float]]] = collections.defaultdict(list)
+
+    def add(self, item: Item) -> None:
+        if not isinstance(item, Holding | Cash | Omitted):
+            return
+        entry, is_foreign = item.entry, item.currency not in (None, self.currency)
+        rate = entry.figure("exchange_rate") if is_foreign else 1.0
+        value = item.amount if isinstance(item, Cash) else entry.value
+        try:
+            if isinstance(item, Omitted):
+                value = item.value
+                raise Unpriced(item.reason)
+            if isinstance(item, Holding) and not item.quantity and not value:
+                self._note_prices(item, is_foreign)
+                self.closed.append(entry.line)
+                return
+            if is_foreign:
+                raise Unpriced(f"it is in {item.currency}, and the account is in {self.currency}")
+            if isinstance(item, Cash):
+                self.cash.append(item.amount)
+            else:
+                value = self._hold(item)
+        except Unpriced as reason:
+            self.left_out.append(LeftOut(entry.line, entry.name, value, str(reason), rate))
+        own = math.nan if value is None else value
+        self.counted.append(Counted(entry.line, own, own * (rate or math.nan), type(item) is Cash))
+
+    def add_cash_elsewhere(self, rows: list[Row], decimal: str) -> None:
+        """A balance outside the tables counts if they hold none. Only the first does, as others repeat it."""
+        for row in rows:
+            words = [as_text(x) for x in sections.filled(row) if not sections.is_number(x)]
+            labels = [x for x in words if x.upper() not in classes.CURRENCIES]
+            codes = {x.upper() for x in words} & classes.CURRENCIES
+            is_dated = len(words) > 4  # An entry in a ledger of cash has a date, a time and more.
+            is_cash = any(map(classes.names_cash, labels)) and codes <= {self.currency or "USD"}
+            amount = only_number(row, decimal) if is_cash and not is_dated else None
+            if amount is not None and not self.cash:
+                self.cash.append(amount)
+                self.counted = sorted([*self.counted, Counted(row.line, amount, amount, True)])
+                self.notes.say(f"The cash is from line {row.line}.")
+
+    def _hold(self, holding: Holding) -> float:
+        """Returns its value, as a total would count it."""
+        if not holding.quantity:
+            raise Unpriced("it has a value, but a quantity of 0")
+        self.positions.append(position := self.maker.position(holding))
+        self._note_prices(holding, False, position.mark)
+        stated = holding.entry.value
+        if position.kind == "future":
+            return stated or 0.0
+        worth = position.units * position.mark
+        return worth if stated is None else math.copysign(stated, position.units)
+
+    def _note_prices(self, holding: Holding, is_foreign: bool, mark: float | None = None) -> None:
+        """A closed position in the shares still gives their price."""
+        entry, held = holding.entry, holding.instrument
+        own = [] if held.kind in OPTIONS else [mark] if mark else entry.marks[:1]
+        found = [(True, x) for x in own] + [(False, x) for x in entry.figures("spot")[:1]]
+        if not is_foreign:
+            self._prices[common_name(held.underlying)] += [one for one in found if one[1] > 0]
+
+    def names(self) -> dict[str, str]:
+        """For each underlying's common name, the one to show. That of its shares comes first."""
+        ordered = sorted(self.positions, key=lambda one: one.kind not in OPTIONS)
+        return {common_name(one.underlying): one.underlying for one in ordered}
+
+    def spots(self, given: Mapping[str, float]) -> dict[str, float]:
+        """The user's, or else the mark of the shares, or else that in a column for it."""
+        names, own = self.names(), {common_name(name.upper()): x for name, x in given.items()}
+        if unknown := [name for name in given if common_name(name.upper()) not in names]:
+            self.notes.say(f"No position is on {listed(unknown)}, so the spot given is not used.")
+        found: dict[str, float] = {}
+        for common in dict.fromkeys(common_name(one.underlying) for one in self.positions):
+            ranked = sorted(self._prices[common], key=lambda price: not price[0])
+            prices = ([own[common]] if common in own else []) + [x for _, x in ranked]
+            if prices and max(prices) > 1.02 * min(prices):
+                self.notes.doubt(
+                    f"{names[common]} has prices from {min(prices):g} to {max(prices):g}. Its spot is"
+                    f" taken to be {prices[0]:g}."
+                )
+            found |= {names[common]: prices[0]} if prices else {}
+        return found
+
+    def table(self) -> "pd.DataFrame":
+        """Rows of one holding at one mark, such as lots or those of two accounts, become one."""
+        import pandas as pd
+
+        names, alike = self.names(), collections.defaultdict(list)
+        for one in self.positions:
+            named = one._replace(underlying=names[common_name(one.underlying)])
+            alike[named._replace(units=0, line=0)].append(named)
+        if joined := [one.line for rows in alike.values() if len(rows) > 1 for one in rows]:
+            self.notes.say(f"Some of {lines(joined)} hold the same thing, and are added together.")
+        rows = [x[0]._replace(units=math.fsum(one.units for one in x)) for x in alike.values()]
+        numbers = dict.fromkeys(("strike", "units", "mark", "maturity"), "float64")
+        table = pd.DataFrame(rows, columns=Position._fields)
+        return table.astype(numbers | {"expiry": "datetime64[ns]", "line": "int64"})

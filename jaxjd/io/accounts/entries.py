@@ -1,0 +1,124 @@
+"""One row under a header, read by the meanings of its columns."""
+
+import dataclasses
+import functools
+import re
+import reprlib
+
+from jaxjd.io.accounts import classes
+from jaxjd.io.accounts.sections import Section, filled, is_number
+from jaxjd.io.tables import cells, units
+from jaxjd.io.tables.rows import Cell, Row
+
+
+@dataclasses.dataclass(eq=False)
+class Entry:
+    row: Row
+    section: Section
+    decimal: str
+
+    @property
+    def line(self) -> int:
+        return self.row.line
+
+    def cells(self, *meanings: str) -> list[Cell]:
+        """Those that are not missing, best first."""
+        return [self.row.cells[n] for n in self._places(meanings)]
+
+    def texts(self, *meanings: str) -> list[str]:
+        return [as_text(cell) for cell in self.cells(*meanings)]
+
+    def text(self, *meanings: str) -> str:
+        return next(iter(self.texts(*meanings)), "")
+
+    def figures(self, meaning: str) -> list[float]:
+        """The numbers under it, in the headers' units. Other cells are passed over."""
+        return [x for n in self._places((meaning,)) if (x := self._at(n)) is not None]
+
+    def figure(self, meaning: str) -> float | None:
+        return next(iter(self.figures(meaning)), None)
+
+    def require_numbers(self, *meanings: str) -> None:
+        """Raises for anything but a number or an empty cell under the best column of each."""
+        for n in (self.section.columns[m][0] for m in meanings if m in self.section.columns):
+            cell = self.row.cells[n] if n < len(self.row.cells) else ""
+            is_failed = cells.is_error(cell) and cells.plain(str(cell)) != "#n/a"
+            if is_failed or (not cells.is_missing(cell) and self._at(n) is None):
+                raise ValueError(
+                    f"it has {reprlib.repr(cell)} under {reprlib.repr(self.section.header.cells[n])},"
+                    " which is not a number. Correct it"
+                )
+
+    @functools.cached_property
+    def quantity(self) -> float | None:
+        """From the best column alone, since another may count something else."""
+        return self._at(self.section.columns["quantity"][0])
+
+    @functools.cached_property
+    def marks(self) -> list[float]:
+        """Its prices, best first. Some files give a short position's with a minus sign."""
+        bid, ask = self.figure("bid"), self.figure("ask")
+        mid = [] if bid is None or ask is None else [(abs(bid) + abs(ask)) / 2]
+        return [*map(abs, self.figures("mark")), *mid]
+
+    @functools.cached_property
+    def value(self) -> float | None:
+        return self.figure("value")
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        return self.texts("symbol", "underlying", "description")
+
+    @property
+    def name(self) -> str:
+        return " ".join((self.names or self.words or [""])[0].split())
+
+    @property
+    def words(self) -> list[str]:
+        """Every cell that is text."""
+        return [str(cell) for cell in filled(self.row) if not is_number(cell)]
+
+    @property
+    def only_number(self) -> float | None:
+        return only_number(self.row, self.decimal)
+
+    @property
+    def currency(self) -> str | None:
+        if re.fullmatch("[A-Z]{3}", code := self.text("currency").upper()):
+            return code
+        return next(filter(None, map(classes.currency_in, self.texts("mark", "value"))), None)
+
+    def _places(self, meanings: tuple[str, ...]) -> list[int]:
+        row, columns = self.row.cells, self.section.columns
+        places = (n for meaning in meanings for n in columns.get(meaning, ()))
+        return [n for n in places if n < len(row) and not cells.is_missing(row[n])]
+
+    def _at(self, n: int) -> float | None:
+        cell = self.row.cells[n] if n < len(self.row.cells) else ""
+        if (value := amount(cell, self.decimal)) is None:
+            return None
+        return value * _unit(self.section.header.cells[n])
+
+
+@functools.lru_cache(256)
+def _unit(header: Cell) -> float:
+    return units.split(header).size
+
+
+def as_text(cell: Cell) -> str:
+    """A workbook holds a code such as 7203 as a number."""
+    return f"{cell:.15g}" if isinstance(cell, float) else cell
+
+
+def amount(cell: Cell, decimal: str) -> float | None:
+    """A number, which may be written with any dollar's sign. A percentage is not an amount."""
+    if cells.is_missing(cell) or "%" in str(cell):
+        return None
+    bare = re.sub(r"(?i)\b(?:us|ca?|hk)\$", "$", cell) if isinstance(cell, str) else cell
+    return cells.number(bare, decimal)
+
+
+def only_number(row: Row, decimal: str) -> float | None:
+    """The row's amount, if it has just one. It may stand twice, or beside zeros."""
+    found = {x for cell in row.cells if (x := amount(cell, decimal)) is not None}
+    return max(found, key=abs) if found and len(found - {0}) <= 1 else None

@@ -1,0 +1,194 @@
+"""Gives every row of a table of positions its part: a holding, cash, a total, or a remark."""
+
+import dataclasses
+import re
+from typing import NamedTuple
+
+from jaxjd.io.accounts import classes
+from jaxjd.io.accounts.entries import Entry
+from jaxjd.io.accounts.instruments import (
+    Instrument,
+    InstrumentReader,
+    Unpriced,
+    common_name,
+    is_ticker,
+)
+from jaxjd.io.accounts.sections import filled
+from jaxjd.io.position_cells import with_side
+from jaxjd.io.tables import symbols
+
+
+class Holding(NamedTuple):
+    entry: Entry
+    instrument: Instrument
+    quantity: float
+    currency: str | None
+
+
+class Cash(NamedTuple):
+    entry: Entry
+    amount: float
+    currency: str | None
+
+
+class Omitted(NamedTuple):
+    entry: Entry
+    value: float | None
+    currency: str | None
+    reason: str
+
+
+class Total(NamedTuple):
+    entry: Entry
+    amount: float | None
+    is_firm: bool
+    """Whether it is called a total and stands under the values, so that it must be their sum."""
+
+
+class Remark(NamedTuple):
+    entry: Entry
+
+
+Item = Holding | Cash | Omitted | Total | Remark
+
+
+@dataclasses.dataclass
+class TableReader:
+    """Reads one table from the top, since titles and headings apply to the rows below them."""
+
+    entries: list[Entry]
+    instruments: InstrumentReader
+    file: str
+
+    def __post_init__(self) -> None:
+        self._is_signed = any((entry.quantity or 0) < 0 for entry in self.entries)
+        self._last_marked = max((entry.line for entry in self.entries if entry.marks), default=0)
+        self._heading, self._has_share = "", False
+        self._take_title(self.entries[0].section.title if self.entries else "")
+
+    def items(self) -> list[Item]:
+        found = []
+        for entry, below in zip(self.entries, [*self.entries[1:], None], strict=False):
+            try:
+                found.append(self._item(entry, below))
+            except ValueError as error:
+                if str(error).startswith(self.file):
+                    raise
+                raise ValueError(f"{self.file}, line {entry.line}: {error}") from None
+        return found
+
+    def _item(self, entry: Entry, below: Entry | None) -> Item:
+        words, is_alone = entry.words, len(filled(entry.row)) <= 1
+        if self._is_heading(entry, below):
+            self._heading, self._has_share = entry.name.upper(), False
+            return Remark(entry)
+        if is_alone and words and not self.instruments.spelt(entry)[0]:
+            self._take_title(words[0])
+            return Remark(entry)
+        if any(map(classes.names_total, words)) and not self._is_priced_holding(entry):
+            amount = entry.only_number if entry.value is None else entry.value
+            return Total(entry, amount, entry.value is not None)
+        if not words and entry.quantity is None and not entry.marks:
+            return Total(entry, entry.value, False)
+        if self._is_cash(entry):
+            return self._cash(entry)
+        is_named = is_ticker(entry.name) or any(map(symbols.suggests_option, entry.names))
+        is_footer = len(filled(entry.row)) == 2 and entry.line > self._last_marked
+        if not (entry.names and is_named) and is_footer and entry.value is None:
+            return Remark(entry)
+        if entry.quantity is None:
+            return self._without_quantity(entry, bool(entry.names and is_named))
+        return self._holding(entry, entry.quantity)
+
+    def _take_title(self, title: str) -> None:
+        self._group, self._heading = classes.of_title(title), ""
+        self._currency = title.upper() if title.upper() in classes.CURRENCIES else None
+        self._is_short = len(title.split()) <= 3 and _says_short(title)
+
+    def _is_heading(self, entry: Entry, below: Entry | None) -> bool:
+        """A ticker with no quantity heads the rows below, if they name no ticker or are on it."""
+        name = entry.name.upper()
+        is_code = bool(entry.names) and (is_ticker(name) or re.fullmatch(r"/\w+", name))
+        if below is None or below.quantity is None or entry.cells("quantity") or not is_code:
+            return False
+        if classes.of_title(name) or classes.names_total(name) or classes.names_cash(name):
+            return False
+        option, is_bare = self.instruments.spelt(below)[0], not entry.marks and entry.value is None
+        if option and not option.root:
+            return True
+        if option or is_ticker(below.name):
+            return is_bare and common_name(option.root if option else below.name.upper()) == name
+        # A company's name has a space, and one that has an identifier beside it needs no heading.
+        return is_bare and len(below.names) == 1 and bool(re.search(r"[ /]", below.name))
+
+    def _is_priced_holding(self, entry: Entry) -> bool:
+        """A company or a fund may have the word total in its name."""
+        has_ticker = is_ticker(entry.name) and not classes.names_total(entry.name)
+        has_figures = entry.quantity is not None and bool(entry.marks)
+        return bool(entry.names) and (has_figures or (has_ticker and entry.quantity is not None))
+
+    def _is_cash(self, entry: Entry) -> bool:
+        """Cash has no price but 1. Under Type, the bare word is a kind of account."""
+        labels = (entry.names or entry.words) + entry.texts("style")
+        labels += [word for word in entry.texts("type") if word.lower() != "cash"]
+        at_par = entry.marks[:1] == [1] or (not entry.marks and entry.value == entry.quantity)
+        if at_par and re.fullmatch("[A-Z]{3}XX", entry.name.upper()):  # A money fund's ticker.
+            return True
+        is_other_ticker = is_ticker(entry.name) and not classes.names_cash(entry.name)
+        may_be_cash = at_par or not (entry.marks or (is_other_ticker and entry.quantity))
+        return may_be_cash and any(map(classes.names_cash, labels))
+
+    def _cash(self, entry: Entry) -> Item:
+        entry.require_numbers("value", "quantity")
+        amounts = [x for x in (entry.value, entry.quantity, entry.only_number) if x is not None]
+        named = entry.name.upper() if entry.name.upper() in classes.CURRENCIES else None
+        return (
+            Cash(entry, amounts[0], named or self._currency_of(entry)) if amounts else Remark(entry)
+        )
+
+    def _without_quantity(self, entry: Entry, is_named: bool) -> Item:
+        if is_named or entry.marks:
+            entry.require_numbers("quantity")
+        value = entry.only_number if entry.value is None and not entry.marks else entry.value
+        if not (is_named or entry.marks or value):
+            return Remark(entry)
+        self._heading = "" if is_ticker(entry.name) else self._heading
+        return Omitted(entry, value, self._currency_of(entry), "it has no quantity")
+
+    def _holding(self, entry: Entry, quantity: float) -> Item:
+        if any(entry.row.cells[len(entry.section.header.cells) :]):
+            raise ValueError(
+                f"it has {len(entry.row.cells)} cells under {len(entry.section.header.cells)} headers."
+                " Name every column, or quote the cells that hold the delimiter"
+            )
+        entry.require_numbers("mark", "value", "spot")
+        if quantity and "side" in entry.section.columns:
+            quantity = with_side(quantity, entry.text("side"), self._is_signed)
+        elif self._is_short or any(map(_says_short, entry.texts("type"))):
+            quantity = -abs(quantity)
+        try:
+            instrument = self.instruments.read(entry, self._group, self._heading_of(entry))
+        except Unpriced as reason:
+            if not quantity and not entry.value:  # A closed position.
+                return Remark(entry)
+            return Omitted(entry, entry.value, self._currency_of(entry), str(reason))
+        return Holding(entry, instrument, quantity, self._currency_of(entry))
+
+    def _heading_of(self, entry: Entry) -> str:
+        """A heading has one row of shares. Another starts a group whose own heading is lost."""
+        if self._heading and not self.instruments.spelt(entry)[0] and not entry.figure("strike"):
+            is_other = is_ticker(entry.name) and entry.name.upper() != self._heading
+            is_second = self._has_share and not any(map(symbols.suggests_option, entry.names))
+            if is_other or is_second or entry.name.startswith("/"):
+                self._heading = ""
+            self._has_share = True
+        return self._heading
+
+    def _currency_of(self, entry: Entry) -> str | None:
+        return entry.currency or self._currency
+
+
+def _says_short(words: str) -> bool:
+    return re.search(r"(?i)\bshorts?\b(?!\W*(?:term|dur))", words) is not None and (
+        "long" not in words.lower()
+    )

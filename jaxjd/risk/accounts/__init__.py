@@ -1,0 +1,1 @@
+"""The risk of an account, which holds positions on many underlyings."""

@@ -1,0 +1,170 @@
+"""`account_risk`."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxjd._core.alerts import require_float64, warn
+from jaxjd._core.compiling import outside_transformations
+from jaxjd._core.pytree import is_traced
+from jaxjd._core.records import as_real
+from jaxjd._core.types import Numeric
+from jaxjd.market.curve import Curve
+from jaxjd.market.market import Market
+from jaxjd.models.base import Model
+from jaxjd.risk.accounts import history as past
+from jaxjd.risk.accounts import inputs, valuers
+from jaxjd.risk.accounts.account import Account, listed
+from jaxjd.risk.accounts.history import Histories
+from jaxjd.risk.accounts.inputs import Payout
+from jaxjd.risk.accounts.options import LEAST_VOL, Options, Slopes, Valuer
+from jaxjd.risk.accounts.report import AccountRisk, PerUnit
+from jaxjd.risk.horizon import as_horizon, income
+from jaxjd.risk.scenarios import progress_bar
+from jaxjd.risk.shocks import SPOT_SHOCKS, VOL_SHOCKS, window_for
+
+
+def account_risk(
+    account: Account,
+    rate: float | Curve,
+    *,
+    models: Mapping[str, Model] | None = None,
+    dividends: Mapping[str, Payout] | None = None,
+    spot_shocks: Numeric = SPOT_SHOCKS,
+    vol_shocks: Numeric = VOL_SHOCKS,
+    history: "Histories | None" = None,
+    horizon: float = 0,
+    window: int | None = None,
+    level: float = 0.99,
+    progress: bool = False,
+) -> AccountRisk:
+    """Value, Greeks and profit under shocks, for each underlying and in total.
+
+    Each option takes the Black-Scholes volatility that gives back its mark. One whose mark has none
+    is named in a warning, and moves as its exercise value does.
+
+    Args:
+        account: As `read_account` gives it.
+        rate: The interest rate, continuously compounded, or a `Curve`.
+        models: A model or a fit for some underlyings. Their options move under it, from their marks.
+        dividends: A yield, a `Curve` of yields or cash `Dividends`, for some underlyings.
+        spot_shocks: The grid's relative changes in every spot: -0.2 is a fall of 20%.
+        vol_shocks: The amounts that it adds to every volatility: 0.05 is five points.
+        history: Each underlying's prices by date, as `read_prices` gives them, in a mapping or as the
+            columns of a DataFrame. It adds value at risk and expected shortfall.
+        horizon: The years that pass in each scenario, as for `scenarios`.
+        window: The rows of the history in each return. By default the horizon's trading days, or 1.
+        level: The confidence level of the tail.
+        progress: Whether to show a bar on standard error.
+
+    Returns:
+        An `AccountRisk`. For derivatives in the quantities, see its `with_units`.
+
+    Example:
+        >>> import io
+        >>> text = "symbol,quantity,price\\nXYZ,100,187.4\\nXYZ260417C200,-1,2.99"
+        >>> account = jd.read_account(io.StringIO(text), date="2026-03-02")
+        >>> round(float(jd.account_risk(account, rate=0.04).underlyings["XYZ"].delta), 1)
+        0
+    """
+    require_float64("account_risk")
+    if not isinstance(account, Account):
+        raise TypeError(f"account must come from read_account, not be a {type(account).__name__}")
+    if is_traced((rate, models, dividends, spot_shocks, vol_shocks, horizon)):
+        raise TypeError(
+            "account_risk takes concrete input. For derivatives in the quantities, use its result's"
+            " with_units. For others, use scenarios on account.books"
+        )
+    if not 0 < level < 1:
+        raise ValueError(f"level = {level}, but it must be between 0 and 1, as in 0.99")
+    years = 0.0 if as_horizon(horizon) is None else float(horizon)
+    markets = inputs.markets(account, rate, dividends or {})
+    names, axes = tuple(markets), inputs.axes(spot_shocks, vol_shocks)
+    fitted, options = inputs.models(models or {}, names), inputs.options(account, names)
+    rows = window_for(years) if window is None else window
+    returns = None if history is None else past.joined(history, names, rows)
+    moves = np.zeros((0, len(names))) if returns is None else returns.moves
+
+    each, notes = _of_shares(account, markets, axes, moves, years), []
+    with outside_transformations(), progress_bar("Options", len(options.row), progress) as advance:
+        for valuer, note in valuers.choose(account, options, markets, fitted):
+            _add_options(each, valuer, axes, moves, years)
+            notes += [note] if note else []
+            advance(len(valuer.options.row))
+    unfitted = options.take(np.array([names[n] not in fitted for n in options.underlying], bool))
+    notes += _of_volatilities(account, unfitted, each.vol, axes[1], markets)
+    notes += [] if returns is None else returns.notes
+    units = as_real(account.positions["units"].to_numpy(), "units")
+    dates = None if returns is None else returns.dates
+    return AccountRisk(
+        account, units, *axes, tuple(dict.fromkeys(notes)), names, each, level, dates
+    )
+
+
+def _of_shares(
+    account: Account,
+    markets: Mapping[str, Market],
+    axes: Sequence[np.ndarray],
+    moves: np.ndarray,
+    years: float,
+) -> PerUnit:
+    """The figures of every position as if it were a share, which earns its dividends, or a future."""
+    place = inputs.places(account, tuple(markets))
+    spot = np.array([market.spot for market in markets.values()], float)[place]
+    earned = np.zeros(len(place))
+    if years:
+        paid = np.array([float(income(market, years)) for market in markets.values()])
+        earned = np.where(account.positions["kind"] == "share", paid[place], 0)
+    grid = (axes[0][:, None, None] * spot + earned).repeat(len(axes[1]), 1)
+    history = moves[:, place]
+    history *= spot
+    history += earned
+    slopes = Slopes(np.ones(len(place)), *np.zeros((3, len(place))))
+    return PerUnit(place, np.full(len(place), np.nan), slopes, grid, history)
+
+
+def _add_options(
+    each: PerUnit, valuer: Valuer, axes: Sequence[np.ndarray], moves: np.ndarray, years: float
+) -> None:
+    """Writes their figures over those in `each`."""
+    row, today = valuer.options.row, valuer.today()
+    each.vol[row] = valuer.vols
+    for figures, found in zip(each.slopes, valuer.slopes(), strict=True):
+        figures[row] = found
+    for n, shock in enumerate(axes[1]):
+        each.grid[:, n, row] = valuer.values(axes[0][:, None], float(shock), years) - today
+    if len(moves):
+        each.history[:, row] = valuer.values(moves[:, valuer.options.underlying], 0, years) - today
+
+
+def _of_volatilities(
+    account: Account,
+    options: Options,
+    vols: np.ndarray,
+    shocks: np.ndarray,
+    markets: Mapping[str, Market],
+) -> list[str]:
+    """Notes on the options that have no model."""
+
+    def named(chosen: np.ndarray) -> str:
+        rows = account.positions.iloc[options.row[chosen]].itertuples()
+        return listed(f"{row.name} (line {row.line}, mark {row.mark:g})" for row in rows)
+
+    notes, vols = [], vols[options.row]
+    if np.isnan(vols).any():
+        notes.append(
+            f"No volatility gives the mark of {named(np.isnan(vols))}. It may be stale, or the spot"
+            " may be wrong. Each stays at its mark, and moves as its exercise value does."
+        )
+        warn(notes[-1])
+    if (is_cut := vols + shocks.min() < LEAST_VOL).any():
+        notes.append(
+            f"The shock of {shocks.min():g} is more than the volatility of {named(is_cut)}, which"
+            " stops at zero."
+        )
+        warn(notes[-1])
+    if options.is_american.any() and any(market.has_curve for market in markets.values()):
+        notes.append(
+            "An American with no model takes each curve's zero rate to its expiry as flat."
+        )
+    return notes

@@ -1,0 +1,86 @@
+"""An account's options as arrays, and what every way to value them has in common."""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.exercise import American
+from jaxjd.contracts.vanilla import European
+from jaxjd.market.curve import accrued
+from jaxjd.market.market import Market
+
+LEAST_VOL = 1e-3
+_VOL_STEP, _TIME_STEP = 2e-4, 1e-6
+
+
+class Options(NamedTuple):
+    """Calls and puts, with an entry for each in every field."""
+
+    row: np.ndarray
+    """In the account's positions."""
+    underlying: np.ndarray
+    """Its place among the account's markets."""
+    spot: np.ndarray
+    strike: np.ndarray
+    maturity: np.ndarray
+    kind: np.ndarray
+    is_american: np.ndarray
+    mark: np.ndarray
+
+    def take(self, index: np.ndarray | slice) -> "Options":
+        return Options(*(field[index] for field in self))
+
+    def contract(self, is_american: bool) -> Contract:
+        return (American if is_american else European)(self.strike, self.maturity, self.kind)
+
+    def zero_rates(self, markets: list[Market], years: float = 0.0) -> np.ndarray:
+        """A row of rates and one of yields, each from `years` on to the option's expiry."""
+        found, left = np.zeros((2, len(self.row))), np.maximum(self.maturity - years, _TIME_STEP)
+        for n in np.unique(self.underlying):
+            own = self.underlying == n
+            for row, rate in zip(found, (markets[n].rate, markets[n].dividend), strict=True):
+                row[own] = (accrued(rate, years + left[own]) - accrued(rate, years)) / left[own]
+        return found
+
+
+class Slopes(NamedTuple):
+    """The Greeks of one unit of each position."""
+
+    delta: np.ndarray
+    gamma: np.ndarray
+    theta: np.ndarray
+    vega: np.ndarray
+
+
+class Valuer(abc.ABC):
+    """Values some options after a shock."""
+
+    options: Options
+    vols: np.ndarray
+    """Those that give back the marks. NaN where none does, or where a model stands in their place."""
+
+    @abc.abstractmethod
+    def values(self, moves: np.ndarray, vol_shock: float = 0.0, years: float = 0.0) -> np.ndarray:
+        """After relative `moves` of the spot, with a row for each scenario and a column for each option."""
+
+    def today(self) -> np.ndarray:
+        return self.values(np.zeros((1, 1)))[0]
+
+    def slopes(self) -> Slopes:
+        """By differences, for values that are smooth in their inputs."""
+        spot, maturity = self.options.spot, self.options.maturity
+        deviation = np.nan_to_num(self.vols, nan=0.2) * np.sqrt(maturity)
+        step = np.clip(deviation / 100, 1e-6, 5e-3)
+        down, today, up = self.values(np.outer([-1, 0, 1], step))
+        later, lower, higher = (
+            self.values(np.zeros((1, 1)), *shock)[0]
+            for shock in ((0.0, _TIME_STEP), (-_VOL_STEP, 0.0), (_VOL_STEP, 0.0))
+        )
+        return Slopes(
+            delta=(up - down) / (2 * step * spot),
+            gamma=np.where(maturity > 0, (up - 2 * today + down) / (step * spot) ** 2, 0),
+            theta=(later - today) / _TIME_STEP,
+            vega=(higher - lower) / (2 * _VOL_STEP),
+        )
