@@ -40,3 +40,19 @@ def _leave_room_for_the_next_test():
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def compilations():
+    seen = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    # An earlier test may have compiled the pricer, so a new function shows that this listens.
+    jax.jit(lambda x: x + 1)(0.0)
+    assert seen
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -19,20 +19,6 @@ KOU = (
 PNG = b"\x89PNG"
 
 
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, status=0):
-        with pytest.raises(SystemExit) as ended:
-            main([word.replace("SAVED", str(SAVED)) for word in command.split()])
-        out, errors = capsys.readouterr()
-        assert ended.value.code == status, errors
-        return errors if status else json.loads(out) if "--json" in command else out
-
-    return run
-
-
 def test_a_fit_is_saved_drawn_and_prices_again(run, tmp_path):
     record = run("calibrate --example --model bs --json --out fit.json --plot fit.png")
     quotes = jd.example_quotes()

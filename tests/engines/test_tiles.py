@@ -8,22 +8,6 @@ import jaxjd as jd
 from tests.support import KOU, close, run_python
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def listen(event, seconds, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    # An earlier test may have compiled the pricer, so a new function shows that this listens.
-    jax.jit(lambda x: x + 1)(0.0)
-    assert seen
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_new_shapes_compile_nothing(compilations):
     rng = np.random.default_rng(0)
 

@@ -20,17 +20,19 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def base_currency(entries: list[Entry]) -> str | None:
-    """The one whose exchange rate is 1, or else that of most rows. Dollars win a tie."""
+def base_currency(entries: list[Entry]) -> str:
+    """The one whose exchange rate is 1, or else that of most rows. A price in none counts as dollars."""
     at_par = [entry for entry in entries if entry.figure("exchange_rate") == 1]
-    counts = collections.Counter(filter(None, (entry.currency for entry in at_par or entries)))
-    return max(counts, key=lambda code: (counts[code], code == "USD"), default=None)
+    counts = collections.Counter(
+        x.currency or "USD" for x in at_par or entries if x.currency or x.marks
+    )
+    return max(counts, key=lambda code: (counts[code], code == "USD"), default="USD")
 
 
 @dataclasses.dataclass
 class Assembly:
     maker: PositionMaker
-    currency: str | None
+    currency: str
     notes: Notes
 
     def __post_init__(self) -> None:
@@ -73,7 +75,7 @@ class Assembly:
             labels = [x for x in words if x.upper() not in classes.CURRENCIES]
             codes = {x.upper() for x in words} & classes.CURRENCIES
             is_dated = len(words) > 4  # An entry in a ledger of cash has a date, a time and more.
-            is_cash = any(map(classes.names_cash, labels)) and codes <= {self.currency or "USD"}
+            is_cash = any(map(classes.names_cash, labels)) and codes <= {self.currency}
             amount = only_number(row, decimal) if is_cash and not is_dated else None
             if amount is not None and not self.cash:
                 self.cash.append(amount)

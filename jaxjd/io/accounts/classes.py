@@ -34,7 +34,7 @@ _CASH = re.compile(
 _NO_BALANCE = re.compile(
     r"availab|withdraw|buying|start|begin|opening|prior|settled|flow|dividend|interest|change|report"
 )
-_TOTAL = re.compile(r"^\W*(?:(?:sub|grand|overall|account|net)\W?)?totals?\b|\b(?:sub)?totals?\W*$")
+_TOTAL = r"\W*(?:(?:sub|grand|overall|account|portfolio|net)\W?)?totals?\b"
 
 
 @functools.lru_cache(1024)
@@ -58,7 +58,12 @@ def names_cash(text: str) -> bool:
 
 
 def names_total(text: str) -> bool:
-    return _TOTAL.search(cells.plain(text[:200])) is not None
+    return re.search(rf"^{_TOTAL}|\b(?:sub)?totals?\W*$", cells.plain(text[:200])) is not None
+
+
+def is_only_total(text: str) -> bool:
+    """Whether it has no other words, as a company's or a fund's name would."""
+    return re.fullmatch(rf"{_TOTAL}\W*", cells.plain(text[:200])) is not None
 
 
 def currency_in(amount: str) -> str | None:

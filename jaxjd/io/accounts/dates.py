@@ -4,10 +4,10 @@ import collections
 import dataclasses
 import datetime as dt
 import re
-from collections.abc import Iterator
+from typing import NamedTuple
 
 from jaxjd.io.accounts.entries import Entry, as_text
-from jaxjd.io.accounts.notes import Notes
+from jaxjd.io.accounts.notes import Notes, lines
 from jaxjd.io.accounts.sections import filled
 from jaxjd.io.tables import cells
 from jaxjd.io.tables.rows import Cell, Grid, Row
@@ -20,6 +20,12 @@ _LABELS = (
 )
 _OTHER_DATE = re.compile(r"expir|opened|since @\W*$|effective|copyright|©")
 _CLOSE_ENOUGH = dt.timedelta(days=3)  # Counts of days differ by a day, or by a weekend.
+
+
+class _Dated(NamedTuple):
+    rank: int
+    line: int
+    text: str
 
 
 @dataclasses.dataclass
@@ -65,15 +71,30 @@ class Calendar:
         back = collections.Counter(counted).most_common(1)[0][0] if counted else None
         if in_column := self._in_column(entries):
             return in_column
-        for row, text in _dated(remarks):
-            readings = filter(None, (cells.date(text, order) for order in (False, True)))
-            near = [x for x in readings if back and abs(x.date() - back.date()) <= _CLOSE_ENOUGH]
-            if stated := near[0] if near else None if back else self.date(text):
-                self.notes.say(f"The date is {stated:%Y-%m-%d}, from line {row.line}.")
-                return stated
-        if back:
-            self.notes.say(f"The date is {back:%Y-%m-%d}, counted back from the days to expiry.")
+        dated = _dated(remarks)
+        if back is None:
+            return self._in_remarks([one for one in dated if one.rank == dated[0].rank])
+        for one in dated:  # The days to expiry show which way a date reads.
+            for moment in filter(None, (cells.date(one.text, order) for order in (False, True))):
+                if abs(moment.date() - back.date()) <= _CLOSE_ENOUGH:
+                    self.notes.say(f"The date is {moment:%Y-%m-%d}, from line {one.line}.")
+                    return moment
+        self.notes.say(f"The date is {back:%Y-%m-%d}, counted back from the days to expiry.")
         return back
+
+    def _in_remarks(self, dated: list[_Dated]) -> dt.datetime | None:
+        found = {moment: one.line for one in dated if (moment := self.date(one.text))}
+        if not found:
+            return None
+        latest = max(found, key=cells.in_utc)
+        if len({moment.date() for moment in found}) > 1:
+            self.notes.doubt(
+                f"{self.notes.file} has several dates, on {lines(found.values())}. The latest,"
+                f" {latest:%Y-%m-%d}, is taken for its own. For another, pass date='YYYY-MM-DD'."
+            )
+        else:
+            self.notes.say(f"The date is {latest:%Y-%m-%d}, from line {found[latest]}.")
+        return latest
 
     def _in_column(self, entries: list[Entry]) -> dt.datetime | None:
         """The latest, since a stale price may carry its own date."""
@@ -89,9 +110,9 @@ class Calendar:
         return max(seen.values(), key=cells.in_utc, default=None)
 
 
-def _dated(remarks: list[Row]) -> Iterator[tuple[Row, str]]:
-    """The rows that may give the file's date, best first, each with its text from its last date on."""
-    ranked = []
+def _dated(remarks: list[Row]) -> list[_Dated]:
+    """The rows that may give the file's date, best first."""
+    found = []
     for row in remarks:
         text = " ".join(map(as_text, filled(row)))
         if len(text) > 200 or not (parts := cells.without_date(text)):
@@ -99,8 +120,8 @@ def _dated(remarks: list[Row]) -> Iterator[tuple[Row, str]]:
         ranks = [n for n, label in enumerate(_LABELS) if label.search(parts[1])]
         is_title = row is remarks[0] or not re.search(r"[^\W\d]{3}", parts[1])
         if (ranks or is_title) and not _OTHER_DATE.search(parts[1]):
-            ranked.append((min(ranks, default=len(_LABELS)), row.line, row, _from_last_date(text)))
-    return ((row, text) for *_, row, text in sorted(ranked))
+            found.append(_Dated(min(ranks, default=len(_LABELS)), row.line, _from_last_date(text)))
+    return sorted(found)
 
 
 def _from_last_date(text: str) -> str:

@@ -58,7 +58,7 @@ class Entry:
     def marks(self) -> list[float]:
         """Its prices, best first. Some files give a short position's with a minus sign."""
         bid, ask = self.figure("bid"), self.figure("ask")
-        mid = [] if bid is None or ask is None else [(abs(bid) + abs(ask)) / 2]
+        mid = [] if bid is None or ask is None else [round((abs(bid) + abs(ask)) / 2, 10)]
         return [*map(abs, self.figures("mark")), *mid]
 
     @functools.cached_property
@@ -77,6 +77,15 @@ class Entry:
     def words(self) -> list[str]:
         """Every cell that is text."""
         return [str(cell) for cell in filled(self.row) if not is_number(cell)]
+
+    @property
+    def width(self) -> int:
+        """How many cells it fills, leaving aside text in the columns that have no meaning."""
+        known = {0, *(n for places in self.section.columns.values() for n in places)}
+        return sum(
+            is_number(cell) or (n in known and not cells.is_missing(cell))
+            for n, cell in enumerate(self.row.cells)
+        )
 
     @property
     def only_number(self) -> float | None:

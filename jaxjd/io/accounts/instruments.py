@@ -150,10 +150,13 @@ class InstrumentReader:
         codes = [x.upper() for x in entry.texts("underlying", "symbol") if x[:200] != words]
         stated = next((x for x in codes if is_ticker(x) or symbols.is_adjusted(x)), "")
         root = spelt.root if spelt else ""
-        if symbols.is_adjusted(root) or symbols.is_adjusted(stated):
+        is_adjusted = symbols.is_adjusted(root) or symbols.is_adjusted(stated)
+        if any(_FUTURE.fullmatch(x) for x in (*codes, root)):  # XYZ1 could be either.
+            raise Unpriced(
+                f"it is {'an adjusted series, or ' * is_adjusted}{classes.FUTURES_OPTION}"
+            )
+        if is_adjusted:
             raise _adjusted()
-        if any(_FUTURE.fullmatch(x) for x in (*codes, root)):
-            raise Unpriced(f"it is {classes.FUTURES_OPTION}")
         is_symbol = words in entry.texts("symbol") and root
         if stated and is_symbol and common_name(stated) != common_name(root):
             raise Unpriced(f"its symbol is on {root}, but its underlying is {stated}")

@@ -13,7 +13,6 @@ from jaxjd.io.accounts.instruments import (
     common_name,
     is_ticker,
 )
-from jaxjd.io.accounts.sections import filled
 from jaxjd.io.position_cells import with_side
 from jaxjd.io.tables import symbols
 
@@ -78,7 +77,7 @@ class TableReader:
         return found
 
     def _item(self, entry: Entry, below: Entry | None) -> Item:
-        words, is_alone = entry.words, len(filled(entry.row)) <= 1
+        words, is_alone = entry.words, entry.width <= 1 and entry.only_number is None
         if self._is_heading(entry, below):
             self._heading, self._has_share = entry.name.upper(), False
             return Remark(entry)
@@ -88,12 +87,12 @@ class TableReader:
         if any(map(classes.names_total, words)) and not self._is_priced_holding(entry):
             amount = entry.only_number if entry.value is None else entry.value
             return Total(entry, amount, entry.value is not None)
-        if not words and entry.quantity is None and not entry.marks:
-            return Total(entry, entry.value, False)
         if self._is_cash(entry):
             return self._cash(entry)
+        if not entry.names and entry.quantity is None and entry.width == 1:
+            return Total(entry, entry.value, False)
         is_named = is_ticker(entry.name) or any(map(symbols.suggests_option, entry.names))
-        is_footer = len(filled(entry.row)) == 2 and entry.line > self._last_marked
+        is_footer = entry.width == 2 and entry.line > self._last_marked
         if not (entry.names and is_named) and is_footer and entry.value is None:
             return Remark(entry)
         if entry.quantity is None:
@@ -125,7 +124,8 @@ class TableReader:
         """A company or a fund may have the word total in its name."""
         has_ticker = is_ticker(entry.name) and not classes.names_total(entry.name)
         has_figures = entry.quantity is not None and bool(entry.marks)
-        return bool(entry.names) and (has_figures or (has_ticker and entry.quantity is not None))
+        is_named = bool(entry.names) and not classes.is_only_total(entry.name)
+        return is_named and (has_figures or (has_ticker and entry.quantity is not None))
 
     def _is_cash(self, entry: Entry) -> bool:
         """Cash has no price but 1. Under Type, the bare word is a kind of account."""

@@ -74,7 +74,7 @@ def read_account(
     mark = decimal_of(grid, [row for one in layout.positions for row in one.rows], decimal)
     tables = [[Entry(row, one, mark) for row in one.rows] for one in layout.positions]
     entries = [entry for table in tables for entry in table]
-    currency = currency.upper() if currency else base_currency(entries) or "USD"
+    currency = currency.upper() if currency else base_currency(entries)
     calendar = Calendar(dayfirst, currency == "USD" and mark == ".", notes)
     calendar.learn_order(grid)
 

@@ -78,7 +78,10 @@ def check(
             [(group, here), (start, end), (0, len(rows))],
             key=lambda run: abs(sums[0, run[1]] - sums[0, run[0]] - total.amount),
         )
-        _complain(total, converted[first:last], notes)
+        if (np.isnan(converted) & ~np.isnan(own))[first:last].any():
+            notes.say(f"The total on line {total.line} is not checked, for want of exchange rates.")
+        else:
+            _complain(total, converted[first:last], notes)
 
 
 def _complain(total: Stated, values: np.ndarray, notes: Notes) -> None:

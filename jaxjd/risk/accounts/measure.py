@@ -127,12 +127,14 @@ def _add_options(
     each: PerUnit, valuer: Valuer, axes: Sequence[np.ndarray], moves: np.ndarray, years: float
 ) -> None:
     """Writes their figures over those in `each`."""
-    row, today = valuer.options.row, valuer.today()
+    # Today's value is found beside the grid's spots, so that an engine's errors cancel in a profit.
+    row, ladder = valuer.options.row, np.append(0, axes[0])[:, None]
+    today = valuer.values(ladder)[0]
     each.vol[row] = valuer.vols
     for figures, found in zip(each.slopes, valuer.slopes(), strict=True):
         figures[row] = found
     for n, shock in enumerate(axes[1]):
-        each.grid[:, n, row] = valuer.values(axes[0][:, None], float(shock), years) - today
+        each.grid[:, n, row] = valuer.values(ladder, float(shock), years)[1:] - today
     if len(moves):
         each.history[:, row] = valuer.values(moves[:, valuer.options.underlying], 0, years) - today
 

@@ -65,9 +65,6 @@ class Valuer(abc.ABC):
     def values(self, moves: np.ndarray, vol_shock: float = 0.0, years: float = 0.0) -> np.ndarray:
         """After relative `moves` of the spot, with a row for each scenario and a column for each option."""
 
-    def today(self) -> np.ndarray:
-        return self.values(np.zeros((1, 1)))[0]
-
     def slopes(self) -> Slopes:
         """By differences, for values that are smooth in their inputs."""
         spot, maturity = self.options.spot, self.options.maturity
