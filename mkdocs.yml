@@ -17,6 +17,7 @@ nav:
   - estimation.md
   - scenarios.md
   - books.md
+  - accounts.md
   - command-line.md
   - performance.md
   - reference.md

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import (
+    accounts,
     accuracy,
     books,
     exercise,
@@ -42,6 +43,7 @@ SECTIONS = {
     "rough": rough.surface,
     "rough-fits": rough.fits,
     "books": books.run,
+    "accounts": accounts.run,
     "exotics": exotics.run,
     "methods": methods.run,
     "scale": processes.scale,
@@ -60,7 +62,7 @@ def main() -> None:
         "--models", nargs="+", choices=MODELS, default=MODELS, help="On the surface"
     )
     parser.add_argument(
-        "--runs", type=int, default=3, help="Processes for `compiling` and `headline`"
+        "--runs", type=int, default=3, help="Processes for `compiling`, `headline` and `accounts`"
     )
     parser.add_argument("--sync", action="store_true", help="Turn off JAX's asynchronous dispatch")
     options = parser.parse_args()

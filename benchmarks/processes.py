@@ -29,7 +29,7 @@ print(option.NPV())
 """
 
 
-def _python(*arguments: Any, **environment: str) -> str:
+def python(*arguments: Any, **environment: str) -> str:
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     if done.returncode:
@@ -39,7 +39,7 @@ def _python(*arguments: Any, **environment: str) -> str:
 
 def alone(*job: Any) -> list[float]:
     """The warm seconds and the peak of memory in MB, of one of the `workloads`."""
-    return [*map(float, _python("-m", "benchmarks.workloads", *job).split())]
+    return [*map(float, python("-m", "benchmarks.workloads", *job).split())]
 
 
 def scale(options: Namespace) -> None:
@@ -80,17 +80,17 @@ def compiling(options: Namespace) -> None:
     path, runs, units = (options.data / DAX).resolve(strict=True), [], []
 
     def imports() -> list[float]:
-        return [timed(lambda _: _python("-c", "import jax"))[0] for _ in range(2)]
+        return [timed(lambda _: python("-c", "import jax"))[0] for _ in range(2)]
 
     for _ in range(options.runs):
         before = imports()
-        seconds = [*map(float, _python("-m", "benchmarks.first_calls", path).split())]
+        seconds = [*map(float, python("-m", "benchmarks.first_calls", path).split())]
         with tempfile.TemporaryDirectory() as cache:
             command = functools.partial(
-                _python, "-m", "jaxjd", "calibrate", "--example", JAXJD_CACHE=cache
+                python, "-m", "jaxjd", "calibrate", "--example", JAXJD_CACHE=cache
             )
             runs.append([*seconds, timed(lambda _, command=command: command())[0]])
-        runs[-1] += map(float, _python("-m", "benchmarks.first_exotics").split())
+        runs[-1] += map(float, python("-m", "benchmarks.first_exotics").split())
         units.append(statistics.median(before + imports()))
     in_units = np.array(runs) / np.array(units)[:, None]
     table(
@@ -117,9 +117,9 @@ def cold(options: Namespace) -> None:
     for label, (ours, theirs) in jobs.items():
         with tempfile.TemporaryDirectory() as cache:
             entries = {
-                "ours": lambda _, ours=ours, cache=cache: _python(*ours, JAXJD_CACHE=cache),
-                "peer": lambda _, theirs=theirs: _python(*theirs),
-                "import": lambda _: _python("-c", "import jax"),
+                "ours": lambda _, ours=ours, cache=cache: python(*ours, JAXJD_CACHE=cache),
+                "peer": lambda _, theirs=theirs: python(*theirs),
+                "import": lambda _: python("-c", "import jax"),
             }
             empty, _ = timed(entries["ours"])
             times = race(entries, 5)

@@ -48,6 +48,14 @@ def likelihood(count: int) -> Work:
     return lambda _: jd.estimate(jd.NIG, returns, dt=1 / 252)
 
 
+def account(options: int, days: int) -> Work:
+    from benchmarks import random_account  # It imports pandas and SciPy, which cost memory.
+
+    made = random_account.make(options)
+    history = made.history(days)
+    return lambda _: made.risk(made.read(), history).tail
+
+
 def peak_megabytes() -> float:
     # On Linux, getrusage also counts the parent's memory from before the exec.
     if (status := Path("/proc/self/status")).exists():
@@ -58,9 +66,8 @@ def peak_megabytes() -> float:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     arguments = [int(word) if word.isdigit() else Path(word) for word in sys.argv[2:]]
-    work = {f.__name__: f for f in (scenarios, gradient, calibration, spread, likelihood)}[
-        sys.argv[1]
-    ](*arguments)
+    jobs = scenarios, gradient, calibration, spread, likelihood, account
+    work = {job.__name__: job for job in jobs}[sys.argv[1]](*arguments)
     first = timed(work)[0]
     seconds = min(timed(work)[0] for _ in range(1 if first > 10 else 3))
     print(seconds, peak_megabytes())

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import quad
-from scipy.optimize import brentq
+from scipy.optimize import brentq, linprog
 from scipy.stats import norm
 
 import jaxjd as jd
@@ -57,6 +57,35 @@ def test_the_readme_example():
 def test_the_first_page_prints_what_it_shows(capsys):
     run_page("docs/index.md")
     assert capsys.readouterr().out == "".join(blocks("docs/index.md", "text"))
+
+
+@pytest.mark.filterwarnings("ignore:Left out of")
+def test_the_page_on_accounts_prints_what_it_shows(capsys):
+    run_page("docs/accounts.md", jd=jd, jax=jax)
+    assert capsys.readouterr().out.split() == "".join(blocks("docs/accounts.md", "text")).split()
+    (command,) = blocks("docs/accounts.md", "sh")
+    assert command in blocks("README.md", "sh")
+    with pytest.raises(SystemExit, match="0"):
+        cli.main(shlex.split(command)[1:])
+    assert "expected shortfall 6,819" in capsys.readouterr().out
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:Left out of")
+def test_the_hedge_example_finds_the_optimum_of_the_linear_program():
+    """That of Rockafellar and Uryasev, in the units bought, the value at risk and each excess over it."""
+    names = runpy.run_path("examples/hedge.py")
+    risk, held, prices = names["risk"], names["held"], names["prices"]
+    pnl, each = risk.tail.pnl, np.eye(len(risk.units))[len(held) :]
+    puts, days = np.transpose([risk.with_units(one).tail.pnl for one in each]), len(pnl)
+    best = linprog(
+        np.r_[0 * prices, 1, np.full(days, 100 / days)],
+        -np.c_[puts, np.ones(days), np.eye(days)],
+        pnl,
+        [np.r_[prices, np.zeros(days + 1)]],
+        [names["BUDGET"]],
+    )
+    close(names["shortfall"](names["scores"]), best.fun, 0, 1e-3)
 
 
 def test_a_model_of_ones_own_is_priced_and_fitted():

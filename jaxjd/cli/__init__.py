@@ -1,5 +1,6 @@
 """The `jaxjd` command."""
 
+import io
 import os
 import re
 import sys
@@ -35,6 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     keep_programs_in(folder := None if os.environ.get("JAXJD_CACHE") == "" else usual_folder())
     if folder:  # A program that came from JAX's own cache loses its machine code when stored again.
         jax.config.update("jax_enable_compilation_cache", False)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may have letters that the terminal lacks.
+        sys.stdout.reconfigure(errors="replace")
     words = _repeat_flags(list(sys.argv[1:] if arguments is None else arguments) or ["--help"])
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)

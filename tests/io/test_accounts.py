@@ -92,7 +92,9 @@ def _workbook(rows):
         return float(text.replace(",", "")) if is_number else text or None
 
     data = io.BytesIO()
-    pd.DataFrame([dict(enumerate(map(cell, row))) for row in rows]).to_excel(data, header=False, index=False)
+    pd.DataFrame([dict(enumerate(map(cell, row))) for row in rows]).to_excel(
+        data, header=False, index=False
+    )
     return data.getvalue()
 
 

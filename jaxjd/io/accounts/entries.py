@@ -69,7 +69,7 @@ class Entry:
     def names(self) -> list[str]:
         return self.texts("symbol", "underlying", "description")
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
         return " ".join((self.names or self.words or [""])[0].split())
 
@@ -78,7 +78,7 @@ class Entry:
         """Every cell that is text."""
         return [str(cell) for cell in filled(self.row) if not is_number(cell)]
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         """How many cells it fills, leaving aside text in the columns that have no meaning."""
         known = {0, *(n for places in self.section.columns.values() for n in places)}
@@ -119,6 +119,7 @@ def as_text(cell: Cell) -> str:
     return f"{cell:.15g}" if isinstance(cell, float) else cell
 
 
+@functools.lru_cache(4096)
 def amount(cell: Cell, decimal: str) -> float | None:
     """A number, which may be written with any dollar's sign. A percentage is not an amount."""
     if cells.is_missing(cell) or "%" in str(cell):

@@ -1,6 +1,7 @@
 """Where the tables of positions are, in a file that may hold several tables, titles and footers."""
 
 import dataclasses
+import functools
 import re
 from typing import NamedTuple
 
@@ -66,6 +67,7 @@ class Layout(NamedTuple):
     """Under no header."""
 
 
+@functools.lru_cache(4096)
 def is_number(cell: Cell) -> bool:
     return not cells.is_missing(cell) and any(cells.number(cell, m) is not None for m in ".,")
 

@@ -65,7 +65,7 @@ def account_risk(
         >>> text = "symbol,quantity,price\\nXYZ,100,187.4\\nXYZ260417C200,-1,2.99"
         >>> account = jd.read_account(io.StringIO(text), date="2026-03-02")
         >>> round(float(jd.account_risk(account, rate=0.04).underlyings["XYZ"].delta), 1)
-        0
+        71.8
     """
     require_float64("account_risk")
     if not isinstance(account, Account):
@@ -94,6 +94,10 @@ def account_risk(
     unfitted = options.take(np.array([names[n] not in fitted for n in options.underlying], bool))
     notes += _of_volatilities(account, unfitted, each.vol, axes[1], markets)
     notes += [] if returns is None else returns.notes
+    if unpaid := [
+        names[n] for n in np.unique(options.underlying) if names[n] not in (dividends or {})
+    ]:
+        notes.append(f"No dividends are given for {listed(unpaid)}, so none are assumed.")
     units = as_real(account.positions["units"].to_numpy(), "units")
     dates = None if returns is None else returns.dates
     return AccountRisk(

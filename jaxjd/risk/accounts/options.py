@@ -12,7 +12,7 @@ from jaxjd.market.curve import accrued
 from jaxjd.market.market import Market
 
 LEAST_VOL = 1e-3
-_VOL_STEP, _TIME_STEP = 2e-4, 1e-6
+_INSTANT = 1e-6  # In years.
 
 
 class Options(NamedTuple):
@@ -37,7 +37,7 @@ class Options(NamedTuple):
 
     def zero_rates(self, markets: list[Market], years: float = 0.0) -> np.ndarray:
         """A row of rates and one of yields, each from `years` on to the option's expiry."""
-        found, left = np.zeros((2, len(self.row))), np.maximum(self.maturity - years, _TIME_STEP)
+        found, left = np.zeros((2, len(self.row))), np.maximum(self.maturity - years, _INSTANT)
         for n in np.unique(self.underlying):
             own = self.underlying == n
             for row, rate in zip(found, (markets[n].rate, markets[n].dividend), strict=True):
@@ -60,24 +60,25 @@ class Valuer(abc.ABC):
     options: Options
     vols: np.ndarray
     """Those that give back the marks. NaN where none does, or where a model stands in their place."""
+    steps: tuple[float, float] = 2e-4, _INSTANT
+    """In volatility and in time, for the differences."""
 
     @abc.abstractmethod
     def values(self, moves: np.ndarray, vol_shock: float = 0.0, years: float = 0.0) -> np.ndarray:
         """After relative `moves` of the spot, with a row for each scenario and a column for each option."""
 
     def slopes(self) -> Slopes:
-        """By differences, for values that are smooth in their inputs."""
+        """By differences, which need no program but the one for values. Each is of second order."""
         spot, maturity = self.options.spot, self.options.maturity
         deviation = np.nan_to_num(self.vols, nan=0.2) * np.sqrt(maturity)
-        step = np.clip(deviation / 100, 1e-6, 5e-3)
-        down, today, up = self.values(np.outer([-1, 0, 1], step))
-        later, lower, higher = (
-            self.values(np.zeros((1, 1)), *shock)[0]
-            for shock in ((0.0, _TIME_STEP), (-_VOL_STEP, 0.0), (_VOL_STEP, 0.0))
-        )
+        step, (vol_step, time_step) = np.clip(deviation / 100, 1e-6, 5e-3), self.steps
+        moves = np.outer([0, -1, 1], step)
+        today, down, up = self.values(moves)
+        lower, higher = (self.values(moves, n * vol_step)[0] for n in (-1, 1))
+        soon, later = (self.values(moves, 0.0, n * time_step)[0] for n in (1, 2))
         return Slopes(
             delta=(up - down) / (2 * step * spot),
             gamma=np.where(maturity > 0, (up - 2 * today + down) / (step * spot) ** 2, 0),
-            theta=(later - today) / _TIME_STEP,
-            vega=(higher - lower) / (2 * _VOL_STEP),
+            theta=(4 * soon - later - 3 * today) / (2 * time_step),
+            vega=(higher - lower) / (2 * vol_step),
         )

@@ -11,12 +11,12 @@ from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.models.jump_diffusion import BlackScholes
 from jaxjd.pricing import price
-from jaxjd.risk.accounts.options import LEAST_VOL, Options, Slopes, Valuer
+from jaxjd.risk.accounts.options import LEAST_VOL, Options, Valuer
 from jaxjd.risk.accounts.own_volatility import black_scholes
-from jaxjd.risk.greeks import greeks
 from jaxjd.risk.horizon import later_market
 from jaxjd.risk.shocks import shock_vol
 
+_SPOTS = 16
 Shocked = Callable[[float], Model]
 """The model after a change in its volatility."""
 
@@ -35,17 +35,18 @@ class UnderModel(Valuer):
         self.options, self._market, self._shocked = options, market, shocked
         self._contract = options.contract(options.is_american[0])
         self.vols = np.full(len(options.row), np.nan)
+        # An engine's error is not smooth, so the steps are long, but short of an expiry or a dividend.
+        cash = market.cash_dividends
+        due = np.append(options.maturity, [] if cash is None else cash.times)
+        self.steps = 2e-3, due[due > 0].min(initial=0.04) / 20
 
     def values(self, moves: np.ndarray, vol_shock: float = 0.0, years: float = 0.0) -> np.ndarray:
         model, passed = self._shocked(vol_shock), np.array(years)
-        # The options share their moves, and one induction serves every spot.
-        market = _moved(self._market, moves[:, :1], years)
-        return np.asarray(price(model.aged(passed), self._contract.later(passed), market))
-
-    def slopes(self) -> Slopes:
-        model = self._shocked(0.0)
-        found = greeks(model, self._contract, self._market, extended=True, parameters=False)
-        return Slopes(*(np.asarray(getattr(found, name)) for name in Slopes._fields))
+        # One induction serves every spot, so more cost little, and one shape saves compiling.
+        rows = np.pad(moves, ((0, -len(moves) % _SPOTS), (0, 0)))
+        market = _moved(self._market, rows + np.zeros(len(self.vols)), years)
+        found = price(model.aged(passed), self._contract.later(passed), market)
+        return np.asarray(found)[: len(moves)]
 
 
 class AtModelVolatility(Valuer):
