@@ -1,4 +1,4 @@
-"""What the commands that take a book share."""
+"""What the commands that take a book or an account share."""
 
 from typing import Annotated, Any
 
@@ -18,6 +18,17 @@ Exercise = Annotated[
 Multiplier = Annotated[
     float | None, option("Shares in a contract, where a row does not say. [default: 1]")
 ]
+SpotShocks = Annotated[
+    list[float] | None, option("The grid's relative changes. [default: -0.2 to 0.2]")
+]
+VolShocks = Annotated[
+    list[float] | None, option("Its changes in volatility. [default: -0.05 to 0.1]")
+]
+Horizon = Annotated[float, option("Years that pass, such as 0.02 for a week.")]
+Window = Annotated[
+    int | None, option("Rows in each return. [default: the horizon's trading days, or 1]")
+]
+Level = Annotated[float, option("Confidence level of value at risk and expected shortfall.")]
 
 
 def style(american: bool | None) -> str | None:

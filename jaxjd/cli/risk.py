@@ -36,12 +36,8 @@ def risk(
     dividend: Annotated[
         Words, option("NAME=YIELD, or NAME=YEARS:AMOUNT,YEARS:AMOUNT for cash dividends.")
     ] = None,
-    spot_shocks: Annotated[
-        list[float] | None, option("The grid's relative changes. [default: -0.2 to 0.2]")
-    ] = None,
-    vol_shocks: Annotated[
-        list[float] | None, option("Its changes in volatility. [default: -0.05 to 0.1]")
-    ] = None,
+    spot_shocks: books.SpotShocks = None,
+    vol_shocks: books.VolShocks = None,
     history: Annotated[
         Words,
         option(
@@ -49,13 +45,9 @@ def risk(
             " a column for each or a column of symbols."
         ),
     ] = None,
-    horizon: Annotated[float, option("Years that pass, such as 0.02 for a week.")] = 0.0,
-    window: Annotated[
-        int | None, option("Rows in each return. [default: the horizon's trading days, or 1]")
-    ] = None,
-    level: Annotated[
-        float, option("Confidence level of value at risk and expected shortfall.")
-    ] = 0.99,
+    horizon: books.Horizon = 0.0,
+    window: books.Window = None,
+    level: books.Level = 0.99,
     date: Annotated[
         str | None, option("The day of the marks, as in 2026-03-14. [default: the file's]")
     ] = None,

@@ -46,25 +46,17 @@ def scenarios(
         ),
     ] = None,
     grid: Annotated[bool, option("Take a grid of spot against volatility.", "--grid")] = False,
-    spot_shocks: Annotated[
-        list[float] | None, option("The grid's relative changes. [default: -0.2 to 0.2]")
-    ] = None,
-    vol_shocks: Annotated[
-        list[float] | None, option("Its changes in volatility. [default: -0.05 to 0.1]")
-    ] = None,
+    spot_shocks: books.SpotShocks = None,
+    vol_shocks: books.VolShocks = None,
     vol_maturity: Annotated[
         float | None, option("Where a change in volatility is exact. [default: the book's median]")
     ] = None,
     history: Annotated[
         Path | None, option("Take the overlapping returns of this price series.")
     ] = None,
-    window: Annotated[
-        int | None, option("Rows in each return. [default: the horizon's trading days, or 1]")
-    ] = None,
-    horizon: Annotated[float, option("Years that pass, such as 0.02 for a week.")] = 0.0,
-    level: Annotated[
-        float, option("Confidence level of value at risk and expected shortfall.")
-    ] = 0.99,
+    window: books.Window = None,
+    horizon: books.Horizon = 0.0,
+    level: books.Level = 0.99,
     causes: Annotated[
         bool, option("Split the worst profits by Greek, and the shortfall by position.")
     ] = True,

@@ -76,7 +76,7 @@ def test_a_fit_and_dividends_reach_their_underlying(run):
         book = jd.read_account("account.csv", exercise="european").books["XY"]
     model = jd.load_fit(ROOT / "tests/data/fit_format_1.json").model
     wanted = jd.greeks(model, book, jd.Market(41.25, 0.04, 0.03)).delta
-    close(record["underlyings"]["XY"]["delta"], wanted, 1e-6)
+    close(record["underlyings"]["XY"]["delta"], wanted, 0, 1e-6)
     market = jd.Market(187.4, 0.04, cash_dividends=jd.Dividends([0.1, 0.35], [1, 1]))
     vol = jd.implied_vol(2.99, jd.European(200, 46 / 365), market)
     close(record["positions"][1]["vol"], vol, 1e-9)

@@ -79,6 +79,27 @@ def test_each_layout_gives_the_same_account(name):
     assert not [text for text in said if "add up" in text or "not quite" in text]
 
 
+@pytest.mark.parametrize("name", FILES)
+def test_tickers_that_look_like_other_words_are_read(name):
+    text, arguments = (FOLDER / name).read_text("utf-8-sig"), FILES[name][0]
+    account = read(text, **arguments)[0]
+    for ticker in ("C", "MAR", "DECK", "NAT", "LOT", "BILL", "CASH", "USD", "BRK/B"):
+        found = read(re.sub(r"\bXY(?=\d|\b)", ticker, text), **arguments)[0]
+        assert {*held(found)} == {(ticker, *x[1:]) if x[0] == "XY" else x for x in held(account)}
+        assert (found.cash, len(found.left_out)) == (account.cash, len(account.left_out)), ticker
+
+
+def test_a_ticker_heads_a_company_of_one_word_and_its_legs():
+    rows = "XYZ,,", "Acme,10,200", "100 17 APR 26 210 CALL,-1,2", "XY,5,40"
+    account, said = table(*rows, header="Instrument,Qty,Mark\n")
+    assert (account.positions["underlying"].tolist(), said) == (["XYZ", "XYZ", "XY"], [])
+
+
+def test_a_class_of_share_is_not_the_kind_of_its_option():
+    account, _ = table("XYZ,XYZ INC CL C $200 PUT EXP 04/17/26,1,3,300,")
+    assert held(account) == [("XYZ", "put", 200, "2026-04-17", 100, 3)]
+
+
 def _dates(form):
     def rewrite(found):
         return format(dt.date(int(found[3]), int(found[1]), int(found[2])), form)
@@ -287,6 +308,8 @@ def test_dates_are_never_guessed_in_silence():
     with pytest.raises(ValueError, match="positions of one date"):
         read("Symbol,Qty,Mark,Report Date\nXY,1,2,20260302\nXY,1,2,20260303")
     assert read(HEADER + "XY,,1,2,2,")[0].date is None
+    small_print = "These terms hold as of 2020-01-01" + " and until further notice" * 4
+    assert read(f"{body}{small_print}\nDownloaded 2026-03-02")[0].date == dt.date(2026, 3, 2)
 
 
 def test_time_counts_from_the_close_except_on_the_last_day():

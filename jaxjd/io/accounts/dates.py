@@ -19,6 +19,7 @@ _LABELS = (
     re.compile(r"generated|download|export|printed|created"),
 )
 _OTHER_DATE = re.compile(r"expir|opened|since @\W*$|effective|copyright|©")
+_LONGEST_TITLE = 100  # Characters. A longer row is small print, whose dates are not the account's.
 _CLOSE_ENOUGH = dt.timedelta(days=3)  # Counts of days differ by a day, or by a weekend.
 
 
@@ -115,7 +116,7 @@ def _dated(remarks: list[Row]) -> list[_Dated]:
     found = []
     for row in remarks:
         text = " ".join(map(as_text, filled(row)))
-        if len(text) > 200 or not (parts := cells.without_date(text)):
+        if len(text) > _LONGEST_TITLE or not (parts := cells.without_date(text)):
             continue
         ranks = [n for n, label in enumerate(_LABELS) if label.search(parts[1])]
         is_title = row is remarks[0] or not re.search(r"[^\W\d]{3}", parts[1])

@@ -100,13 +100,18 @@ class Entry:
     def _places(self, meanings: tuple[str, ...]) -> list[int]:
         row, columns = self.row.cells, self.section.columns
         places = (n for meaning in meanings for n in columns.get(meaning, ()))
-        return [n for n in places if n < len(row) and not cells.is_missing(row[n])]
+        return [n for n in places if n < len(row) and _is_filled(row[n])]
 
     def _at(self, n: int) -> float | None:
         cell = self.row.cells[n] if n < len(self.row.cells) else ""
         if (value := amount(cell, self.decimal)) is None:
             return None
         return value * _unit(self.section.header.cells[n])
+
+
+def _is_filled(cell: Cell) -> bool:
+    """In capitals, NAT and NAN are tickers, and not pandas' words for no value."""
+    return cell in ("NAT", "NAN") or not cells.is_missing(cell)
 
 
 @functools.lru_cache(256)

@@ -20,7 +20,8 @@ _TICKER = re.compile(r"[$^.]?(?:[A-Z]{1,6}|[A-Z0-9]{1,6}(?=\.))(?:[./ -](?:PR)?[
 _FUTURE = re.compile(r"[A-Z0-9]{1,4}[FGHJKMNQUVXZ]\d\d?")
 _IN_BRACKETS = re.compile(r"\[(?P<symbol>[^\]]+?)(?: +(?P<size>\d{1,5}))?\]")
 _SIZE = re.compile(r"(?i)\((\d[\d,]*) ?(?:shs|shares)\)|^(\d+) (?=\(|\d{1,2} [a-z]{3} )")
-_ADJUSTED = re.compile(r"(?i)\b(?:adj|adjusted|non-?standard)\b|^\d+/\d+ ")
+_ADJUSTED = re.compile(r"(?i)\W(?:adj|adjusted|non-?standard)\b|^\d+/\d+ ")
+_CLASS = re.compile(r"(?i)^(\W*[A-Z]{1,5})[/ -](?=[AB](?: *\d| [A-Z]{3}))")  # BRK/B is BRK.B.
 _USUAL_SIZES = (1, 10, 100, 1000)
 
 
@@ -96,10 +97,11 @@ class InstrumentReader:
         names = [name[:200] for name in entry.names if not is_ticker(name)]
         for name in names:
             inner = _IN_BRACKETS.search(name)
-            if found := symbols.parse(inner["symbol"] if inner else name):
+            if found := symbols.parse(_CLASS.sub(r"\1.", inner["symbol"] if inner else name)):
                 return found, name
         for name in names:
-            words = re.sub(r"(?<=\d),(?=\d{1,2}\b)", ".", name) if entry.decimal == "," else name
+            words = _CLASS.sub(r"\1.", name)
+            words = re.sub(r"(?<=\d),(?=\d{1,2}\b)", ".", words) if entry.decimal == "," else words
             if found := symbols.described(words, self.calendar.date):
                 return found, name
         return None, ""

@@ -63,23 +63,25 @@ class TableReader:
         self._is_signed = any((entry.quantity or 0) < 0 for entry in self.entries)
         self._last_marked = max((entry.line for entry in self.entries if entry.marks), default=0)
         self._heading, self._has_share = "", False
+        self._under_heading: Entry | None = None
         self._take_title(self.entries[0].section.title if self.entries else "")
 
     def items(self) -> list[Item]:
         found = []
-        for entry, below in zip(self.entries, [*self.entries[1:], None], strict=False):
+        for n, entry in enumerate(self.entries, 1):
             try:
-                found.append(self._item(entry, below))
+                found.append(self._item(entry, self.entries[n : n + 2]))
             except ValueError as error:
                 if str(error).startswith(self.file):
                     raise
                 raise ValueError(f"{self.file}, line {entry.line}: {error}") from None
         return found
 
-    def _item(self, entry: Entry, below: Entry | None) -> Item:
+    def _item(self, entry: Entry, below: list[Entry]) -> Item:
         words, is_alone = entry.words, entry.width <= 1 and entry.only_number is None
         if self._is_heading(entry, below):
             self._heading, self._has_share = entry.name.upper(), False
+            self._under_heading = below[0]
             return Remark(entry)
         if is_alone and words and not self.instruments.spelt(entry)[0]:
             self._take_title(words[0])
@@ -104,21 +106,31 @@ class TableReader:
         self._currency = title.upper() if title.upper() in classes.CURRENCIES else None
         self._is_short = len(title.split()) <= 3 and _says_short(title)
 
-    def _is_heading(self, entry: Entry, below: Entry | None) -> bool:
+    def _is_heading(self, entry: Entry, below: list[Entry]) -> bool:
         """A ticker with no quantity heads the rows below, if they name no ticker or are on it."""
         name = entry.name.upper()
         is_code = bool(entry.names) and (is_ticker(name) or re.fullmatch(r"/\w+", name))
-        if below is None or below.quantity is None or entry.cells("quantity") or not is_code:
+        if not below or below[0].quantity is None or entry.cells("quantity") or not is_code:
             return False
-        if classes.of_title(name) or classes.names_total(name) or classes.names_cash(name):
-            return False
-        option, is_bare = self.instruments.spelt(below)[0], not entry.marks and entry.value is None
-        if option and not option.root:
+        first, is_bare = below[0], not entry.marks and entry.value is None
+        options = [self.instruments.spelt(one)[0] for one in below]
+        is_leg = [
+            bool(x and not x.root) and len(y.names) == 1
+            for x, y in zip(options, below, strict=True)
+        ]
+        if is_leg[0] or (is_leg[-1] and is_bare and not options[0] and len(first.names) == 1):
             return True
-        if option or is_ticker(below.name):
-            return is_bare and common_name(option.root if option else below.name.upper()) == name
+        if options[0] or is_ticker(first.name):
+            return (
+                is_bare
+                and common_name(options[0].root if options[0] else first.name.upper()) == name
+            )
         # A company's name has a space, and one that has an identifier beside it needs no heading.
-        return is_bare and len(below.names) == 1 and bool(re.search(r"[ /]", below.name))
+        is_company = len(first.names) == 1 and re.search(r"[ /]", first.name)
+        # BILL and BOND are tickers too, but a title has no figure beside it.
+        is_title = classes.of_title(name) or classes.names_total(name) or classes.names_cash(name)
+        is_held = not is_title or entry.only_number is not None
+        return bool(is_bare and is_company and is_held)
 
     def _is_priced_holding(self, entry: Entry) -> bool:
         """A company or a fund may have the word total in its name."""
@@ -149,8 +161,9 @@ class TableReader:
     def _without_quantity(self, entry: Entry, is_named: bool) -> Item:
         if is_named or entry.marks:
             entry.require_numbers("quantity")
-        value = entry.only_number if entry.value is None and not entry.marks else entry.value
-        if not (is_named or entry.marks or value):
+        is_holding = is_named or entry.marks
+        value = entry.value if is_holding or entry.value is not None else entry.only_number
+        if not (is_holding or value):
             return Remark(entry)
         self._heading = "" if is_ticker(entry.name) else self._heading
         return Omitted(entry, value, self._currency_of(entry), "it has no quantity")
@@ -177,12 +190,16 @@ class TableReader:
     def _heading_of(self, entry: Entry) -> str:
         """A heading has one row of shares. Another starts a group whose own heading is lost."""
         if self._heading and not self.instruments.spelt(entry)[0] and not entry.figure("strike"):
-            is_other = is_ticker(entry.name) and entry.name.upper() != self._heading
             is_second = self._has_share and not any(map(symbols.suggests_option, entry.names))
-            if is_other or is_second or entry.name.startswith("/"):
+            if is_second or self._has_own_ticker(entry):
                 self._heading = ""
             self._has_share = True
         return self._heading
+
+    def _has_own_ticker(self, entry: Entry) -> bool:
+        """Just under a heading, a single word is the company's name."""
+        is_first = entry is self._under_heading
+        return not is_first and (is_ticker(entry.name) or entry.name.startswith("/"))
 
     def _currency_of(self, entry: Entry) -> str | None:
         return entry.currency or self._currency

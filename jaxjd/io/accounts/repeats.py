@@ -56,7 +56,7 @@ def _is_called_lot(entry: Entry) -> bool:
 
 
 def _is_lot_label(name: str) -> bool:
-    if re.match(r"(?i)(?:tax )?lot\W+\d", name):
+    if re.fullmatch(r"(?i)(?:tax )?lot\W+\d{1,4}", name):
         return True
     parts = None if name.isalpha() else cells.without_date(name)
     return parts is not None and re.fullmatch(r"(?:t?[\d:\W]|[ap]m)*", parts[1]) is not None

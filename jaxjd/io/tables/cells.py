@@ -35,7 +35,8 @@ _DATES = [
         r"(?P<y>(?:19|20)\d\d)(?P<m>[01]\d)(?P<d>[0-3]\d)",
         rf"(?P<y>\d{{4}})[-/ ]{_MONTH}[-/ ]{_DAY}",
         rf"{_DAY}\.?[-/ ]?{_MONTH},?[-/ ]?{_YEAR}",
-        rf"{_MONTH}[-/ ]{_DAY},?[-/ ]{_YEAR}",
+        # In MAR 04/17/2026, the first word is a ticker.
+        rf"{_MONTH}[-/ ]{_DAY},?[-/ ]{_YEAR}(?![-/]\d{{2,4}}\b(?!:))",
         rf"(?P<d>\d{{1,2}})\. ?(?P<m>\d{{1,2}})\. ?{_YEAR}",  # Dots mean day first everywhere.
         rf"(?P<a>\d{{1,2}})[-/](?P<b>\d{{1,2}})[-/]{_YEAR}",
     )

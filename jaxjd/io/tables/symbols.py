@@ -38,8 +38,9 @@ _NSE = re.compile(  # OPTIDXNIFTY01-JUN-2026CE85
 # Deribit, OKX, Bybit and Binance write dashed symbols, and their options all expire then.
 COIN_EXPIRY = dt.time(8, tzinfo=dt.UTC)
 _KINDS = {"C": 1.0, "P": -1.0}
-# In a description: the kind as a word, or as a letter after the strike.
-_KIND_WORD = re.compile(r"\b(call|put)s?\b|(?<=\d) ?([cp])\b|(?<= )([cp])(?= ?\$?\d)")
+# In a description: the kind as a word, or else as a letter beside the strike. A class of share has one too.
+_KIND_WORD = re.compile(r"\b(call|put)s?\b")
+_KIND_LETTER = re.compile(r"(?<=\d) ?([cp])\b|(?<= )([cp])(?= ?\$?\d)")
 _NUMBER = r"(?<![\w.])\$?(\d[\d,]{0,11}(?:\.\d{1,6})?)"
 # Indices whose weekly and afternoon series add a suffix to the root.
 INDICES = ("SPX", "NDX", "RUT", "VIX", "XSP", "OEX", "XEO", "DJX", "XND", "MRUT")
@@ -73,7 +74,9 @@ def parse(text: str) -> Symbol | None:
 
 def described(text: str, date: Callable[[str], dt.datetime | None]) -> Symbol | None:
     """The parts of a description such as XYZ JUN 19 2026 $105 CALL, in any order. The root may be empty."""
-    if not (parts := cells.without_date(text)) or not (kind := _KIND_WORD.search(parts[1])):
+    if not (parts := cells.without_date(text)):
+        return None
+    if not (kind := _KIND_WORD.search(parts[1]) or _KIND_LETTER.search(parts[1])):
         return None
     before, after = parts[1][: kind.start()], parts[1][kind.end() :]
     numbers = re.findall(rf"{_NUMBER}(?![\w%])", f"{before} {after}")
