@@ -59,4 +59,4 @@ def _plain(name: object) -> str:
 
 
 def _called(table: Table, name: str) -> Table:
-    return dataclasses.replace(table, name=f"{table.name}, for {name},")
+    return dataclasses.replace(table, name=f"{table.name} ({name})")

@@ -210,6 +210,7 @@ def test_a_gap_is_a_warning_and_a_factor_an_error():
     )
     with pytest.raises(ValueError, match=r"line 4, has a total of 4,000\.00"):
         table(*rows, "Total,,,,4000,")
+    assert "add up to 2,000.00" in table("Total,,,,990,", *rows, "XY,,1,,,")[1][0]
     assert not table(*rows, "Total,,10,187.4,2000,")[1]
 
 

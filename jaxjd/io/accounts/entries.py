@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import re
 import reprlib
+import unicodedata
 
 from jaxjd.io.accounts import classes
 from jaxjd.io.accounts.sections import Section, filled, is_number
@@ -120,8 +121,8 @@ def _unit(header: Cell) -> float:
 
 
 def as_text(cell: Cell) -> str:
-    """A workbook holds a code such as 7203 as a number."""
-    return f"{cell:.15g}" if isinstance(cell, float) else cell
+    """A workbook holds a code such as 7203 as a number. Full-width letters become ordinary ones."""
+    return f"{cell:.15g}" if isinstance(cell, float) else unicodedata.normalize("NFKC", cell)
 
 
 @functools.lru_cache(4096)

@@ -75,7 +75,7 @@ def check(
             continue
         group = edges[edges < here].max(initial=0)
         first, last = min(
-            [(group, here), (start, end), (0, len(rows))],
+            [(group, here)] * int(group < here) + [(start, end), (0, len(rows))],
             key=lambda run: abs(sums[0, run[1]] - sums[0, run[0]] - total.amount),
         )
         if (np.isnan(converted) & ~np.isnan(own))[first:last].any():
