@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxjd.cli import output
 from jaxjd.cli.messages import with_flags
+from jaxjd.cli.scenario_sources import day_name, grid_names
 from jaxjd.risk.accounts.account import LeftOut
 from jaxjd.risk.accounts.report import AccountRisk, Exposure, Total
 
@@ -42,7 +43,7 @@ def record(risk: AccountRisk) -> dict[str, Any]:
         "expected_shortfall": tail.expected_shortfall,
         "shortfall_shares": tail.shares,
         "worst_days": _columns(risk.worst_days().reset_index()),
-        "dates": [*map(_day, tail.dates)],
+        "dates": [*map(day_name, tail.dates)],
         "pnl": tail.pnl,
     }
 
@@ -50,11 +51,7 @@ def record(risk: AccountRisk) -> dict[str, Any]:
 def summary(risk: AccountRisk) -> Table:
     """A row for each underlying, the total, the cash and each holding left out. A column for each shock."""
     tail, rows = risk.tail, []
-    shocks = [
-        f"spot {100 * spot:+g}%, vol {100 * vol:+g}"
-        for spot in risk.spot_shocks
-        for vol in risk.vol_shocks
-    ]
+    shocks = grid_names(risk.spot_shocks, risk.vol_shocks)
     losses = {**tail.shares, "Total": tail.expected_shortfall} if tail else {}
     parts: list[tuple[str, Exposure | Total]] = [*risk.underlyings.items(), ("Total", risk.total)]
     for name, one in parts:
@@ -147,12 +144,8 @@ def _number(value: float | None, places: int) -> str:
     return "" if value is None else f"{value:z,.{places}f}"
 
 
-def _day(moment: object) -> str:
-    return str(moment).removesuffix(" 00:00:00")
-
-
 def _columns(table: "pd.DataFrame") -> Table:
     """With dates as text, and None for what is missing."""
     dates = table.select_dtypes("datetime")
-    plain = table.assign(**{str(name): dates[name].map(_day) for name in dates}).astype(object)
+    plain = table.assign(**{str(name): dates[name].map(day_name) for name in dates}).astype(object)
     return {str(name): plain[name].where(table[name].notna(), None).tolist() for name in table}

@@ -1,5 +1,7 @@
 """The scenarios of `jaxjd scenarios`: from a table, a grid or a history."""
 
+import itertools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +28,15 @@ class Scenarios(NamedTuple):
         return Scenarios([self.names[n] for n in index], *batch.joined(), self.varying)
 
 
+def grid_names(spots: Iterable[float], vols: Iterable[float]) -> list[str]:
+    """One for each cell, with the volatility changing fastest."""
+    return [f"spot {100 * s:+g}%, vol {100 * v:+g}" for s, v in itertools.product(spots, vols)]
+
+
+def day_name(moment: object) -> str:
+    return str(moment).removesuffix(" 00:00:00")
+
+
 def from_table(path: Path, model: Model, market: Market, maturity: float) -> Scenarios:
     names, models, markets = read_shocks(path, model, market, maturity)
     return _described(names, models, markets, model, market)
@@ -36,7 +47,7 @@ def from_grid(
 ) -> Scenarios:
     check_grid(spots, vols)
     spot, vol = (x.ravel() for x in np.meshgrid(spots, vols, indexing="ij"))
-    names = [f"spot {100 * s:+g}%, vol {100 * v:+g}" for s, v in zip(spot, vol, strict=True)]
+    names = grid_names(spots, vols)
     markets = market.replace(spot=market.spot * (1 + spot))
     return _described(names, shock_vol(model, vol, market, maturity), markets, model, market)
 
@@ -45,7 +56,7 @@ def from_history(path: Path, window: int, model: Model, market: Market) -> Scena
     prices = read_prices(path)
     markets = market.replace(spot=market.spot * (1 + overlapping_returns(prices, window)))
     return _described(
-        [str(end).removesuffix(" 00:00:00") for end in prices.index[window:]],
+        [*map(day_name, prices.index[window:])],
         model,
         markets,
         model,

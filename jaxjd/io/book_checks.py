@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxjd._core import wording
 from jaxjd._core.alerts import warn
 from jaxjd.contracts.book import is_share
 from jaxjd.io.book_columns import Columns
@@ -82,9 +83,7 @@ def _defaults(name: str, positions: list[Position]) -> None:
 
 
 def _lines(positions: Iterable[Position]) -> str:
-    lines = [str(one.line) for one in positions]
-    more = f" and {len(lines) - 5} more" if len(lines) > 5 else ""
-    return f"line{'s' * (len(lines) > 1)} {', '.join(lines[:5])}{more}" if lines else ""
+    return wording.lines((one.line for one in positions), 5)
 
 
 def _number(table: Table, row: Row, index: int) -> float:

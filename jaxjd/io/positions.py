@@ -30,7 +30,7 @@ _PLAIN = ("", "option", "opt", "vanilla")
 _LISTED = (European, American, VixOption)
 _NOT_TERMS = ("quantity", "side", "multiplier", "name", "style", "symbol", "underlying")
 _TICKER = re.compile(r"[$^]?[A-Z.]{1,6}(?:[/ -][A-Z]{1,2})?")
-CASH = re.compile(
+_CASH = re.compile(
     r"cash\b.*|.*\b(?:cash balance|money market|sweep)\b.*|usd|eur|gbp|chf|jpy|cad|aud"
 )
 
@@ -64,7 +64,7 @@ def take_cash(table: Table, columns: Columns) -> None:
         labels = [str(filled.get("symbol", filled.get("underlying", "")))]
         if not _TICKER.fullmatch(labels[0]):
             labels += [str(row.cells[n]) for n in columns.descriptions] + list(words)
-        return next((x for x in labels if CASH.fullmatch(text.plain(x[:200]))), None)
+        return next((x for x in labels if _CASH.fullmatch(text.plain(x[:200]))), None)
 
     labels = {row.line: label for row in table.body if (label := cash_label(row))}
     if labels:

@@ -12,11 +12,15 @@ from jaxjd._core.transfers import on_device
 from jaxjd._core.types import Numeric
 
 
-def _losses(pnl: Numeric, level: float) -> Array:
+def check_level(level: float) -> None:
     if is_traced(level) or not 0 < level < 1:
         raise ValueError(
             f"level = {level}, but it must be a plain number between 0 and 1, as in 0.99"
         )
+
+
+def _losses(pnl: Numeric, level: float) -> Array:
+    check_level(level)
     profits = as_real(pnl, "pnl")
     if not profits.ndim or not len(profits):
         raise ValueError(

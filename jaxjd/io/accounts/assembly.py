@@ -6,15 +6,16 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from jaxjd._core.wording import lines, listed
 from jaxjd.io.accounts import classes, sections
 from jaxjd.io.accounts.entries import Entry, as_text, only_number
 from jaxjd.io.accounts.instruments import Unpriced, common_name
 from jaxjd.io.accounts.ledger import Cash, Holding, Item, Omitted
-from jaxjd.io.accounts.notes import Notes, lines
+from jaxjd.io.accounts.notes import Notes
 from jaxjd.io.accounts.positions import Position, PositionMaker
 from jaxjd.io.accounts.totals import Counted
 from jaxjd.io.tables.rows import Row
-from jaxjd.risk.accounts.account import OPTIONS, LeftOut, listed
+from jaxjd.risk.accounts.account import OPTIONS, LeftOut
 
 if TYPE_CHECKING:
     import pandas as pd

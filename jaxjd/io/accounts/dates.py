@@ -6,8 +6,9 @@ import datetime as dt
 import re
 from typing import NamedTuple
 
+from jaxjd._core.wording import lines
 from jaxjd.io.accounts.entries import Entry, as_text
-from jaxjd.io.accounts.notes import Notes, lines
+from jaxjd.io.accounts.notes import Notes
 from jaxjd.io.accounts.sections import filled
 from jaxjd.io.tables import cells
 from jaxjd.io.tables.rows import Cell, Grid, Row

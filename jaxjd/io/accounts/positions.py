@@ -5,12 +5,13 @@ import datetime as dt
 import math
 from typing import NamedTuple
 
+from jaxjd._core.wording import lines, listed
 from jaxjd.io.accounts.instruments import Instrument, Unpriced
 from jaxjd.io.accounts.ledger import Holding
-from jaxjd.io.accounts.notes import Notes, lines
+from jaxjd.io.accounts.notes import Notes
 from jaxjd.io.book_checks import FACTOR
 from jaxjd.io.tables.settlement import years_between
-from jaxjd.risk.accounts.account import OPTIONS, listed
+from jaxjd.risk.accounts.account import OPTIONS
 
 _USUAL_MULTIPLIER = 100.0
 _AMERICAN_INDICES = ("OEX",)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from jaxjd._core.alerts import warn
 from jaxjd._core.records import as_real
+from jaxjd._core.wording import lines, listed
 from jaxjd.io.accounts import classes, repeats, sections, totals
 from jaxjd.io.accounts.assembly import Assembly, base_currency
 from jaxjd.io.accounts.dates import Calendar
@@ -13,7 +14,7 @@ from jaxjd.io.accounts.entries import Entry
 from jaxjd.io.accounts.headers import Headers
 from jaxjd.io.accounts.instruments import InstrumentReader
 from jaxjd.io.accounts.ledger import Holding, Item, Remark, TableReader, Total
-from jaxjd.io.accounts.notes import Notes, lines
+from jaxjd.io.accounts.notes import Notes
 from jaxjd.io.accounts.positions import PositionMaker
 from jaxjd.io.accounts.sections import Layout
 from jaxjd.io.books import check_defaults
@@ -23,7 +24,7 @@ from jaxjd.io.tables import sources
 from jaxjd.io.tables.rows import Row
 from jaxjd.io.tables.sources import Source
 from jaxjd.io.tables.table import decimal_of
-from jaxjd.risk.accounts.account import Account, listed
+from jaxjd.risk.accounts.account import Account
 
 
 def read_account(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxjd._core import wording
 from jaxjd.calibration.chain import Chain
 from jaxjd.io.tables import cells, symbols
 from jaxjd.io.tables.settlement import years_between
@@ -219,5 +220,4 @@ def find_spot(chain: Chain) -> float:
 
 
 def _some(values: Sequence[object]) -> str:
-    more = f" and {len(values) - 5} more" if len(values) > 5 else ""
-    return ", ".join(map(str, values[:5])) + more
+    return wording.listed(values, 5)

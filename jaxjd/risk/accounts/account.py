@@ -4,7 +4,7 @@ import dataclasses
 import datetime as dt
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -90,9 +90,3 @@ def _contract(row: Mapping) -> Contract:
         return Underlying()
     style = American if row["exercise"] == "american" else European
     return style(row["strike"], row["maturity"], row["kind"])
-
-
-def listed(names: Iterable[object], most: int = 8) -> str:
-    """The first few, for a message."""
-    words = [*map(str, names)]
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxjd.risk.accounts.account import listed
+from jaxjd._core.wording import listed
 from jaxjd.risk.shocks import overlapping_returns
 
 if TYPE_CHECKING:

@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxjd._core.records import as_real, refuse_batch
 from jaxjd._core.types import Numeric
+from jaxjd._core.wording import listed
 from jaxjd.calibration.forwards import warn_of_percentage
 from jaxjd.market.curve import Curve
 from jaxjd.market.dividends import Dividends
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.risk.accounts.account import OPTIONS, Account, listed
+from jaxjd.risk.accounts.account import OPTIONS, Account
 from jaxjd.risk.accounts.options import Options
 from jaxjd.risk.shocks import check_grid
 

@@ -9,12 +9,13 @@ from jaxjd._core.compiling import outside_transformations
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import as_real
 from jaxjd._core.types import Numeric
+from jaxjd._core.wording import listed
 from jaxjd.market.curve import Curve
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.risk.accounts import history as past
 from jaxjd.risk.accounts import inputs, valuers
-from jaxjd.risk.accounts.account import Account, listed
+from jaxjd.risk.accounts.account import Account
 from jaxjd.risk.accounts.history import Histories
 from jaxjd.risk.accounts.inputs import Payout
 from jaxjd.risk.accounts.options import LEAST_VOL, Options, Slopes, Valuer
@@ -22,6 +23,7 @@ from jaxjd.risk.accounts.report import AccountRisk, PerUnit
 from jaxjd.risk.horizon import as_horizon, income
 from jaxjd.risk.scenarios import progress_bar
 from jaxjd.risk.shocks import SPOT_SHOCKS, VOL_SHOCKS, window_for
+from jaxjd.risk.tail import check_level
 
 
 def account_risk(
@@ -75,8 +77,7 @@ def account_risk(
             "account_risk takes concrete input. For derivatives in the quantities, use its result's"
             " with_units. For others, use scenarios on account.books"
         )
-    if not 0 < level < 1:
-        raise ValueError(f"level = {level}, but it must be between 0 and 1, as in 0.99")
+    check_level(level)
     years = 0.0 if as_horizon(horizon) is None else float(horizon)
     markets = inputs.markets(account, rate, dividends or {})
     names, axes = tuple(markets), inputs.axes(spot_shocks, vol_shocks)
@@ -133,12 +134,14 @@ def _add_options(
     """Writes their figures over those in `each`."""
     # Today's value is found beside the grid's spots, so that an engine's errors cancel in a profit.
     row, ladder = valuer.options.row, np.append(0, axes[0])[:, None]
-    today = valuer.values(ladder)[0]
+    unshocked = valuer.values(ladder)
+    today = unshocked[0]
     each.vol[row] = valuer.vols
     for figures, found in zip(each.slopes, valuer.slopes(), strict=True):
         figures[row] = found
     for n, shock in enumerate(axes[1]):
-        each.grid[:, n, row] = valuer.values(ladder, float(shock), years)[1:] - today
+        values = valuer.values(ladder, float(shock), years) if shock or years else unshocked
+        each.grid[:, n, row] = values[1:] - today
     if len(moves):
         each.history[:, row] = valuer.values(moves[:, valuer.options.underlying], 0, years) - today
 

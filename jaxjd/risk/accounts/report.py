@@ -12,7 +12,8 @@ from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import as_real
 from jaxjd._core.types import Numeric
-from jaxjd.risk.accounts.account import Account, listed
+from jaxjd._core.wording import listed
+from jaxjd.risk.accounts.account import Account
 from jaxjd.risk.accounts.options import Slopes
 from jaxjd.risk.tail import expected_shortfall, tail_weights, value_at_risk
 
