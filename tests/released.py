@@ -1,7 +1,9 @@
 """The interface as plain data. `python -m tests.released` prints it, to pin a release."""
 
+import contextlib
 import dataclasses
 import inspect
+import io
 import json
 import re
 
@@ -9,6 +11,17 @@ import typer
 
 import jaxjd as jd
 from jaxjd import cli, plot
+from tests.support import ROOT
+
+_BLACK = "--model bs --set sigma=0.2 --spot 35"
+COMMANDS = {
+    "price": f"{_BLACK} --strike 35 --maturity 1",
+    "greeks": f"{_BLACK} --strike 35 --maturity 1 --extended",
+    "calibrate": "--example --model bs",
+    "estimate": "examples/history.csv --model bs",
+    "scenarios": f"{_BLACK} --book examples/book.csv --history examples/history.csv",
+    "risk": "examples/account.csv --rate 0.04 --spot ABC=58.3 --history examples/account_prices.csv",
+}
 
 
 def _arguments(function):
@@ -48,7 +61,26 @@ def interface():
     return {"names": sorted(public), "calls": calls, "attributes": attributes, "flags": flags}
 
 
+def json_keys(command):
+    """The path to every key that the command prints with `--json`."""
+
+    def paths(item):
+        if isinstance(item, list):
+            return set().union(*map(paths, item))
+        fields = item.items() if isinstance(item, dict) else ()
+        return {key + rest for key, x in fields for rest in ("", *(f".{p}" for p in paths(x)))}
+
+    printed = io.StringIO()
+    with (
+        contextlib.chdir(ROOT),
+        contextlib.redirect_stdout(printed),
+        contextlib.suppress(SystemExit),
+    ):
+        cli.main([command, *COMMANDS[command].split(), "--json"])
+    return sorted(paths(json.loads(printed.getvalue())))
+
+
 if __name__ == "__main__":
-    found = interface()
+    found = interface() | {"json": {command: json_keys(command) for command in COMMANDS}}
     lines = (f"{json.dumps(part)}: {json.dumps(value)}" for part, value in found.items())
     print("{\n" + ",\n".join(lines).replace("]], ", "]],\n").replace('"], "', '"],\n"') + "\n}")

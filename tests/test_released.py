@@ -6,13 +6,13 @@ import pytest
 
 import jaxjd as jd
 from jaxjd.contracts.retired import RETIRED
-from tests.released import interface
+from tests.released import COMMANDS, interface, json_keys
 from tests.support import ROOT
 
 NOW = interface()
 
 
-@pytest.fixture(params=["e9d9df6", "ce01853"])
+@pytest.fixture(params=["e9d9df6", "ce01853", "c782f1e"])
 def released(request):
     return json.loads((ROOT / "tests" / "data" / f"released_{request.param}.json").read_text())
 
@@ -53,3 +53,10 @@ def test_retired_members_still_answer():
 def test_flags_keep_their_defaults(released):
     for command, old in released["flags"].items():
         assert old.items() <= NOW["flags"][command].items(), command
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", COMMANDS)
+def test_commands_keep_their_json_keys(command):
+    released = json.loads((ROOT / "tests" / "data" / "released_c782f1e.json").read_text())
+    assert set(released["json"][command]) <= set(json_keys(command))
