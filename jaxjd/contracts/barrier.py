@@ -24,6 +24,7 @@ from jaxjd.contracts.fields import (
     strike_field,
     unmoved_field,
 )
+from jaxjd.contracts.levels import reaches
 from jaxjd.contracts.observations import Memory, Step
 from jaxjd.contracts.terms import NO_LOWER, NO_UPPER, Barriers, Vanilla
 from jaxjd.contracts.vanilla import vanilla_option
@@ -190,7 +191,7 @@ class Barrier(Knocking):
         return self.direction
 
     def is_reached(self, level: Array) -> Array:
-        return self.direction * (level - self.barrier) >= 0
+        return reaches(level, self.barrier, self.direction)
 
     def extreme(self, step: Step) -> Array:
         return step.farthest(self.direction)
@@ -238,7 +239,7 @@ class DoubleBarrier(Knocking):
         yield from super().rules()
 
     def is_reached(self, level: Array) -> Array:
-        return (level <= self.lower) | (level >= self.upper)
+        return reaches(level, self.lower, -1) | reaches(level, self.upper, 1)
 
     def extreme(self, step: Step) -> Array:
         highest = step.farthest(1)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._core.types import Floats
+from jaxjd.contracts.levels import reaches
 
 Memory: TypeAlias = tuple[Array, ...]
 Values: TypeAlias = Any
@@ -64,8 +65,8 @@ class Occasion(NamedTuple):
             price,
             self.is_last,
             self.is_listed,
-            lambda level: price >= level,
-            lambda level: price <= level,
+            lambda level: reaches(price, level, 1),
+            lambda level: reaches(price, level, -1),
             _holders_choice,
         )
 
@@ -100,3 +101,9 @@ class Step(NamedTuple):
     farthest: Callable[[Floats], Array]
     time: Floats = 0.0
     variation: Floats = 0.0
+
+
+def to_a_date(spot: Array, previous: Array, price: Array, time: Floats, discount: Array) -> Step:
+    """A step that ends on one of the contract's dates, with no noise on the way."""
+    jump, on_date = jnp.ones(()), jnp.asarray(True)
+    return Step(spot, price, previous, jump, discount, discount, on_date, lambda _: price, time)

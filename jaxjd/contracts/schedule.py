@@ -50,7 +50,8 @@ class Schedule(NamedTuple):
         """The number of the first date that is still to be dealt with."""
         if self.unmoved is None:
             return self.passed
-        return self.up_to(jnp.minimum(SAME_MOMENT - self.unmoved, -SAME_MOMENT))
+        # A date at the very moment when the price last moved saw that price too.
+        return self.up_to(-self.unmoved - SAME_MOMENT)
 
     @property
     def due(self) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._core.types import Floats
+from jaxjd.contracts.levels import reaches
 
 NO_LOWER, NO_UPPER = 1e-200, 1e200
 """Barriers that are never reached, for where the side is a value."""
@@ -60,8 +61,8 @@ class Barriers(NamedTuple):
         return self.was_hit | (self.sees_spot & self.is_outside(spot))
 
     def is_outside(self, price: Array) -> Array:
-        below = False if self.lower is None else price <= self.lower
-        return jnp.asarray(below | (False if self.upper is None else price >= self.upper))
+        below = False if self.lower is None else reaches(price, self.lower, -1)
+        return jnp.asarray(below | (False if self.upper is None else reaches(price, self.upper, 1)))
 
 
 class Extremum(NamedTuple):

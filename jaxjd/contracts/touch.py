@@ -20,6 +20,7 @@ from jaxjd.contracts.fields import (
     maturity_field,
     unmoved_field,
 )
+from jaxjd.contracts.levels import reaches, side_of
 from jaxjd.contracts.observations import Memory, Step
 from jaxjd.contracts.terms import NO_LOWER, NO_UPPER, Barriers
 
@@ -68,7 +69,7 @@ class OneTouch(Contract):
     def limits(self, spot: Array) -> Iterator[Limit]:
         if self.side is None and self.dates is not None:
             text = "the spot is on the barrier, {:g}, which does not say if it is up or down. Pass side="
-            yield Limit(spot != self.barrier, text, (self.barrier,))
+            yield Limit(side_of(spot, self.barrier) != 0, text, (self.barrier,))
 
     @property
     def unrecorded(self) -> str | None:
@@ -131,7 +132,7 @@ class OneTouch(Contract):
         return lax.stop_gradient(self.side)
 
     def _is_reached(self, side: Array, price: Array) -> Array:
-        return side * (price - self.barrier) >= 0
+        return reaches(price, self.barrier, side)
 
     def _memory(self, spot: Array, to_maturity: bool = False) -> Memory:
         now = self.sees_spot(to_maturity) & self._is_reached(self._side(spot), spot)
@@ -149,7 +150,7 @@ class Touch(Contract):
         return "extreme"
 
     def payoff(self, spot: Array) -> Array:
-        return (spot == self.barrier) * 1.0
+        return (side_of(spot, self.barrier) == 0) * 1.0
 
     def first_memory(self, spot: Array) -> Memory:
         return (jnp.asarray(False),)

@@ -11,6 +11,7 @@ from jaxjd._core.records import Rule, one_of
 from jaxjd._core.types import Kinds, Numbers
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.fields import intrinsic, is_sign, kind_field, maturity_field, strike_field
+from jaxjd.contracts.levels import side_of
 from jaxjd.contracts.terms import Vanilla
 
 
@@ -65,7 +66,7 @@ class Digital(Contract):
         yield is_sign(self.kind)
 
     def payoff(self, spot: Array) -> Array:
-        exercised = (1 + jnp.sign(self.kind * (spot - self.strike))) / 2
+        exercised = (1 + self.kind * side_of(jnp.asarray(spot), self.strike)) / 2
         return exercised * spot if self.pays == "asset" else exercised
 
     def vanilla(self) -> Vanilla:

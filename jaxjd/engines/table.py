@@ -1,5 +1,7 @@
 """Every engine, best first, and the choice among them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxjd._core.pytree import is_own_class
@@ -49,13 +51,6 @@ def choose_method(
             return candidate
     able = [type(m).__name__ for m in METHODS if m.can_price(model, contract, market)]
     subject = "No default method can" if method is None else f"{type(method).__name__} cannot"
-    curves = (
-        " with cash dividends"
-        if market.cash_dividends
-        else " with a Curve"
-        if market.has_curve
-        else ""
-    )
     if able:
         remedy = f"Use {', '.join(able)}"
     elif contract.offers("index") and not model.has_transition:
@@ -67,9 +62,24 @@ def choose_method(
         remedy = "MonteCarlo has no sampler for this model either"
     else:
         remedy = "For MonteCarlo, a new payoff of a path needs its own settle method"
+    obstacle = _obstacle(model, contract, market, DEFAULTS if method is None else (method,))
     raise TypeError(
-        f"{subject} price {type(contract).__name__} under {type(model).__name__}{curves}. {remedy}"
+        f"{subject} price {type(contract).__name__} under {type(model).__name__}{obstacle}. {remedy}"
     )
+
+
+def _obstacle(model: Model, contract: Contract, market: Market, methods: Sequence[Method]) -> str:
+    """The part of the market without which one of the methods could price it, if there is one."""
+    flat = market.unchecked_replace(rate=np.zeros(()), dividend=np.zeros(()))
+    simpler = {
+        " with cash dividends": market.without_cash,
+        " with a Curve": flat,
+        " with a Curve and cash dividends": flat.without_cash,
+    }
+    for words, one in simpler.items():
+        if any(method.can_price(model, contract, one) for method in methods):
+            return words
+    return ""
 
 
 def for_position(

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxjd._core.types import Floats
 from jaxjd.contracts.base import Contract, dates_of
-from jaxjd.contracts.observations import Memory, Step
+from jaxjd.contracts.observations import Memory, to_a_date
 from jaxjd.contracts.one_path import value_along
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.engines.backward.stepping import stop_times
@@ -101,18 +101,8 @@ def _along_dates(contract: Contract, schedule: Schedule, market: Market) -> Arra
 
     def observe(n: Array, memory: Memory) -> Memory:
         previous, price = (market.price_at(schedule.time(k), maturity) for k in (n - 1, n))
-        discount, yes = market.discount(schedule.time(n)), jnp.asarray(True)
-        step = Step(
-            market.spot,
-            price,
-            previous,
-            jnp.ones(()),
-            discount,
-            discount,
-            yes,
-            lambda _: price,
-            schedule.time(n),
-        )
+        time = schedule.time(n)
+        step = to_a_date(market.spot, previous, price, time, market.discount(time))
         return for_each_option(contract.remember(memory, step))
 
     first = for_each_option(contract.first_memory(market.spot))

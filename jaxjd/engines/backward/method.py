@@ -39,7 +39,10 @@ class Backward(Method):
         10.48
     """
 
-    remedy: ClassVar[str] = "Raise Backward's tol, or use MonteCarlo"
+    remedy: ClassVar[str] = (
+        "Raise Backward's tol, or use MonteCarlo. An on_date of your own must make its jumps by"
+        " date.above and date.below"
+    )
     pads_options: ClassVar[bool] = True
 
     tol: OptionalNumbers = parameter(Positive, "Tolerance", default=None)

@@ -7,6 +7,7 @@ from jaxjd._core.types import Floats
 from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.observations import Date, Values
 from jaxjd.engines.backward import fourier_carrier, variance_carrier
+from jaxjd.engines.backward.comparisons import Declared
 from jaxjd.engines.backward.induction import Induction
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
@@ -29,9 +30,14 @@ def carried(
 
 def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> tuple[Array, Array]:
     """For one contract at many spots."""
-    model, tol = shared
-    induction = Induction(contract.on_date, dates_of(contract), market)
-    return carried(model, induction, scale_of(contract, market) * tol, contract.keeps_payoff)
+    (model, tol), scale = shared, scale_of(contract, market)
+    if contract.keeps_payoff:
+        return carried(model, Induction(contract.on_date, dates_of(contract), market), scale * tol)
+    hook = Declared(contract.on_date)
+    induction = Induction(hook, dates_of(contract), market)
+    price, error = carried(model, induction, scale * tol, is_trusted=False)
+    # What lies between two nodes may be worth anything.
+    return price, jnp.maximum(error, scale) if hook.hides_a_step else error
 
 
 def bermudans(

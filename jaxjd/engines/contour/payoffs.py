@@ -1,13 +1,14 @@
 """The transforms of the payoffs that a contour integrates against M(s)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._core.pytree import Pytree, namespace, static
+from jaxjd._core.pytree import Pytree, static
 from jaxjd._core.types import Floats
 from jaxjd._numerics import complex_math as cx
+from jaxjd.contracts.levels import side_of
 
 
 class Payoff(Pytree):
@@ -60,11 +61,13 @@ class Paid(NamedTuple):
     """Its slope in the log of the forward."""
 
 
-def paid_at_expiry(pays: str, forward: Floats, strike: Floats, kind: Floats) -> Paid:
+def paid_at_expiry(pays: str, forward: Any, strike: Floats, kind: Floats) -> Paid:
     """At maturity 0 there is nothing to integrate. At the strike, an option is half exercised."""
-    exercised = (1 + namespace((forward, strike, kind)).sign(kind * (forward - strike))) / 2
+    exercised = (1 + kind * side_of(forward, strike)) / 2
     if pays == "difference":
-        return Paid(exercised * kind * (forward - strike) + 0.0, exercised * kind * forward)
+        return Paid(
+            (exercised * kind * (forward - strike)).clip(0) + 0.0, exercised * kind * forward
+        )
     if pays == "asset":
         return Paid(exercised * forward, exercised * forward)
     return Paid(exercised, 0 * exercised)
