@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from jax import Array
 
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import namespace
 from jaxjd._core.transfers import on_device
@@ -18,6 +19,7 @@ from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 
+@on_inputs_device
 def price(
     model: Model,
     contract: Contract | Book,
@@ -48,6 +50,7 @@ def price(
     return on_device(_of_options(model, contract, market, method).price)
 
 
+@on_inputs_device
 def evaluate(
     model: Model,
     contract: Contract | Book,

@@ -19,7 +19,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxjd._core import LOADED_SOURCE, source_digest
 from jaxjd._core.atomic import write_atomically
+from jaxjd._core.devices import default_device
 from jaxjd._core.memory_maps import make_room, program_store
 from jaxjd._core.pytree import is_built_in
 
@@ -43,7 +45,7 @@ class Job(NamedTuple):
 
     @property
     def key(self) -> Hashable:
-        return self.function, self.shapes
+        return self.function, self.shapes, default_device()
 
     @property
     def is_kept(self) -> bool:
@@ -153,7 +155,7 @@ def fingerprint(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
     # Modules of JAX declare more settings as they load. Those can differ only by the environment.
     settings = [(name, value) for name, value in jax.config.values.items() if name in _SETTINGS]
     name = function.__module__, function.__qualname__
-    key = name, structure, types, settings, _build()
+    key = name, structure, types, settings, _build(), _described(default_device())
     return hashlib.sha256(repr(key).encode()).hexdigest()
 
 
@@ -162,15 +164,18 @@ _SETTINGS = frozenset(name for name in jax.config.values if "cache" not in name)
 
 @functools.cache
 def _build() -> tuple[object, ...]:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     versions = jax.__version__, jax.lib.__version__, np.__version__, platform.python_version()
     environment = sorted(
         (name, value)
         for name, value in os.environ.items()
         if name.startswith(("JAX", "XLA_")) and "CACHE" not in name
     )
-    return digest, versions, environment, jax.devices(), _processor()
+    return LOADED_SOURCE, versions, environment, jax.devices(), _processor()
+
+
+def _described(device: Any) -> tuple[object, ...]:
+    """A device's own repr names neither the kind of card nor the version of its driver."""
+    return device.id, device.platform, device.device_kind, device.client.platform_version
 
 
 def _processor() -> str:
@@ -189,13 +194,16 @@ def _decode(data: bytes) -> Any:
     if hashlib.sha256(data[32:]).digest() != data[:32]:
         raise ValueError("The stored program is damaged")
     program, inputs, outputs = pickle.loads(data[32:])
-    return deserialize_and_load(program, inputs, outputs, execution_devices=jax.devices()[:1])
+    device = default_device()
+    return deserialize_and_load(program, inputs, outputs, device.client, [device])
 
 
 def _store(path: Path, program: Any) -> None:
     with contextlib.suppress(Exception):  # A program that cannot be stored only costs time.
         from jax.experimental.serialize_executable import serialize
 
+        if source_digest() != LOADED_SOURCE:  # Some modules may be older than others.
+            return
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         data = pickle.dumps(serialize(program))
         write_atomically(path, hashlib.sha256(data).digest() + data)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxjd._core.devices import other_device
 from jaxjd._core.domains import Domain, Real
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import Pytree, is_traced
@@ -27,7 +28,8 @@ def as_real(value: object, name: str) -> Array:
     """`value` as a float array. Concrete input stays in NumPy, which is quicker to build."""
     if isinstance(value, float):  # A model is built for each price, so this case must be quick.
         return _frozen(np.array(value))
-    if type(value) is not np.ndarray and is_traced(value):
+    # An array on another device stays there, so that the work can follow it.
+    if type(value) is not np.ndarray and (is_traced(value) or other_device(value)):
         return jnp.asarray(value, dtype=float)
     try:
         array = np.asarray(value)

@@ -26,7 +26,7 @@ class TableProgram(Generic[Result]):
     def __call__(self, *args: Any, meanwhile: Callable[[Result], None] | None = None) -> Result:
         """Queues the work, and does not wait for it. `meanwhile` is as for `cached_jit.run`."""
         kinds = [(x.packing, x.values.shape) if type(x) is Table else type(x) for x in args]
-        key: Any = in_float32(), *kinds
+        key: Any = in_float32(), jax.config.jax_default_device, *kinds  # type: ignore[attr-defined]
         if (program := self._known.get(key)) and not is_jit_off():
             return program(*[x.values for x in args if type(x) is Table])
         result = self._program.run(args, meanwhile)

@@ -9,6 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import jax
 import numpy as np
 
+from jaxjd._core.devices import default_device
 from jaxjd._core.types import Tree
 
 _AHEAD = 8  # Tasks for each core that may wait to be read.
@@ -21,11 +22,12 @@ def on_every_core(tasks: Iterable["functools.partial[Tree]"]) -> Iterator[Tree]:
     turn. The first task of each function is waited for, since two threads must not trace at once.
     """
     running: collections.deque[Future[Tree]] = collections.deque()
-    cores, seen, has_x64 = _usable_cores(), set(), jax.config.read("jax_enable_x64")
+    cores, seen = _usable_cores(), set()
+    has_x64, device = jax.config.read("jax_enable_x64"), default_device()
 
     def work(task: "functools.partial[Tree]") -> Tree:
-        # The caller may have set the precision for their own thread only. NaN marks work to redo.
-        with jax.enable_x64(has_x64), jax.debug_nans(False):
+        # The caller may have set these for their own thread only. NaN marks work to redo.
+        with jax.enable_x64(has_x64), jax.default_device(device), jax.debug_nans(False):
             return jax.tree.map(np.asarray, task())
 
     with ThreadPoolExecutor(cores) as pool:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxjd._core.alerts import require_float64
 from jaxjd._core.compiling import cached_jit
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.domains import Positive
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import Pytree, is_traced, static
@@ -54,6 +55,7 @@ class _Settings(Record):
     threshold: Numbers = parameter(Positive)
 
 
+@on_inputs_device
 @standard_promotion
 def estimate(
     model: Model | type[Model],

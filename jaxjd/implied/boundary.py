@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.compiling import cached_jit
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.domains import NonNegative
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.records import Record, parameter, refuse_batch
@@ -21,6 +22,7 @@ class _Times(Record):
     times: Numbers = parameter(NonNegative)
 
 
+@on_inputs_device
 @standard_promotion
 def exercise_boundary(model: Model, contract: Contract, market: Market, times: Numeric) -> Array:
     """The share price at which exercise becomes best: below it for a put, and above it for a call.

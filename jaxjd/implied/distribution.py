@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import AccuracyWarning, warn
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.domains import Positive, Real
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
@@ -26,6 +27,7 @@ class Point(Record):
     maturity: Numbers = parameter(Positive, "Years")
 
 
+@on_inputs_device
 def density(model: Model, x: Numeric, maturity: Numeric, method: Contour = _DEFAULT) -> Array:
     """The density of X. An atom, as when `sigma=0`, is not part of it.
 
@@ -47,6 +49,7 @@ def density(model: Model, x: Numeric, maturity: Numeric, method: Contour = _DEFA
     return _checked("densities", model, Point(x, maturity), method, "density")
 
 
+@on_inputs_device
 def cdf(model: Model, x: Numeric, maturity: Numeric, method: Contour = _DEFAULT) -> Array:
     """P(X ≤ x). For relative accuracy far in the left tail, pass `Contour(relative=True)`.
 

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxjd._core.alerts import require_float64
 from jaxjd._core.compiling import cached_jit
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.domains import Positive
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.records import Record, parameter, refuse_batch
@@ -25,6 +26,7 @@ class _Point(Record):
     maturity: Numbers = parameter(Positive)
 
 
+@on_inputs_device
 @standard_promotion
 def local_vol(model: Model, strike: Numeric, maturity: Numeric, market: Market) -> Array:
     """Dupire's (1994) volatility of the model's own prices.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.types import Numeric
@@ -45,6 +46,7 @@ class ImpliedTree(NamedTuple):
         return lax.scan(forward, jnp.eye(1, len(self.prices))[0], self.up_probabilities)[0]
 
 
+@on_inputs_device
 @standard_promotion
 def implied_tree(model: Model, maturity: Numeric, market: Market, steps: int) -> ImpliedTree:
     """Rubinstein's (1994) tree with the model's law at maturity.

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxjd._core.alerts import note_precision, require_float64, warn
 from jaxjd._core.compiling import at_top_level, cached_jit
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.packing import blocks_of
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
@@ -28,6 +29,7 @@ _NO_TIME_VALUE = (
 )
 
 
+@on_inputs_device
 @standard_promotion
 def implied_vol(price: Numeric, contract: Contract, market: Market) -> Array:
     """The Black-Scholes volatility that gives each price.

@@ -58,6 +58,17 @@ def test_the_key_holds_jaxs_settings_and_the_processor(monkeypatch):
     assert len(keys | {program_cache.fingerprint(abs, (1.0,))}) == 3
 
 
+def test_the_key_holds_the_kind_of_card_and_its_driver(monkeypatch):
+    keys = set()
+    for kind, driver in (("H100", "12.4"), ("A100", "12.4"), ("H100", "13.0")):
+        card = mock.Mock(
+            id=0, platform="gpu", device_kind=kind, **{"client.platform_version": driver}
+        )
+        monkeypatch.setattr(program_cache, "default_device", lambda card=card: card)
+        keys.add(program_cache.fingerprint(abs, (1.0,)))
+    assert len(keys) == 3
+
+
 def test_it_is_reused_when_jaxs_own_has_the_program_too(tmp_path):
     settings = {
         "JAXJD_CACHE": str(tmp_path / "ours"),
