@@ -60,14 +60,13 @@ def poisson(key: Array, mean: Array, size: int) -> Array:
     ]
 
 
-def compound(key: Array, mean: Array, size: int, draw: Callable[[Array], Array]) -> Array:
-    """The sum of a Poisson number of draws, which carries no derivative."""
-    count = poisson(random.fold_in(key, 0), mean, size)
+def compound(key: Array, count: Array, draw: Callable[[Array], Array]) -> Array:
+    """The sum of `count` draws for each path, which carries no derivative."""
 
     def add(n: Array, total: Array) -> Array:
         return total + jnp.where(n < count, lax.stop_gradient(draw(random.fold_in(key, n + 1))), 0)
 
-    return lax.fori_loop(0, count.max().astype(int), add, jnp.zeros(size))
+    return lax.fori_loop(0, count.max().astype(int), add, jnp.zeros(len(count)))
 
 
 def gamma(key: Array, shape: Array, size: int) -> Array:

@@ -120,10 +120,10 @@ class Merton(LevyModel):
         return self.intensity * jnp.exp(-(score**2) / 2) / (self.jump_std * jnp.sqrt(2 * jnp.pi))
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
-        count = draws.poisson(random.fold_in(key, 1), self.intensity * tick.dt, tick.size)
+        count, log_weight = tick.jumps(random.fold_in(key, 1), self.intensity * tick.dt)
         noise = draws.normals(random.fold_in(key, 2), (tick.size,))
         jump = count * self.jump_mean + jnp.sqrt(count) * self.jump_std * noise
-        return (), with_diffusion(key, tick, self.martingale_drift(), self.sigma, jump)
+        return (), with_diffusion(key, tick, self.martingale_drift(), self.sigma, jump, log_weight)
 
     @classmethod
     def starts(cls, level: SmileSummary) -> list[Self]:
@@ -251,13 +251,18 @@ class HyperExponential(LevyModel):
         def exponential(key: Array) -> Array:
             return draws.exponentials(key, (tick.size,))
 
-        counts = self.intensity * jnp.append(self.p_up, self.p_down)
-        jump = sum(
-            draws.compound(random.fold_in(key, n + 1), counts[n] * tick.dt, tick.size, exponential)
-            / rate
-            for n, rate in enumerate(jnp.append(self.eta_up, -self.eta_down))
+        expected = self.intensity * jnp.append(self.p_up, self.p_down)
+        rates, jump, log_weight = (
+            jnp.append(self.eta_up, -self.eta_down),
+            jnp.zeros(()),
+            jnp.zeros(()),
         )
-        return (), with_diffusion(key, tick, self.martingale_drift(), self.sigma, jump)
+        for n, rate in enumerate(rates):
+            own = random.fold_in(key, n + 1)
+            jumps = tick.jumps(random.fold_in(own, 0), expected[n] * tick.dt, len(rates))
+            jump += draws.compound(own, jumps.number, exponential) / rate
+            log_weight += jumps.log_weight
+        return (), with_diffusion(key, tick, self.martingale_drift(), self.sigma, jump, log_weight)
 
     @classmethod
     def starts(cls, level: SmileSummary) -> list[Self]:

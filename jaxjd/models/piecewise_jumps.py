@@ -130,16 +130,20 @@ class PiecewiseJumpDiffusion(Switching):
         def add(total: Array, kind: tuple[Array, Array, Array]) -> tuple[Array, None]:
             n, count, size = kind
             first, second = random.split(random.fold_in(key, n + 1))
-            stages = STAGES * draws.poisson(first, count, tick.size)
+            jumps = tick.jumps(first, count, len(counts))
+            stages = STAGES * jumps.number
             # With no jump any shape will do, and a large one is seldom rejected.
             sums = draws.large_gamma(second, jnp.maximum(stages, 100 * (stages == 0)), tick.size)
-            return total + jnp.where(stages > 0, size / STAGES * sums, 0), None
+            jump = jnp.where(stages > 0, size / STAGES * sums, 0)
+            return total + jnp.stack(jnp.broadcast_arrays(jump, jumps.log_weight)), None
 
-        jump = lax.scan(add, jnp.zeros(tick.size), (jnp.arange(len(size)), counts, size))[0]
+        kinds = jnp.arange(len(size)), counts, size
+        jump, log_weight = lax.scan(add, jnp.zeros((2, tick.size)), kinds)[0]
         diffused = jnp.where(is_jump, 0, added).sum()
         growth = diffused / 2 + counts @ jnp.expm1(-STAGES * jnp.log1p(-size / STAGES))
         years = jnp.where(tick.dt > 0, tick.dt, 1)
-        return (), with_diffusion(key, tick, -growth / years, jnp.sqrt(diffused / years), jump)
+        sigma = jnp.sqrt(diffused / years)
+        return (), with_diffusion(key, tick, -growth / years, sigma, jump, log_weight)
 
     def around(self, maturity: np.ndarray) -> Self:
         """Two pieces: the mean of all that has passed, and the one under way."""

@@ -33,6 +33,14 @@ class VariancePieces(NamedTuple):
     jumps: NormalJumps | None = None
 
 
+class Jumps(NamedTuple):
+    """How many each path takes in one step."""
+
+    number: Array
+    log_weight: Floats
+    """As in `Move`."""
+
+
 class Tick(NamedTuple):
     """One step of time, for `size` paths that run to `horizon`."""
 
@@ -47,6 +55,21 @@ class Tick(NamedTuple):
     """The forward to the middle of the step, for a model whose law depends on the price."""
     normals: tuple[Array, ...] = ()
     """Draws that are spread evenly over the paths: for the price's own noise, and for the variance's."""
+    least_jumps: float = 0.0
+    """How many jumps a path should draw up to the horizon, on average, however rare they are."""
+
+    def jumps(self, key: Array, expected: Array, kinds: int = 1) -> Jumps:
+        """A Poisson number of one of a model's `kinds` of jump.
+
+        Too few paths would draw a rare one for their spread to show its part in the price. So it is
+        drawn more often, and the ratio of the two likelihoods weighs each path.
+        """
+        if not self.least_jumps:
+            return Jumps(draws.poisson(key, expected, self.size), 0.0)
+        drawn = jnp.maximum(expected, self.least_jumps / kinds * self.dt / self.horizon)
+        number = draws.poisson(key, drawn, self.size)
+        ratio = jnp.where(drawn > expected, expected / drawn, 1)
+        return Jumps(number, jnp.where(number > 0, number * jnp.log(ratio), 0) + drawn - expected)
 
     def normal(self, key: Array, which: int = 0) -> Array:
         """That one of them if it is given, and else a draw at random."""
@@ -63,11 +86,15 @@ class Move(NamedTuple):
     jump: Floats
     skew: Floats = 0.0
     """The variance, times how much it grows for each unit that X rises."""
+    log_weight: Floats = 0.0
+    """The log of the move's likelihood under the model, over that under the law which drew it."""
 
     def plus(self, other: "Move") -> "Move":
         return Move(*(a + b for a, b in zip(self, other, strict=True)))
 
 
-def with_diffusion(key: Array, tick: Tick, drift: Array, sigma: Array, jump: Floats) -> Move:
-    noise = tick.normal(random.fold_in(key, 0))
-    return Move(drift * tick.dt + sigma * jnp.sqrt(tick.dt) * noise, sigma**2 * tick.dt, jump)
+def with_diffusion(
+    key: Array, tick: Tick, drift: Array, sigma: Array, jump: Floats, log_weight: Floats = 0.0
+) -> Move:
+    continuous = drift * tick.dt + sigma * jnp.sqrt(tick.dt) * tick.normal(random.fold_in(key, 0))
+    return Move(continuous, sigma**2 * tick.dt, jump, log_weight=log_weight)

@@ -216,16 +216,15 @@ class SVSJ(JumpingVariance):
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         first, second = random.split(random.split(key)[1])
         rate = self.intensity * tick.dt
-        # `compound` takes its count from this same key.
-        count = draws.poisson(random.fold_in(first, 0), rate, tick.size)
+        count, log_weight = tick.jumps(random.fold_in(first, 0), rate)
         lift = self.var_jump_mean * draws.compound(
-            first, rate, tick.size, lambda key: draws.exponentials(key, (tick.size,))
+            first, count, lambda key: draws.exponentials(key, (tick.size,))
         )
         noise = jnp.sqrt(count) * self.jump_std * draws.normals(second, (tick.size,))
         jump = count * self.jump_mean + self.jump_coupling * lift + noise
         (v,), move = super().step((state[0] + tick.jumps_first * lift,), key, tick)
         return (v + ~tick.jumps_first * lift,), move.plus(
-            Move(-rate * self.mean_relative_jump, 0.0, jump)
+            Move(-rate * self.mean_relative_jump, 0.0, jump, log_weight=log_weight)
         )
 
     def _jump_part(self, s: Array, maturity: Array, w: Array | None = None) -> Array:

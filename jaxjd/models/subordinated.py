@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax, random
+from jax.scipy.special import gammaln
 
 from jaxjd._core.domains import NonNegative, Positive, Real
 from jaxjd._core.records import Rule, parameter
@@ -17,6 +18,8 @@ from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.levy import LevyModel
 from jaxjd.models.steps import Move, State, Tick
 from jaxjd.models.summary import SmileSummary
+
+_LONG_ENOUGH = 0.2  # In units of nu. Over such a time the clock often moves far.
 
 
 class SubordinatedBrownian(LevyModel):
@@ -51,14 +54,38 @@ class SubordinatedBrownian(LevyModel):
     def draw_clock(self, key: Array, dt: Array, size: int) -> Array:
         """How far the clock runs in the time `dt`."""
 
+    @abc.abstractmethod
+    def _clock_log_ratio(self, clock: Array, dt: Array, longer: Array) -> Array:
+        """The log of that run's density over the time `longer`, less that over `dt`."""
+
     def sample(self, key: Array, dt: Array, size: int) -> Array:
         first, second = random.split(key)
         return self._on_clock(self.draw_clock(first, dt, size), draws.normals(second, (size,)))
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         first, second = random.split(key)
-        jump = self._on_clock(self.draw_clock(first, tick.dt, tick.size), tick.normal(second))
-        return (), Move(self.martingale_drift() * tick.dt, 0.0, jump)
+        clock, log_weight = self._weighted_clock(first, tick)
+        jump = self._on_clock(clock, tick.normal(second))
+        return (), Move(self.martingale_drift() * tick.dt, 0.0, jump, log_weight=log_weight)
+
+    def _weighted_clock(self, key: Array, tick: Tick) -> tuple[Array, Floats]:
+        """Over a short horizon the clock seldom moves far. So some paths draw it for a longer time."""
+        if not tick.least_jumps:
+            return self.draw_clock(key, tick.dt, tick.size), 0.0
+        extra = jnp.maximum(_LONG_ENOUGH * self.nu - tick.horizon, 0)
+        chance = jnp.minimum(tick.least_jumps * tick.dt / tick.horizon, 0.5)
+
+        def mixed() -> tuple[Array, Array]:
+            is_longer = draws.uniform(random.fold_in(key, 2**30), tick.size) < chance
+            clock = self.draw_clock(key, tick.dt + is_longer * extra, tick.size)
+            ratio = jnp.exp(self._clock_log_ratio(clock, tick.dt, tick.dt + extra))
+            return clock, jnp.where(chance > 0, -jnp.log1p(chance * (ratio - 1)), 0)
+
+        return lax.cond(
+            extra > 0,
+            mixed,
+            lambda: (self.draw_clock(key, tick.dt, tick.size), jnp.zeros(tick.size)),
+        )
 
     def _on_clock(self, clock: Array, noise: Array) -> Array:
         clock = lax.stop_gradient(clock)
@@ -93,6 +120,10 @@ class VarianceGamma(SubordinatedBrownian):
 
     def draw_clock(self, key: Array, dt: Array, size: int) -> Array:
         return self.nu * draws.gamma(key, dt / self.nu, size)
+
+    def _clock_log_ratio(self, clock: Array, dt: Array, longer: Array) -> Array:
+        shape, more = dt / self.nu, longer / self.nu
+        return (more - shape) * jnp.log(clock / self.nu) + gammaln(shape) - gammaln(more)
 
     def levy_density(self, x: Numeric) -> Array:
         x, (lower, upper) = jnp.asarray(x, dtype=float), self.strip(1.0)
@@ -130,6 +161,9 @@ class NIG(SubordinatedBrownian):
 
     def draw_clock(self, key: Array, dt: Array, size: int) -> Array:
         return draws.inverse_gaussian(key, dt, self.nu * dt, size)
+
+    def _clock_log_ratio(self, clock: Array, dt: Array, longer: Array) -> Array:
+        return jnp.log(longer / dt) + (longer - dt) * (1 - (longer + dt) / (2 * clock)) / self.nu
 
     def levy_density(self, x: Numeric) -> Array:
         x, variance = jnp.asarray(x, dtype=float), self.sigma**2

@@ -3,6 +3,7 @@
 import math
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, random
 from jax.scipy.special import gammaln
@@ -60,8 +61,9 @@ class TemperedStable(LevyModel):
         down = draw_side(
             random.fold_in(key, 2), tick, -1, self.c_down, self.eta_down, self.alpha_down
         )
-        jump, variance, compensator = (a + b for a, b in zip(up, down, strict=True))
-        return (), with_diffusion(key, tick, -compensator - variance / 2, jnp.sqrt(variance), jump)
+        jump, variance, compensator, log_weight = jax.tree.map(jnp.add, up, down)
+        drift = -compensator - variance / 2
+        return (), with_diffusion(key, tick, drift, jnp.sqrt(variance), jump, log_weight)
 
     @classmethod
     def starts(cls, level: SmileSummary) -> list[Self]:

@@ -94,6 +94,12 @@ class Controls(NamedTuple):
             _on_dates(inputs, frequency / _MEAN_SPREAD) if has_dates else None,
         )
 
+    @property
+    def size(self) -> int:
+        """How many there are: a cosine and a sine of each wave, and two that are no waves."""
+        of_mean = 2 + 2 * (_MEAN_WAVES + _EXCESS_WAVES)
+        return 2 + 2 * _LAST_WAVES + (of_mean if self.on_dates else 0)
+
     def values(self, paths: Summary, gather: Callable[[Array], Array] = lambda x: x) -> Array:
         """With a row for each control. `gather` may sum over the paths, so that no row need be stored."""
         root, tame = jnp.exp(paths.last / 2), self.has_variance
@@ -156,13 +162,27 @@ def _waves(
     )
 
 
-def mixture(controls: Array, payoffs: Array) -> Array:
-    """The coefficients of each option's regression, with a row for each control."""
-    centred = controls - controls.mean(1, keepdims=True)
+class Regression(NamedTuple):
+    """Of each option's payoff on the controls."""
+
+    mixture: Array
+    """With a row for each control."""
+    intercept: Array
+    """About the price, since the controls have a mean of 0."""
+
+
+def regression(controls: Array, payoffs: Array, weights: Array) -> Regression:
+    """Least squares over paths that have these weights."""
+    shares, roots = weights / weights.sum(), jnp.sqrt(weights)
+    mean_controls, mean_payoffs = controls @ shares, shares @ payoffs
+    centred = (controls - mean_controls[:, None]) * roots
     scale = lax.rsqrt((centred**2).sum(1, keepdims=True) + 1e-14)
     scaled = materialize(centred * scale)
     normal = scaled @ scaled.T + np.diag(_penalties(len(controls)))
-    return scale * (linear.inverse(normal) @ (scaled @ (payoffs - payoffs.mean(0))))
+    mixture = scale * (
+        linear.inverse(normal) @ (scaled @ ((payoffs - mean_payoffs) * roots[:, None]))
+    )
+    return Regression(mixture, mean_payoffs - mean_controls @ mixture)
 
 
 def _penalties(controls: int) -> np.ndarray:

@@ -11,14 +11,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxjd._core.compiling import at_top_level
+from jaxjd._core.packing import Packing
+from jaxjd._core.progress import progress_bar
 from jaxjd._core.records import Record
 from jaxjd._core.types import Floats
+from jaxjd._numerics import loops
 from jaxjd.contracts.base import dates_of
 from jaxjd.engines.monte_carlo import on_dates
-from jaxjd.engines.monte_carlo.estimate import estimate, standard_error
+from jaxjd.engines.monte_carlo.estimate import estimate, standard_error, widened
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.skeleton import REPLICATES
 from jaxjd.engines.monte_carlo.steps import Sampled
@@ -34,10 +38,12 @@ _WEIGHTS = np.array([[0.5, -0.5], [2.0, -0.5], [-2.0, 0.5], [0.0, 0.0]])
 _RUNGS = 0.5 ** np.arange(5)  # The spot's bumps, as a share of the widest.
 _WIDEST = 0.6  # In standard deviations of the log price.
 _PAIRS = np.array([[1.0, -1.0], [1.0, 0.75], [-1.0, -0.75]])
-# Delta and gamma from the quartic through the centre and the pairs of two rungs.
+# From the quartic through the centre and the pairs of two rungs: delta, gamma, and how far apart the
+# two pairs' own gammas are.
 _QUARTIC = np.stack(
     [
-        np.linalg.inv(np.append(x, x / 2)[:, None] ** np.arange(1, 5))[:2] * [[1], [2]]
+        np.linalg.inv(np.append(x, x / 2)[:, None] ** np.arange(1, 5))[[0, 1, 3]]
+        * [[1], [2], [1.5]]
         for x in _PAIRS
     ]
 )
@@ -63,6 +69,17 @@ class Stencil(NamedTuple):
     """From each point's change in every replicate and option, the derivatives along a first axis."""
 
 
+def points_of(stencils: list[Stencil]) -> Array:
+    return jnp.concatenate([stencil.points for stencil in stencils])
+
+
+def slopes_from(stencils: list[Stencil], changes: Array) -> Array:
+    """From the changes at `points_of(stencils)`."""
+    ends = np.cumsum([len(stencil.points) for stencil in stencils])
+    parts = zip(stencils, jnp.split(changes, ends[:-1]), strict=True)
+    return jnp.concatenate([stencil.slopes(own) for stencil, own in parts])
+
+
 class Scales(NamedTuple):
     """How far each kind of input is bumped."""
 
@@ -81,6 +98,11 @@ class Differences(NamedTuple):
     base: Sampled
 
     @property
+    def payoff_jumps(self) -> bool:
+        contract = self.inputs.contract
+        return "path" not in contract.continuous_in or on_dates.has_choice(contract)
+
+    @property
     def scales(self) -> Scales:
         (model, contract, market), plan = self.inputs, self.base.plan
         shrink = (REPLICATES * plan.points / _USUAL_PATHS) ** -0.2
@@ -89,7 +111,7 @@ class Differences(NamedTuple):
             _PAST_SAMPLER_JUMPS * shrink,
             _PAST_PAYOFF_JUMPS * shrink,
         )
-        if "path" not in contract.continuous_in or on_dates.has_choice(contract):
+        if self.payoff_jumps:
             tiers = (tiers[2],) * 3
         of_path = tiers[0] if model.has_transform else tiers[1]
         paid = jnp.zeros(0) if market.cash_dividends is None else market.cash_dividends.times
@@ -100,16 +122,20 @@ class Differences(NamedTuple):
 
     def solved(self, stencils: list[Stencil]) -> Array:
         """All their derivatives in turn, of shape (derivatives, replicates, options)."""
-        unflatten, (plan, base, *_) = ravel_pytree(self.inputs)[1], self.base
-        points, ends = (
-            jnp.concatenate([x.points for x in stencils]),
-            np.cumsum([len(x.points) for x in stencils]),
-        )
-        changes = (
-            lax.map(lambda x: estimate(unflatten(x), plan).replicates, points) - base.replicates
-        )
-        parts = zip(stencils, jnp.split(changes, ends[:-1]), strict=True)
-        return jnp.concatenate([stencil.slopes(own) for stencil, own in parts])
+        return slopes_from(stencils, self.changes(points_of(stencils)))
+
+    def changes(self, points: Array) -> Array:
+        """How the estimate differs at each point, in every replicate and option."""
+        xp, (plan, base, *_) = np if at_top_level() else jnp, self.base
+        packing = Packing.of(*jax.tree.flatten(self.inputs)[::-1])
+        with progress_bar("Bumps", len(points), None if xp is np else False) as advance:
+
+            def at(point: Array) -> Array:
+                found = estimate(packing.unpack(point), plan)
+                advance(1)
+                return found.replicates
+
+            return loops.each(xp, at, points) - base.replicates
 
     def first_order(self, bumps: list[Bump]) -> Stencil:
         """A slope for each bump."""
@@ -135,6 +161,19 @@ class Differences(NamedTuple):
             return (jnp.asarray(_WEIGHTS)[case][..., None, None] * pairs).sum(1) / sizes[:, None]
 
         return Stencil(points.reshape(-1, len(x)), slopes)
+
+    def extrapolated(self, near: Bump, far: Bump) -> Stencil:
+        """One slope, from a bump and one twice as large. Their difference removes most of the bias."""
+        both = self.first_order([near, far])
+
+        def slopes(changes: Array) -> Array:
+            narrow, wide = both.slopes(changes)
+            bias = (wide - narrow) / 3
+            # A bias that is not small beside the slope does not go as the square of the bump.
+            is_rough = abs(bias.mean(0)) > 3 * standard_error(bias) + 1e-3 * abs(narrow.mean(0))
+            return widened(narrow - bias, is_rough * bias.mean(0))[None]
+
+        return Stencil(both.points, slopes)
 
     def in_spot(self) -> Stencil:
         """Delta and gamma.
@@ -170,8 +209,18 @@ class Differences(NamedTuple):
         def slopes(changes: Array) -> Array:
             rungs = changes.reshape(len(_RUNGS), 2, *changes.shape[1:])
             fours = jnp.concatenate([rungs[:-1], rungs[1:]], 1)
-            units = (_RUNGS[:-1, None] * widest)[:, None] ** np.array([1, 2])[:, None, None, None]
+            units = (_RUNGS[:-1, None] * widest)[:, None] ** np.array([1, 2, 2])[
+                :, None, None, None
+            ]
             found = jnp.einsum("odn,knro->dkro", jnp.asarray(_QUARTIC)[case], fours) / units
+            # A kink that no path lies near leaves no spread. Allow for what one such path would add.
+            paths = REPLICATES * self.base.plan.points
+            kink = self.base.estimate.surprise / (market.spot * scales.log_price) / paths
+            doubts = kink * _RUNGS[:-1, None, None] * widest / units[:2]
+            # Gamma's bias is the next term of a series, of which the first two are known.
+            gamma, bend = abs(found[1:].mean(2, keepdims=True))
+            bias = bend * jnp.minimum(bend / (gamma + 1e-300), 1)
+            found = widened(found[:2], doubts.at[1].add(bias))
             # Delta is far less noisy than gamma, so it can afford one more rung as a margin.
             return jax.vmap(_widest_uncontradicted, (0, None, 0))(
                 found, is_usable, jnp.array([1, 0])
@@ -229,4 +278,7 @@ def _widest_uncontradicted(found: Array, is_usable: Array, margin: Array) -> Arr
     stands = is_usable & ~(is_narrower & (abs(gaps.mean(0)) > noise)).any(1)
     rung = jnp.argmax(stands.at[-1].set(True), 0)
     rung = jnp.minimum(rung + jnp.maximum(margin, rung > 0), len(found) - 1)
-    return jnp.take_along_axis(found, rung[None, None], 0)[0]
+    # If the last two rungs still disagree, the price bends faster than any bump resolves.
+    gap = abs(gaps.mean(0)[-2, -1])
+    doubt = jnp.where((rung == len(found) - 1) & (gap > noise[-2, -1]), 2 * gap, 0)
+    return widened(jnp.take_along_axis(found, rung[None, None], 0)[0], doubt)

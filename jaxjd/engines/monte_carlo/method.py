@@ -12,12 +12,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxjd._core.domains import Domain, Real
 from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.pytree import static
-from jaxjd._core.records import as_real, parameter
+from jaxjd._core.records import as_real, parameter, refuse_batch
 from jaxjd._core.types import Numbers, OptionalNumbers
 from jaxjd._numerics.undefined import without_derivative
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.base import Method, Valuation, exercise_value, result_shape
-from jaxjd.engines.monte_carlo import bumps, on_dates
+from jaxjd.engines.monte_carlo import bumps, long_runs, on_dates
 from jaxjd.engines.monte_carlo.differences import Differences
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.simulate import as_key
@@ -78,12 +78,19 @@ class MonteCarlo(Method):
             )
         return None
 
+    def specialised(
+        self, model: Model, contract: Contract, market: Market
+    ) -> tuple[Contract, Method]:
+        """A long run is made here, on the host. All that is left to compile is the checks on it."""
+        inputs = Inputs(model, contract, market)
+        if type(self) is not MonteCarlo or length(self, inputs) <= 1:
+            return contract, self
+        found = on_shared_paths(lambda *row: price_and_error(sampled(*row)), self, inputs, True)
+        return contract, _Drawn(found)
+
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        price, signed = on_shared_paths(_price_and_error, self, Inputs(model, contract, market))
-        if contract.is_exercisable and contract.schedule() is None:
-            now = exercise_value(contract, market)
-            price = jnp.where(price > now, price, now)
-        return Valuation(price, abs(signed), jnp.isfinite(signed) & (signed >= 0))
+        found = on_shared_paths(_price_and_error, self, Inputs(model, contract, market))
+        return _valuation(*found, contract, market)
 
     def estimate(self, model: Model, contract: Contract, market: Market) -> tuple[Array, Array]:
         """The mean and its standard error."""
@@ -91,33 +98,79 @@ class MonteCarlo(Method):
         return found.price, found.error
 
 
+class _Drawn(Method):
+    """What a long run found."""
+
+    found: Any = parameter(tree=True)
+
+    def __post_init__(self) -> None:
+        """It is no user's input, and holds NaN for an invalid model."""
+
+    def supports(self, model: Model, contract: Contract, market: Market) -> bool:
+        return True
+
+    def valid(self) -> Array:
+        return jnp.asarray(True)
+
+    def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
+        price, signed = self.found
+        return _valuation(price, signed, contract, market)
+
+
+def _valuation(price: Array, signed: Array, contract: Contract, market: Market) -> Valuation:
+    """The error is negative where the price is biased."""
+    if contract.is_exercisable and contract.schedule() is None:
+        now = exercise_value(contract, market)
+        price = jnp.where(price > now, price, now)
+    return Valuation(price, abs(signed), jnp.isfinite(signed) & (signed >= 0))
+
+
+def length(method: MonteCarlo, inputs: Inputs) -> float:
+    """The work of one price, as a share of a long run's."""
+    return long_runs.length(inputs, method.paths, method.steps, _common(inputs))
+
+
+def _common(inputs: Inputs) -> tuple[str, ...]:
+    """The fields in which options must agree to share their paths."""
+    return *inputs.contract.timing, *(() if inputs.model.has_transform else ("spot", *RATES))
+
+
 def on_shared_paths(
     function: Callable[[MonteCarlo, Inputs], tuple[Array, Array]],
     method: MonteCarlo,
     inputs: Inputs,
+    on_host: bool = False,
 ) -> tuple[Array, Array]:
     """`function` of each set of options that can share their paths."""
     model, contract, market = inputs
+    xp = np if on_host else jnp
 
     def of_row(
         shared: tuple[MonteCarlo, Model], row: Contract, row_market: Market
     ) -> tuple[Array, Array]:
         # A spot that the row shares arrives as one number, and paths need one for each option.
-        spot = jnp.broadcast_to(row_market.spot, result_shape(row, row_market) or (1,))
+        spot = xp.broadcast_to(row_market.spot, result_shape(row, row_market) or (1,))
         return function(shared[0], Inputs(shared[1], row, row_market.unchecked_replace(spot=spot)))
 
-    common = (*contract.timing, *(() if model.has_transform else ("spot", *RATES)))
-    return by_row(of_row, (lax.stop_gradient(method), model), contract, market, common, True)
+    if on_host:
+        refuse_batch(method)
+        method.check()
+        return long_runs.by_row_on_host(
+            lambda row: of_row((method, row.model), row.contract, row.market),
+            inputs,
+            _common(inputs),
+        )
+    shared = lax.stop_gradient(method), model
+    return by_row(of_row, shared, contract, market, _common(inputs), True)
 
 
 def sampled(method: MonteCarlo, inputs: Inputs) -> Sampled:
-    key = as_key(method.key.astype(jnp.uint32))
-    return search(inputs, key, jnp.floor(method.paths), method.steps, method.controls)
+    return search(inputs, method.key, method.paths // 1, method.steps, method.controls)
 
 
 def price_and_error(found: Sampled) -> tuple[Array, Array]:
     """The error is negative where the price is biased."""
-    return found.estimate.replicates.mean(0), jnp.where(found.is_biased, -found.error, found.error)
+    return found.estimate.replicates.mean(0), found.error * (1 - 2 * found.is_biased)
 
 
 @custom_jvp

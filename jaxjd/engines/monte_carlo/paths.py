@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
+from jaxjd._core.pytree import depth, is_own_class
 from jaxjd._core.types import Floats
 from jaxjd._numerics import draws
 from jaxjd._numerics.fusion import materialize
 from jaxjd.contracts.base import Contract, dates_of
-from jaxjd.contracts.observations import Memory, Step
+from jaxjd.contracts.observations import Memory, Step, to_a_date
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.engines.monte_carlo.skeleton import CHUNK, Skeleton
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
 from jaxjd.models.steps import Move, State, Tick
 
-_ANY_TIME = 64.0  # Dates that stand in for exercise at any time.
+ANY_TIME = 64.0  # Dates that stand in for exercise at any time.
 
 
 class Inputs(NamedTuple):
@@ -33,7 +34,7 @@ class Inputs(NamedTuple):
         """The times at which every path stops. The last period ends at maturity."""
         contract = self.contract
         if contract.is_exercisable and contract.schedule() is None:
-            return Schedule(jnp.asarray(_ANY_TIME), contract.maturity)
+            return Schedule(jnp.asarray(ANY_TIME), contract.maturity)
         return dates_of(contract)
 
 
@@ -63,6 +64,8 @@ class Walk(NamedTuple):
     """How many of the equal steps are done."""
     state: State
     x: Array
+    log_weight: Array
+    """What each path counts for, where rare jumps are drawn more often than they happen."""
     rest: Array
     """What is left of the skeleton's present segment."""
     memory: Memory
@@ -88,13 +91,15 @@ class Walker(NamedTuple):
     steps: Steps
     skeleton: Skeleton
     key: Array
+    least_jumps: float
+    """As in `Tick`. With 0, every path has the same weight."""
 
     def begin(self, memory: Memory) -> Walk:
         shape = CHUNK, len(self.inputs.market.spot)
         state = tuple(jnp.full(CHUNK, v) for v in self.inputs.model.initial_state())
         memory = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), memory)
         rest = jnp.zeros_like(self.skeleton.sums[0])
-        return Walk(jnp.zeros((), int), state, jnp.zeros(CHUNK), rest, memory)
+        return Walk(jnp.zeros((), int), state, jnp.zeros(CHUNK), jnp.zeros(CHUNK), rest, memory)
 
     def price(self, time: Array, x: Array) -> Array:
         """With a row for each path and a column for each option."""
@@ -124,7 +129,8 @@ class Walker(NamedTuple):
                 stretch = stretch._replace(on_date=on_date & (stop >= then))
                 memory = self._shown(walk.memory, stretch) if sees_steps else walk.memory
                 x = walk.x + stretch.move.continuous + stretch.move.jump
-                return walk._replace(state=state, x=x, memory=memory)
+                log_weight = walk.log_weight + stretch.move.log_weight
+                return walk._replace(state=state, x=x, log_weight=log_weight, memory=memory)
 
             walk = _in_pieces(piece, walk, now, then, knots, second, normals)
             return walk._replace(taken=walk.taken + 1, rest=rest)
@@ -143,7 +149,9 @@ class Walker(NamedTuple):
         (first, second), jumps_first = random.split(key), walk.taken % 2 == 1
         forward = midway_forward(market, now, then, contract.maturity)
         horizon = self.steps.schedule.maturity
-        tick = Tick(now, then - now, CHUNK, horizon, jumps_first, forward, tuple(normals))
+        tick = Tick(
+            now, then - now, CHUNK, horizon, jumps_first, forward, tuple(normals), self.least_jumps
+        )
         state, move = model.step(walk.state, first, tick)
         return state, _Stretch(now, then, walk.x, move, jumps_first, jnp.asarray(False), second)
 
@@ -153,7 +161,7 @@ class Walker(NamedTuple):
             stretch,
         )
         continuous, variance, jump, skew = (
-            jnp.broadcast_to(x, CHUNK)[:, None] for x in materialize(move)
+            jnp.broadcast_to(x, CHUNK)[:, None] for x in materialize(move[:4])
         )
         x, variation = start_x[:, None] + continuous + jump, variance + jump**2
         previous, price = self.price(now, start_x), self.price(then, x[:, 0])
@@ -225,6 +233,22 @@ def _in_pieces(
         return turn + 1, stop, piece(walk, start, stop, second, drawn)
 
     return lax.while_loop(lambda state: state[1] < then, one, (jnp.zeros((), int), now, walk))[2]
+
+
+def memory_today(contract: Contract, spot: Array) -> Memory:
+    """After the dates that are due, which see the spot. The package's own contracts count those."""
+    memory, schedule = contract.first_memory(spot), contract.schedule()
+    own = is_own_class(type(contract).__mro__[depth(type(contract), "first_memory")])
+    if own or schedule is None or schedule.unmoved is None:
+        return memory
+    step = to_a_date(spot, spot[None], spot[None], 0.0, jnp.ones(()))
+
+    def as_paths(memory: Memory) -> Memory:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (1, len(spot))), memory)
+
+    return lax.fori_loop(
+        0, schedule.due, lambda _, x: as_paths(contract.remember(x, step)), as_paths(memory)
+    )
 
 
 def midway_forward(market: Market, start: Array, end: Array, maturity: Array) -> Array:

@@ -6,13 +6,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax, random
 
+from jaxjd._core.compiling import at_top_level
+from jaxjd._core.devices import default_device, on_inputs_device
 from jaxjd._core.domains import NonNegative, Positive
+from jaxjd._core.progress import progress_bar
 from jaxjd._core.promotion import standard_promotion
+from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import Record, Rule, parameter, refuse_batch
+from jaxjd._core.transfers import adoptable, on_device
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics.undefined import without_derivative
+from jaxjd.engines.monte_carlo.long_runs import LONG, cost_of_step
 from jaxjd.engines.monte_carlo.paths import midway_forward
 from jaxjd.engines.monte_carlo.skeleton import CHUNK
 from jaxjd.market.market import Market
@@ -51,6 +58,7 @@ def as_key(key: Any) -> Array:
     return key
 
 
+@on_inputs_device
 @standard_promotion
 def simulate(
     model: Model,
@@ -71,7 +79,7 @@ def simulate(
         model: Any that has a sampler.
         market: With one spot.
         times: In years, rising.
-        paths: How many to draw.
+        paths: How many to draw. More than fit in memory are refused.
         key: A JAX random key.
         steps_per_year: For models with stochastic volatility.
         states: Whether to give the model's variances along the same paths too.
@@ -90,23 +98,72 @@ def simulate(
             f"There is no sampler for {model!r}. A Lévy model gets one from a sample method"
         )
     require_martingale(model)
+    if isinstance(paths, float) and paths % 1 == 0:  # As in 1e6.
+        paths = int(paths)
     if operator.index(paths) < 0:
         raise ValueError(f"paths = {paths}, but it must be at least 0")
     schedule, key = Observations(times, steps_per_year), as_key(key)
+    columns = len(model.variances(model.initial_state())) if states else 0
+    _require_room(paths, schedule.times.size, 1 + columns)
     if paths and schedule.times.size:
-        prices, variances = _simulate(model, market, schedule, key, operator.index(paths), states)
+        prices, variances = _in_rounds(model, market, schedule, key, operator.index(paths), states)
     else:
         prices = jnp.zeros((paths, schedule.times.size))
-        variances = jnp.zeros((*prices.shape, len(model.variances(model.initial_state()))))
+        variances = jnp.zeros((*prices.shape, columns))
     if not states:
         return prices
     return Paths(prices, variances[..., 0] if variances.shape[-1] == 1 else variances)
 
 
-@jax.jit(static_argnames=("paths", "states"))
-def _simulate(
+def _require_room(paths: int, times: int, series: int) -> None:
+    import psutil
+
+    # The paths are held twice while they are put in order.
+    each = 2 * times * series * jnp.result_type(float).itemsize
+    room = (default_device().memory_stats() or {}).get("bytes_limit", psutil.virtual_memory().total)
+    if paths * each > room:
+        raise ValueError(
+            f"paths = {paths:,} needs {paths * each / 1e9:,.0f} GB for these times, but the device has"
+            f" {room / 1e9:,.0f} GB. Draw at most {room // each:,} with each key. For a price,"
+            " MonteCarlo takes any number in little memory"
+        )
+
+
+def _in_rounds(
     model: Model, market: Market, schedule: Observations, key: Array, paths: int, states: bool
 ) -> Paths:
+    """A long run goes some chunks at a time, so that Python can see an interrupt. The paths are the same."""
+    chunks = -(-paths // CHUNK)
+    if not at_top_level() or is_traced((model, market, schedule, key)):
+        return _simulate(model, market, schedule, key, 0, chunks, paths, states)
+    times = np.asarray(schedule.times)
+    steps = len(times) + (0 if model.is_levy else times[-1] * schedule.steps_per_year)
+    at_once = max(int(LONG / (CHUNK * steps * cost_of_step(model))), 1)
+    if chunks <= at_once:
+        return _simulate(model, market, schedule, key, 0, chunks, paths, states)
+    at_once = -(-chunks // -(-chunks // at_once))  # Even rounds, which waste the least.
+    parts = []
+    with progress_bar("Paths", chunks, shown=None) as advance:
+        for first in range(0, chunks, at_once):
+            found = _simulate(model, market, schedule, key, first, chunks, at_once * CHUNK, states)
+            parts.append(Paths._make(np.asarray(x)[: paths - first * CHUNK] for x in found))
+            advance(at_once)
+    whole = jax.tree.map(lambda x: adoptable((paths, *x.shape[1:]), x.dtype), parts[0])
+    return on_device(jax.tree.map(lambda out, *x: np.concatenate(x, out=out), whole, *parts))
+
+
+@jax.jit(static_argnames=("chunks", "paths", "states"))
+def _simulate(
+    model: Model,
+    market: Market,
+    schedule: Observations,
+    key: Array,
+    first: int,
+    chunks: int,
+    paths: int,
+    states: bool,
+) -> Paths:
+    """So many paths of a run of `chunks`, from the start of the chunk `first`."""
     refuse_batch(model)
     size, valid = min(paths, CHUNK), model.valid() & market.valid() & schedule.valid()
     smooth, rough = model.nan_if_invalid().split_by_smoothness()
@@ -148,7 +205,8 @@ def _simulate(
         smooth, rough = lax.stop_gradient(smooth), jax.tree.leaves(model)
     if not model.has_transform:
         rough += jax.tree.leaves(market)
-    found = lax.collapse(lax.map(chunk, random.split(key, -(-paths // size))), 0, 2)[:paths]
+    keys = random.split(key, chunks)[jnp.minimum(first + np.arange(-(-paths // size)), chunks - 1)]
+    found = lax.collapse(lax.map(chunk, keys), 0, 2)[:paths]
     marks = sum(without_derivative(leaf).sum() for leaf in (*rough, schedule.times))
     valid &= market.escrow(0.0, times[-1]) < market.spot
     prices, variances = market.price_at(times, times[-1], found[..., 0]), found[..., 1:]

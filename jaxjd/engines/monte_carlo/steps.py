@@ -5,12 +5,19 @@ A run on other steps shows it, if the bias goes as the step's length. Both runs 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from jaxjd._core.compiling import at_top_level, cached_jit
+from jaxjd._numerics import loops
+from jaxjd.contracts.base import Contract
+from jaxjd.contracts.schedule import Schedule
 from jaxjd.engines.monte_carlo.estimate import Estimate, Plan, estimate, standard_error
-from jaxjd.engines.monte_carlo.paths import Inputs, Steps
+from jaxjd.engines.monte_carlo.paths import ANY_TIME, Inputs, Steps
 from jaxjd.engines.monte_carlo.skeleton import REPLICATES
+from jaxjd.models.base import Model
 from jaxjd.models.moments import deviation
 
 _FINER = 4.0  # Two runs differ by this factor in their steps,
@@ -27,6 +34,15 @@ class Sampled(NamedTuple):
     estimate: Estimate
     error: Array
     is_biased: Array
+
+
+class _Opening(NamedTuple):
+    schedule: Schedule
+    a_year: Array
+    """Steps, to begin with."""
+    other: Array
+    """Those to compare them with, or 0."""
+    spread: Array | None
 
 
 class _Run(NamedTuple):
@@ -48,36 +64,66 @@ def search(
 
     A price is flagged if its bias is then above it by more than chance can explain.
     """
-    model, maturity = inputs.model, inputs.contract.maturity
-    a_year, other = _steps_a_year(inputs, steps)
-    spread = deviation(model, maturity) if has_controls and model.has_transform else None
-    points, last_turn = jnp.ceil(paths / REPLICATES).astype(int), _REFINEMENTS * (steps is None)
+    xp, options = np if at_top_level() else jnp, len(inputs.market.spot)
+    opening, last_turn = _opening(inputs, steps), _REFINEMENTS * (steps is None)
+    a_year, other = map(xp.asarray, (opening.a_year, opening.other))
+    points, spread = (
+        xp.ceil(paths / REPLICATES).astype(int),
+        opening.spread if has_controls else None,
+    )
 
     def plan_of(turn: Array) -> Plan:
-        rate = jnp.where(turn < 0, other, a_year * _FINER**turn)
-        return Plan(key, points, Steps(inputs.schedule, rate), spread)
+        rate = xp.where(turn < 0, other, a_year * _FINER**turn)
+        return Plan(key, points, Steps(opening.schedule, rate), spread)
 
     def run(last: _Run) -> _Run:
         plan = plan_of(last.turn + 1)
-        found, total = estimate(inputs, plan), plan.steps.total
-        # An event too rare to be drawn may still move the mean by as much as one path does.
-        unseen = found.surprise / (REPLICATES * points)
-        error = jnp.hypot(standard_error(found.replicates), unseen)
-        bias = (found.replicates - last.estimate.replicates) * last.steps / (total - last.steps)
-        return _Run(last.turn + 1, total, found, error, abs(bias.mean(0)), standard_error(bias))
+        return jax.tree.map(xp.asarray, _judged(last, plan, estimate(inputs, plan)))
 
     def unfinished(last: _Run) -> Array:
         seems_biased = (last.bias > last.error + last.doubt).any()
         return (last.turn < 0) | ((last.turn < last_turn) & seems_biased)
 
-    zeros, none = jnp.zeros(len(inputs.market.spot)), jnp.zeros((), int)
-    blank = Estimate(jnp.zeros((REPLICATES, len(zeros))), zeros, jnp.zeros(()))
-    found = lax.while_loop(
-        unfinished, run, _Run(none - 1 - (other > 0), none, blank, zeros, zeros, zeros)
-    )
+    zeros, none = xp.zeros(options), xp.zeros((), int)
+    blank = Estimate(xp.zeros((REPLICATES, options)), zeros, xp.zeros(()))
+    first = _Run(none - 1 - (other > 0), none, blank, zeros, zeros, zeros)
+    found = loops.while_loop(xp, unfinished, run, first)
     is_biased = found.bias > found.error + 3 * found.doubt
     error = found.error + is_biased * found.bias
     return Sampled(plan_of(found.turn), found.estimate, error, is_biased)
+
+
+@cached_jit
+def _opening(inputs: Inputs, steps: Array | None) -> _Opening:
+    model, maturity = inputs.model, inputs.contract.maturity
+    spread = deviation(model, maturity) if model.has_transform else None
+    return _Opening(inputs.schedule, *_steps_a_year(inputs, steps), spread)
+
+
+@cached_jit
+def _judged(last: _Run, plan: Plan, found: Estimate) -> _Run:
+    # An event too rare to be drawn may still move the mean by as much as one path does.
+    total, unseen = plan.steps.total, found.surprise / (REPLICATES * plan.points)
+    error = jnp.hypot(standard_error(found.replicates), unseen)
+    bias = (found.replicates - last.estimate.replicates) * last.steps / (total - last.steps)
+    return _Run(last.turn + 1, total, found, error, abs(bias.mean(0)), standard_error(bias))
+
+
+def likely_steps(contract: Contract, model: Model, steps: Array | None) -> float:
+    """About how many all the runs of a search take, for concrete input. It compiles nothing."""
+    schedule, years = contract.schedule(), np.max(contract.maturity, initial=0)
+    dates = (
+        1.0
+        if schedule is None
+        else np.max(schedule.dates)
+        if not schedule.is_listed
+        else len(schedule.dates)
+    )
+    dates = ANY_TIME if contract.is_exercisable and schedule is None else dates
+    if (model.is_levy or model.has_exact_steps) and contract.between_dates == "nothing":
+        return float(max(dates, steps or 0))
+    usual = _FINER * max(_FEWEST_STEPS, _LEAST_STEPS_A_YEAR * years)
+    return float(max(2 * dates, steps or usual))
 
 
 def _steps_a_year(inputs: Inputs, steps: Array | None) -> tuple[Array, Array]:
