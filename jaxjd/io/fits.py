@@ -13,6 +13,7 @@ from jaxjd._core.atomic import write_atomically
 from jaxjd.calibration.coordinates import by_name
 from jaxjd.calibration.fit import ByExpiry, Fit, SetFit
 from jaxjd.calibration.quotes import Quotes, as_sets
+from jaxjd.io.tables.delimited import as_text
 from jaxjd.io.tables.frames import parse_json
 from jaxjd.io.tables.sources import read_limited
 from jaxjd.market.curve import Curve
@@ -139,7 +140,8 @@ def save_fit(path: str | os.PathLike[str], fit: Fit, quotes: Quotes | Sequence[Q
 def read_json(path: str | os.PathLike[str]) -> Any:
     """A JSON file's data, or a `ValueError` that says why not."""
     with open(path, "rb") as file:
-        return parse_json(Path(path).name, read_limited(Path(path).name, file))
+        name = Path(path).name
+        return parse_json(name, as_text(name, read_limited(name, file), None).utf8)
 
 
 def load_fit(path: str | os.PathLike[str]) -> SavedFit:

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxjd.io import prices
-from jaxjd.io.accounts.instruments import common_name
 from jaxjd.io.tables import sources
+from jaxjd.io.tables.listed import common_name
 from jaxjd.io.tables.table import Table
 
 if TYPE_CHECKING:

@@ -12,6 +12,7 @@ from jaxjd.io.tables import sources
 from jaxjd.io.tables.rows import Grid
 from jaxjd.io.tables.sources import Source
 from jaxjd.io.tables.table import Table, find, key, named_headers
+from jaxjd.market import history
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +25,6 @@ _HEADERS = {
     "time": "time",
     "symbol": "symbol ticker",
 }  # fmt: skip
-_SPLITS = (1.5, 2, 2.5, 3)  # Any larger move is suspect too.
 
 
 def read_prices(
@@ -63,7 +63,10 @@ def read_prices(
         and len(names := sorted(set(table.texts(found["symbol"]).tolist()) - {""})) > 1
     ):
         raise ValueError(f"{table.name} has several symbols: {', '.join(names[:5])}. Keep one")
-    return by_date(table, found["price"], moments_of(table, found))
+    prices = by_date(table, found["price"], moments_of(table, found))
+    if len(prices) > 3 and (doubt := history.split(table.name, prices)):
+        warn(f"{doubt} If so, name an adjusted column, as in columns={{'price': 'Adj Close'}}")
+    return prices
 
 
 def moments_of(table: Table, found: dict[str, int]) -> "pd.DatetimeIndex":
@@ -101,25 +104,8 @@ def by_date(table: Table, column: int, index: "pd.DatetimeIndex") -> "pd.Series"
     if dropped:
         warn(f"Rows left out of {table.name}: {dropped}. A return across a gap spans it whole.")
     prices = prices.sort_index()
-    _warn_of_splits(table.name, prices)
     prices.attrs["dropped"] = dict(dropped)
     return prices
-
-
-def _warn_of_splits(name: str, prices: "pd.Series") -> None:
-    """A split is a move by a simple ratio that dwarfs the ordinary ones."""
-    moves = np.diff(np.log(prices.to_numpy()))
-    if len(moves) < 3:
-        return
-    typical, size = np.median(abs(moves)), abs(moves)
-    simple = abs(size[:, None] - np.log(_SPLITS)).min(1) < max(4 * typical, 0.01)
-    if (split := (size > 15 * typical) & (size > 0.35) & (simple | (size > 0.9))).any():
-        n = int(split.argmax())
-        warn(
-            f"The price in {name} goes from {prices.iloc[n]:g} to {prices.iloc[n + 1]:g} on"
-            f" {prices.index[n + 1]:%Y-%m-%d}, which looks like a split or a change of units. If so, name"
-            " an adjusted column, as in columns={'price': 'Adj Close'}"
-        )
 
 
 def find_columns(

@@ -34,8 +34,7 @@ def read_shocks(
         raise ValueError(f"{table.name} has the column {unknown[0]!r}, but it takes {wanted}")
     label = next((columns[header] for header in _LABELS if header in columns), None)
     names = [str(n + 1 if label is None else row.cells[label]) for n, row in enumerate(table.body)]
-    if grid.assumed_code_page and not "".join(names).isascii():
-        warn(f"{grid.name} is not UTF-8, so its names are read as Windows-1252. Save it as UTF-8")
+    grid.warn_of_guessed_text(names)
     shocks = {name: np.zeros(len(names)) for name in fields.values()}
     for header in set(columns) & set(fields):
         table.warn_of_unknown_unit(columns[header])

@@ -4,6 +4,7 @@ import csv
 import datetime as dt
 import io
 import json
+import math
 import re
 import warnings
 
@@ -242,7 +243,7 @@ def test_what_cannot_be_priced_is_left_out_by_name(row, reason):
     ((line, _, value, why, _),) = account.left_out
     assert (line, value, len(account.positions), account.cash) == (3, 200, 1, 0)
     assert reason in why and why in said[-1]
-    assert account.covered == (1 if reason == "in EUR" else 0.8)
+    assert account.covered == pytest.approx(math.nan if reason == "in EUR" else 0.8, nan_ok=True)
 
 
 def test_an_exchange_rate_names_the_currency_and_values_what_is_left_out():

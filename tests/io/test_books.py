@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 import jaxjd as jd
-from jaxjd.io.books import read_book
+from jaxjd.io.books.read import read_book
 from jaxjd.io.shocks import read_shocks
 from tests.support import HESTON, MARKET, close
 
@@ -193,7 +193,7 @@ def test_the_files_own_arithmetic_is_checked():
         book(f"{header}\n90,1,put,5,100,2,-1000")
     with pytest.warns() as caught:
         book(f"{header}\n90,1,put,5,100,2,1000\nTotal,,,,,,1300")
-    assert "add up to 1000, but its total is 1300" in str(caught[-1].message)
+    assert "total of 1,300.00, but the rows add up to 1,000.00" in str(caught[-1].message)
 
 
 def test_roots_of_one_underlying_and_their_settlement():

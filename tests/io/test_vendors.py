@@ -172,7 +172,7 @@ def test_coin_options_expire_at_eight():
         ("spot,maturity,strike,iv\n5000,1,90,0.2\n5000,1,110,0.2", "nearest strike.*scale="),
         ("spot,maturity,strike,iv\n100,1,90,0.002", "typical implied volatility"),
         (zipped(a=CLEAN, b=CLEAN), "'a', 'b'.*sheet="),
-        ((INPUTS / "chinese_gbk.csv").read_bytes(), "encoding="),
+        ("цена,страйк,тип опциона\n1,2,3".encode("cp1251"), "encoding="),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 45 else "",
 )

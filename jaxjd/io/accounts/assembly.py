@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from jaxjd._core.wording import lines, listed
-from jaxjd.io.accounts import classes, sections
-from jaxjd.io.accounts.entries import Entry, as_text, only_number
-from jaxjd.io.accounts.instruments import Unpriced, common_name
+from jaxjd.io.accounts.cash import Balance
+from jaxjd.io.accounts.holdings import Held, HoldingReader
+from jaxjd.io.accounts.instruments import Unpriced
 from jaxjd.io.accounts.ledger import Cash, Holding, Item, Omitted
-from jaxjd.io.accounts.notes import Notes
-from jaxjd.io.accounts.positions import Position, PositionMaker
-from jaxjd.io.accounts.totals import Counted
-from jaxjd.io.tables.rows import Row
+from jaxjd.io.positions.entries import Entry
+from jaxjd.io.positions.notes import Notes
+from jaxjd.io.positions.totals import Counted
+from jaxjd.io.tables.listed import common_name
 from jaxjd.risk.accounts.account import OPTIONS, LeftOut
 
 if TYPE_CHECKING:
@@ -32,12 +32,12 @@ def base_currency(entries: list[Entry]) -> str:
 
 @dataclasses.dataclass
 class Assembly:
-    maker: PositionMaker
+    maker: HoldingReader
     currency: str
     notes: Notes
 
     def __post_init__(self) -> None:
-        self.positions: list[Position] = []
+        self.positions: list[Held] = []
         self.left_out: list[LeftOut] = []
         self.counted: list[Counted] = []
         self.cash: list[float] = []
@@ -69,19 +69,16 @@ class Assembly:
         own = math.nan if value is None else value
         self.counted.append(Counted(entry.line, own, own * (rate or math.nan), type(item) is Cash))
 
-    def add_cash_elsewhere(self, rows: list[Row], decimal: str) -> None:
-        """A balance outside the tables counts if they hold none. Only the first does, as others repeat it."""
-        for row in rows:
-            words = [as_text(x) for x in sections.filled(row) if not sections.is_number(x)]
-            labels = [x for x in words if x.upper() not in classes.CURRENCIES]
-            codes = {x.upper() for x in words} & classes.CURRENCIES
-            is_dated = len(words) > 4  # An entry in a ledger of cash has a date, a time and more.
-            is_cash = any(map(classes.names_cash, labels)) and codes <= {self.currency}
-            amount = only_number(row, decimal) if is_cash and not is_dated else None
-            if amount is not None and not self.cash:
-                self.cash.append(amount)
-                self.counted = sorted([*self.counted, Counted(row.line, amount, amount, True)])
-                self.notes.say(f"The cash is from line {row.line}.")
+    def add_cash_elsewhere(self, balances: list[Balance]) -> None:
+        """Balances outside the tables count if those hold none."""
+        for line, amount, currency in [] if self.cash else balances:
+            if currency not in (None, self.currency):
+                why = f"it is in {currency}, and the account is in {self.currency}"
+                self.left_out.append(LeftOut(line, "Cash", amount, why, None))
+                continue
+            self.cash.append(amount)
+            self.counted = sorted([*self.counted, Counted(line, amount, amount, True)])
+            self.notes.say(f"The cash is from line {line}.")
 
     def _hold(self, holding: Holding) -> float:
         """Returns its value, as a total would count it."""
@@ -137,5 +134,5 @@ class Assembly:
             self.notes.say(f"Some of {lines(joined)} hold the same thing, and are added together.")
         rows = [x[0]._replace(units=math.fsum(one.units for one in x)) for x in alike.values()]
         numbers = dict.fromkeys(("strike", "units", "mark", "maturity"), "float64")
-        table = pd.DataFrame(rows, columns=Position._fields)
+        table = pd.DataFrame(rows, columns=Held._fields)
         return table.astype(numbers | {"expiry": "datetime64[ns]", "line": "int64"})

@@ -2,19 +2,16 @@
 
 import dataclasses
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxjd.io.accounts import classes
-from jaxjd.io.accounts.entries import Entry
-from jaxjd.io.accounts.instruments import (
-    Instrument,
-    InstrumentReader,
-    Unpriced,
-    common_name,
-    is_ticker,
-)
-from jaxjd.io.position_cells import with_side
+from jaxjd.io.accounts.instruments import Instrument, Unpriced, instrument
+from jaxjd.io.positions import classes, values
+from jaxjd.io.positions.entries import Entry
+from jaxjd.io.positions.position import Position
 from jaxjd.io.tables import symbols
+from jaxjd.io.tables.listed import common_name
+from jaxjd.io.tables.symbols import is_ticker
 
 
 class Holding(NamedTuple):
@@ -56,7 +53,7 @@ class TableReader:
     """Reads one table from the top, since titles and headings apply to the rows below them."""
 
     entries: list[Entry]
-    instruments: InstrumentReader
+    position: Callable[[Entry], Position]
     file: str
 
     def __post_init__(self) -> None:
@@ -83,14 +80,17 @@ class TableReader:
             self._heading, self._has_share = entry.name.upper(), False
             self._under_heading = below[0]
             return Remark(entry)
-        if is_alone and words and not self.instruments.spelt(entry)[0]:
+        if is_alone and words and not self.position(entry).symbol:
             self._take_title(words[0])
             return Remark(entry)
         if any(map(classes.names_total, words)) and not self._is_priced_holding(entry):
             amount = entry.only_number if entry.value is None else entry.value
             return Total(entry, amount, entry.value is not None)
-        if self._is_cash(entry):
+        if entry.is_cash:
             return self._cash(entry)
+        is_own_mark = entry.value is None and entry.marks[:1] == [abs(entry.quantity or 0)]
+        if is_own_mark and classes.names_cash(entry.name):
+            raise values.in_place_of_mark(self.file, entry, "cash")
         if not entry.names and entry.quantity is None and entry.width == 1:
             return Total(entry, entry.value, False)
         is_named = is_ticker(entry.name) or any(map(symbols.suggests_option, entry.names))
@@ -99,12 +99,12 @@ class TableReader:
             return Remark(entry)
         if entry.quantity is None:
             return self._without_quantity(entry, bool(entry.names and is_named))
-        return self._holding(entry, entry.quantity)
+        return self._holding(entry)
 
     def _take_title(self, title: str) -> None:
         self._group, self._heading = classes.of_title(title), ""
         self._currency = title.upper() if title.upper() in classes.CURRENCIES else None
-        self._is_short = len(title.split()) <= 3 and _says_short(title)
+        self._is_short = len(title.split()) <= 3 and classes.says_short(title)
 
     def _is_heading(self, entry: Entry, below: list[Entry]) -> bool:
         """A ticker with no quantity heads the rows below, if they name no ticker or are on it."""
@@ -113,7 +113,7 @@ class TableReader:
         if not below or below[0].quantity is None or entry.cells("quantity") or not is_code:
             return False
         first, is_bare = below[0], not entry.marks and entry.value is None
-        options = [self.instruments.spelt(one)[0] for one in below]
+        options = [self.position(one).symbol for one in below]
         is_leg = [
             bool(x and not x.root) and len(y.names) == 1
             for x, y in zip(options, below, strict=True)
@@ -139,17 +139,6 @@ class TableReader:
         is_named = bool(entry.names) and not classes.is_only_total(entry.name)
         return is_named and (has_figures or (has_ticker and entry.quantity is not None))
 
-    def _is_cash(self, entry: Entry) -> bool:
-        """Cash has no price but 1. Under Type, the bare word is a kind of account."""
-        labels = (entry.names or entry.words) + entry.texts("style")
-        labels += [word for word in entry.texts("type") if word.lower() != "cash"]
-        at_par = entry.marks[:1] == [1] or (not entry.marks and entry.value == entry.quantity)
-        if at_par and re.fullmatch("[A-Z]{3}XX", entry.name.upper()):  # A money fund's ticker.
-            return True
-        is_other_ticker = is_ticker(entry.name) and not classes.names_cash(entry.name)
-        may_be_cash = at_par or not (entry.marks or (is_other_ticker and entry.quantity))
-        return may_be_cash and any(map(classes.names_cash, labels))
-
     def _cash(self, entry: Entry) -> Item:
         entry.require_numbers("value", "quantity")
         amounts = [x for x in (entry.value, entry.quantity, entry.only_number) if x is not None]
@@ -168,28 +157,25 @@ class TableReader:
         self._heading = "" if is_ticker(entry.name) else self._heading
         return Omitted(entry, value, self._currency_of(entry), "it has no quantity")
 
-    def _holding(self, entry: Entry, quantity: float) -> Item:
+    def _holding(self, entry: Entry) -> Item:
         if any(entry.row.cells[len(entry.section.header.cells) :]):
             raise ValueError(
                 f"it has {len(entry.row.cells)} cells under {len(entry.section.header.cells)} headers."
                 " Name every column, or quote the cells that hold the delimiter"
             )
         entry.require_numbers("mark", "value", "spot")
-        if quantity and "side" in entry.section.columns:
-            quantity = with_side(quantity, entry.text("side"), self._is_signed)
-        elif self._is_short or any(map(_says_short, entry.texts("type"))):
-            quantity = -abs(quantity)
+        quantity = self.position(entry).quantity(self._is_signed, self._is_short)
         try:
-            instrument = self.instruments.read(entry, self._group, self._heading_of(entry))
+            held = instrument(self.position(entry), self._group, self._heading_of(entry))
         except Unpriced as reason:
             if not quantity and not entry.value:  # A closed position.
                 return Remark(entry)
             return Omitted(entry, entry.value, self._currency_of(entry), str(reason))
-        return Holding(entry, instrument, quantity, self._currency_of(entry))
+        return Holding(entry, held, quantity, self._currency_of(entry))
 
     def _heading_of(self, entry: Entry) -> str:
         """A heading has one row of shares. Another starts a group whose own heading is lost."""
-        if self._heading and not self.instruments.spelt(entry)[0] and not entry.figure("strike"):
+        if self._heading and not self.position(entry).symbol and not entry.figure("strike"):
             is_second = self._has_share and not any(map(symbols.suggests_option, entry.names))
             if is_second or self._has_own_ticker(entry):
                 self._heading = ""
@@ -203,9 +189,3 @@ class TableReader:
 
     def _currency_of(self, entry: Entry) -> str | None:
         return entry.currency or self._currency
-
-
-def _says_short(words: str) -> bool:
-    return re.search(r"(?i)\bshorts?\b(?!\W*(?:term|dur))", words) is not None and (
-        "long" not in words.lower()
-    )

@@ -1,37 +1,41 @@
 """`read_account`: a broker's export of a whole account."""
 
 import datetime as dt
+import functools
 import math
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from jaxjd._core.alerts import warn
 from jaxjd._core.records import as_real
 from jaxjd._core.wording import lines, listed
-from jaxjd.io.accounts import classes, repeats, sections, totals
+from jaxjd.io.accounts import cash, repeats
 from jaxjd.io.accounts.assembly import Assembly, base_currency
-from jaxjd.io.accounts.dates import Calendar
-from jaxjd.io.accounts.entries import Entry
-from jaxjd.io.accounts.headers import Headers
-from jaxjd.io.accounts.instruments import InstrumentReader
+from jaxjd.io.accounts.holdings import HoldingReader
 from jaxjd.io.accounts.ledger import Holding, Item, Remark, TableReader, Total
-from jaxjd.io.accounts.notes import Notes
-from jaxjd.io.accounts.positions import PositionMaker
-from jaxjd.io.accounts.sections import Layout
-from jaxjd.io.books import check_defaults
 from jaxjd.io.chains.headers import Description
 from jaxjd.io.chains.snapshot import When, as_date
+from jaxjd.io.positions import classes, sections, totals
+from jaxjd.io.positions.dates import Calendar
+from jaxjd.io.positions.entries import Entry
+from jaxjd.io.positions.headers import Headers
+from jaxjd.io.positions.notes import Notes
+from jaxjd.io.positions.position import Position, check_defaults
+from jaxjd.io.positions.sections import Layout
+from jaxjd.io.spots import read_spots
 from jaxjd.io.tables import sources
 from jaxjd.io.tables.rows import Row
 from jaxjd.io.tables.sources import Source
 from jaxjd.io.tables.table import decimal_of
-from jaxjd.risk.accounts.account import Account
+from jaxjd.risk.accounts.account import Account, LeftOut
 
 
 def read_account(
     source: Source,
     *,
     date: When | None = None,
-    spots: Mapping[str, float] | None = None,
+    spots: "Mapping[str, float] | Source | None" = None,
     currency: str | None = None,
     exercise: str | None = None,
     multiplier: float | None = None,
@@ -51,7 +55,8 @@ def read_account(
     Args:
         source, columns, kinds, dayfirst, decimal, encoding, sheet, cells: As for `read_quotes`.
         date: The day of the marks. By default the file's own.
-        spots: Prices of underlyings. They fill in for those that the file lacks, and replace the rest.
+        spots: Prices of underlyings, as a mapping or a table of symbols and prices. They fill in for
+            those that the file lacks, and replace the rest.
         currency: The account's, such as "USD". Rows in any other are left out. By default the one
             whose exchange rate is 1, or else that of most rows.
         exercise: "european" or "american", for the options whose row does not say. By default those
@@ -79,14 +84,15 @@ def read_account(
     calendar = Calendar(dayfirst, currency == "USD" and mark == ".", notes)
     calendar.learn_order(grid)
 
-    items = _items(tables, InstrumentReader(calendar, Description.of(kinds=kinds)), notes)
-    outside = sorted([*layout.loose, *(row for one in layout.others for row in one.rows)])
+    words = Description.of(kinds=kinds)
+    items = _items(tables, functools.cache(lambda entry: Position(entry, calendar, words)), notes)
     today = today or _own_date(calendar, items, layout)
     is_signed = any((entry.value or 0) < 0 for entry in entries)
-    held = Assembly(PositionMaker(today, exercise, multiplier, is_signed, notes), currency, notes)
+    held = Assembly(HoldingReader(today, exercise, multiplier, is_signed, notes), currency, notes)
     for item in items:
         held.add(item)
-    held.add_cash_elsewhere(outside, mark)
+    held.add_cash_elsewhere(cash.balances(layout, currency, mark, calendar.dayfirst))
+    _leave_out_unread(held, layout, mark)
     held.maker.report()
     _check_totals(held, items, layout, mark)
     _note_other_rows(held, items, layout)
@@ -95,6 +101,7 @@ def read_account(
 
     found = held.table(), held.spots(given), math.fsum(held.cash), today and today.date()
     account = Account(*found, tuple(held.left_out), tuple(notes.said))
+    grid.warn_of_guessed_text([*account.positions["name"], *(x.name for x in account.left_out)])
     for doubt in notes.doubts:
         warn(doubt)
     if account.left_out:
@@ -105,17 +112,27 @@ def read_account(
     return account
 
 
-def _as_spots(spots: Mapping[str, float] | None) -> dict[str, float]:
-    if not hasattr(spots or {}, "items"):
-        raise TypeError("spots must map underlyings to prices, as in {'XYZ': 187.4}")
-    found = {str(name): as_real(x, f"spots[{name!r}]") for name, x in (spots or {}).items()}
+def _as_spots(spots: Any) -> dict[str, float]:
+    if (
+        isinstance(spots, str | os.PathLike)
+        or hasattr(spots, "read")
+        or hasattr(spots, "itertuples")
+    ):
+        spots = read_spots(spots)
+    if not hasattr(spots := {} if spots is None else spots, "items"):
+        raise TypeError(
+            "spots must map underlyings to prices, as in {'XYZ': 187.4}, or name a file"
+        )
+    found = {str(name): as_real(x, f"spots[{name!r}]") for name, x in spots.items()}
     for name, price in found.items():
         if price.ndim or not 0 < price < math.inf:
             raise ValueError(f"The spot of {name} is {price}, but it must be one positive number")
     return {name: float(price) for name, price in found.items()}
 
 
-def _items(tables: list[list[Entry]], reader: InstrumentReader, notes: Notes) -> list[Item]:
+def _items(
+    tables: list[list[Entry]], reader: Callable[[Entry], Position], notes: Notes
+) -> list[Item]:
     """The part that each row plays, for those that repeat no other."""
     lots = set[Entry]().union(*(repeats.lots(table, notes.file) for table in tables))
     wholes = [[entry for entry in table if entry not in lots] for table in tables]
@@ -136,6 +153,16 @@ def _own_date(calendar: Calendar, items: list[Item], layout: Layout) -> dt.datet
     remarks: list[Row] = [*layout.loose, *(x.entry.row for x in items if isinstance(x, Remark))]
     remarks += [row for one in layout.others for row in one.rows if len(sections.filled(row)) <= 4]
     return calendar.of_account([holding.entry for holding in holdings], sorted(remarks), counted)
+
+
+def _leave_out_unread(held: Assembly, layout: Layout, decimal: str) -> None:
+    """A table that seems to hold positions, but lacks a column, must not sink those that are read."""
+    for section in layout.unread:
+        held.notes.doubt(f"{sections.fault(held.notes.file, section)}. It is left out.")
+        for entry in (Entry(row, section, decimal) for row in section.rows):
+            if entry.names and entry.width > 1 and not classes.names_total(entry.name):
+                why = "its table lacks a column"
+                held.left_out.append(LeftOut(entry.line, entry.name, entry.value, why))
 
 
 def _check_totals(held: Assembly, items: list[Item], layout: Layout, decimal: str) -> None:
@@ -163,7 +190,9 @@ def _note_other_rows(held: Assembly, items: list[Item], layout: Layout) -> None:
                 f"The rows under {lost[0].cells[0]!r}, at line {lost[0].line} of {held.notes.file},"
                 " have no header of positions, and are not read."
             )
-    if skipped := [one.header.line for one in layout.others if one.rows]:
+    if skipped := [
+        one.header.line for one in layout.others if one.rows and one not in layout.unread
+    ]:
         held.notes.say(f"Tables of trades, orders or summaries are not read: {lines(skipped)}.")
     if held.closed:
         held.notes.say(f"Positions with a quantity of 0 are closed: {lines(held.closed)}.")

@@ -4,7 +4,7 @@ import collections
 import math
 import re
 
-from jaxjd.io.accounts.entries import Entry
+from jaxjd.io.positions.entries import Entry
 from jaxjd.io.tables import cells
 from jaxjd.io.tables.table import key
 

@@ -74,13 +74,20 @@ def _is_side(text: str) -> bool:
 def _are_deltas(texts: list[Cell], corner: Cell) -> bool:
     """Whether these label deltas. A bare 30D may be a tenor, and a bare 90 a strike."""
     labels = [found for text in texts if (found := label(text))]
-    is_plain = sum(one.structure != EITHER or one.names_delta for one in labels) > 1
+    # A row of data has bare numbers too, but they repeat, and some are no deltas.
+    bare = [text for text in texts[1:] if _is_number(text)]
+    is_data = len({*filter(None, map(label, bare))}) < len(bare)
+    is_plain = sum(one.structure != EITHER or one.names_delta for one in labels) > 1 and not is_data
     in_corner = bool(re.search(r"(^|[/\\] ?)deltas?\W*($|[/\\])", cells.plain(str(corner))))
     texts = [text for text in texts if text != corner or label(text)]
     digits = [text for text in texts if re.search(r"\d", str(text)) and not label(text)]
     has_unit = any(re.search(r"\d ?d", cells.plain(str(text))) for text in texts)
     has_centre = any(one.structure == ATM for one in labels) and (has_unit or len(texts) == 1)
     return is_plain or (bool(labels) and not digits and (in_corner or has_centre))
+
+
+def _is_number(cell: Cell) -> bool:
+    return any(cells.number(cell, mark) is not None for mark in ".,")
 
 
 def _is_tenor(cell: Cell) -> bool:
@@ -208,9 +215,9 @@ def read(table: Table, given: Description) -> Options:
         row.cells[0] = "1D" if key(row.cells[0]) in _OVERNIGHT else row.cells[0]
     shared, parts = columns.read(table, chosen, given), []
     for (structure, delta), fields in groups.items():
-        own: dict[str, Any] = {"structure": structure, "delta": delta} | _volatilities(
-            table, fields, given
-        )
+        is_strangle = "str" in key(table.header[next(iter(fields.values()))])
+        own: dict[str, Any] = {"structure": structure, "delta": delta, "is_strangle": is_strangle}
+        own |= _volatilities(table, fields, given)
         filled = np.array(
             [not cells.is_missing(x) for n in fields.values() for x in table.column(n)]
         )

@@ -8,6 +8,7 @@ from jaxjd._core.alerts import warn
 from jaxjd.calibration.chain import Options
 from jaxjd.io.chains.headers import Description
 from jaxjd.io.tables import cells, symbols, units
+from jaxjd.io.tables.listed import INDICES
 from jaxjd.io.tables.table import Table, key
 
 _ROOT_HEADERS = ("root", "tradingclass")
@@ -93,13 +94,19 @@ def _reconciled(
 
 
 def from_symbols(table: Table, index: int) -> Options:
-    blank = ("", None, np.nan, np.nan)
+    blank = ("", None, np.nan, np.nan, True)
     table.learn_date_order([cell for cell in table.column(index) if " " in str(cell)])
     parse = lambda cell: blank if cells.is_missing(cell) else symbols.named(str(cell), table.date)  # noqa: E731
-    root, expiry, kind, strike = zip(*table.parsed(index, parse, "a contract symbol"), strict=True)
+    root, expiry, kind, strike, coded = zip(
+        *table.parsed(index, parse, "a contract symbol"), strict=True
+    )
     owner = symbols.underlyings(set(root) - {""})
+    # In words, SPX may stand for any of that index's series.
+    series = [
+        "" if not is_coded and x in INDICES else x for x, is_coded in zip(root, coded, strict=True)
+    ]
     return {
-        "root": np.array(root, object),
+        "root": np.array(series, object),
         "underlying": np.array([owner.get(name, "") for name in root], object),
         "expiry": np.array(expiry, object),
         "kind": np.array(kind),

@@ -50,7 +50,6 @@ def read_options(
     raise ValueError(
         f"{grid.name} has no header with a strike and a price, a bid and ask, or a volatility. It"
         f" begins {first!r}. Name its columns, as in columns={{'strike': 'K', 'price': 'Premium'}}"
-        + (". It is not UTF-8, so it may need encoding='gbk' or the like" * grid.assumed_code_page)
     )
 
 
@@ -103,7 +102,8 @@ def _without_side_tables(grid: Grid, index: int, given: Description) -> Grid:
 
 def _assign(table: Table, given: Description) -> Assigned:
     ranked: dict[tuple[str, float], dict[int, list[int]]] = {}
-    for index, (meaning, rank, side) in _meanings(table.header, given):
+    found = list(_meanings(table.header, given))
+    for index, (meaning, rank, side) in found:
         if cells.UNSAVED in table.column(index):
             warn(
                 f"{table.name} has formulas with no saved value under {table.header[index]!r}, which count"
@@ -121,6 +121,10 @@ def _assign(table: Table, given: Description) -> Assigned:
             pass
         elif meaning == "underlying" and all(symbols.parse(str(cell)[:80]) for cell in sample):
             meaning, rank = "symbol", LAST_RESORT
+        elif meaning == "underlying" and _names_each_row(table, index):
+            continue  # An exchange's own code for each option.
+        elif meaning == "price" and _is_per_contract(table, index, found):
+            continue
         elif key(table.header[index]) == "contracttype" and not any(map(given.kind, sample)):
             continue  # Words such as "standard".
         elif meaning == "symbol" and not instruments.names_options(table, index):
@@ -134,11 +138,11 @@ def _assign(table: Table, given: Description) -> Assigned:
             continue  # Volume.
         ranked.setdefault((meaning, side), {}).setdefault(rank, []).append(index)
     assigned: Assigned = {}
-    for (meaning, side), found in ranked.items():
-        best = min(rank for (name, _), ranks in ranked.items() if name == meaning for rank in ranks)
+    for (meaning, side), ranks in ranked.items():
+        best = min(rank for (name, _), each in ranked.items() if name == meaning for rank in each)
         # The user may name one side's column, and leave the other's to be found.
-        if min(found) == best or (best < 0 and side and -1 not in ranked.get((meaning, 0.0), {})):
-            assigned.setdefault(meaning, []).extend((index, side) for index in found[min(found)])
+        if min(ranks) == best or (best < 0 and side and -1 not in ranked.get((meaning, 0.0), {})):
+            assigned.setdefault(meaning, []).extend((index, side) for index in ranks[min(ranks)])
     for rivals in (
         ("strike", "moneyness"),
         ("maturity", "days", "expiry"),
@@ -153,7 +157,30 @@ def _assign(table: Table, given: Description) -> Assigned:
         unit = units.split(table.header[assigned["maturity"][0][0]]).years
         if unit in (7 * units.DAY, 1 / 12) and not given.names("maturity"):
             del assigned["maturity"]  # Weeks and months are rounded.
-    return {meaning: sorted(found) for meaning, found in assigned.items()}
+    return {meaning: sorted(places) for meaning, places in assigned.items()}
+
+
+def _names_each_row(table: Table, index: int) -> bool:
+    """Whether its cells all differ, and hold digits, as an underlying's name would not."""
+    names = table.sample(index)
+    has_digits = all(re.search(r"[A-Za-z].*\d\d", str(name)) for name in names)
+    return has_digits and len(set(names)) == len(names) > 2
+
+
+def _is_per_contract(table: Table, index: int, found: list[tuple[int, Meaning]]) -> bool:
+    """Whether it is another column of prices times a multiplier, as a premium in dollars is."""
+
+    def prices(n: int) -> np.ndarray:
+        return np.array(
+            [cells.number(cells.unflagged(x), table.decimal) for x in table.column(n)[:50]], float
+        )
+
+    for other in (n for n, meaning in found if meaning.name == "price" and n != index):
+        ratios = prices(index) / np.where(prices(other) > 0, prices(other), np.nan)
+        ratios = ratios[ratios > 0]
+        if len(ratios) > 1 and ratios.min() > 1.8 and ratios.max() < 1.01 * ratios.min():
+            return True
+    return False
 
 
 def _one_kind_of_quote(table: Table, assigned: Assigned, given: Description) -> Assigned:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxjd._core import wording
 from jaxjd.calibration.chain import Chain
 from jaxjd.io.tables import cells, symbols
+from jaxjd.io.tables.listed import Series, index_of
 from jaxjd.io.tables.settlement import years_between
 
 When = str | dt.date | np.datetime64
@@ -31,7 +32,7 @@ def choose_underlying(chain: Chain, wanted: str | None, contract: str | None) ->
     if "underlying" not in chain:
         return
     names = sorted(set(chain["underlying"].tolist()) - {""})
-    suited = [name for name in names if (symbols.index_of(name) == "VIX") == (contract == "vix")]
+    suited = [name for name in names if (index_of(name) == "VIX") == (contract == "vix")]
     if wanted is None and contract and len(suited) == 1:
         wanted = suited[0] if len(names) > 1 else None
     if (wanted is None and len(names) > 1) or (wanted is not None and wanted.upper() not in names):
@@ -52,7 +53,7 @@ def choose_underlying(chain: Chain, wanted: str | None, contract: str | None) ->
             f"{adjusted[0]} is an adjusted series, which delivers something other than the usual shares."
             " Its quotes are read as if it were not. Pass the deliverable's value as spot=."
         )
-    index = symbols.index_of(chain["underlying"][0])
+    index = index_of(chain["underlying"][0])
     if contract == "vix" and index not in ("VIX", None):
         raise ValueError(f"{chain.name} has options on {index}, so leave out contract='vix'")
     if contract is None and index == "VIX":
@@ -133,7 +134,10 @@ def _from_dates(chain: Chain) -> np.ndarray:
     now, blank = max(set(chain["date"]), key=cells.in_utc), np.full(len(chain), "", object)
     names = (chain.columns.get(meaning, blank) for meaning in ("root", "underlying"))
     series = list(zip(chain["expiry"], *names, strict=True))
-    years = {one: years_between(now, *one) if one[0] else np.nan for one in set(series)}
+    years = {
+        one: years_between(now, one[0], Series(*one[1:])) if one[0] else np.nan
+        for one in set(series)
+    }
     return np.array([years[one] for one in series])
 
 

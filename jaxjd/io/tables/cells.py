@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from jaxjd.io.tables.rows import Cell
+from jaxjd.io.tables.rows import Cell, From1904
 
 _MISSING = re.compile(
     r"|--?|[–—.]|#?n/?a|n\.a\.|nan|<na>|nat|null|none|#nv|#[^\W\d][\w/]{1,12}[!?]"
@@ -15,6 +15,7 @@ UNSAVED = "#FORMULA!"
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 0x20}
 _PLAIN = re.compile(r"-?\d{1,15}(?:\.\d{1,20})?")
 _DECORATION = re.compile(r"[$€£¥₹]|\b(?:usd|eur|gbp|sek|inr|chf|jpy|kr)\b|^'|^=\"|\"$")
+_FLAG = re.compile(r"(?i)^c ?(?=[$]?[\d.,]+$)|(?<=\d) ?s$")
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’\xa0\u202f\u2009](?=\d{3}(?!\d))")
 _NUMBER = {
     mark: re.compile(
@@ -83,12 +84,17 @@ def number(cell: Cell, decimal: str = ".") -> float | None:
     return value if math.isfinite(value) else None
 
 
+def unflagged(price: Cell) -> Cell:
+    """Without the letter that marks a close, as in C4.05, or a settlement, as in 53.50s."""
+    return _FLAG.sub("", price) if isinstance(price, str) else price
+
+
 def decimal_mark(cells: Iterable[Cell]) -> tuple[str | None, str | None]:
     """The decimal mark that the cells show, if any, and a cell that reads both ways, if any."""
     votes, doubtful = {".": 0, ",": 0}, None
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell) and not is_missing(cell):
-            readings = [mark for mark in votes if number(cell, mark) is not None]
+            readings = [mark for mark in votes if number(unflagged(cell), mark) is not None]
             if len(readings) == 2:
                 doubtful = cell
             elif readings:
@@ -152,7 +158,10 @@ def date(cell: Cell, dayfirst: bool | None = None) -> dt.datetime | None:
 def serial_date(value: float) -> dt.datetime | None:
     """A spreadsheet's count of days, or Unix time in seconds down to nanoseconds, each in its usual range."""
     if 10_000 < value < 80_000:
-        return dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(value * 86400))
+        epoch = (
+            dt.datetime(1904, 1, 1) if isinstance(value, From1904) else dt.datetime(1899, 12, 30)
+        )
+        return epoch + dt.timedelta(seconds=round(value * 86400))
     for per_second in (1, 1e3, 1e6, 1e9):
         if 3e8 < value / per_second < 4e9:
             return dt.datetime.fromtimestamp(value / per_second, dt.UTC)

@@ -1,11 +1,11 @@
 """Text tables, in any encoding and with any delimiter."""
 
-import codecs
 import collections
 import csv
 import io
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,40 +13,44 @@ from jaxjd.io.tables import rows as grid
 from jaxjd.io.tables.rows import Grid
 
 _DELIMITERS = "\t;|，,"  # Decimal commas can be as regular as the delimiter, so the comma is last.
+# With more to choose from, a table whose only foreign letter is £ or é is often misjudged.
+_ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "koi8-r"),
+    *("gb18030", "cp932", "euc-jp", "cp949"),
+)
 
 
-def as_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, bool]:
-    """The text, and whether its code page had to be assumed."""
-    encoding, assumed = encoding or _marked_encoding(data), False
-    if encoding or not data.isascii():
-        try:
-            text = data.decode(encoding or "utf-8")
-        except LookupError:
-            raise ValueError(f"encoding = {encoding!r} is not one that Python knows") from None
-        except UnicodeError:
-            if encoding:
-                raise ValueError(
-                    f"{name} is not valid {encoding}. Pass another encoding="
-                ) from None
-            # Digits and the English headers are the same in every Windows code page.
-            text, assumed = data.decode("cp1252", "replace"), True
-        data = text.lstrip("\ufeff").encode(errors="replace")
-    data = data.rstrip(b"\0\x1a")
-    if b"\0" in data:
+class Text(NamedTuple):
+    utf8: bytes
+    guess: str
+    """The encoding, if it had to be judged from the letters. Unicode and plain ASCII are certain."""
+
+
+def as_text(name: str, data: bytes, encoding: str | None) -> Text:
+    """Old programs pad a file with NULs, or end it with Ctrl-Z."""
+    import chardet
+
+    whole = len(data) + 1  # A table's first foreign letter may be in its last row.
+    used = (
+        encoding
+        or chardet.detect(data, max_bytes=whole, include_encodings=_ENCODINGS)["encoding"]
+        or "utf-8"
+    )
+    try:
+        text = (
+            data.decode(used, "strict" if encoding else "replace").lstrip("\ufeff").rstrip("\0\x1a")
+        )
+    except LookupError:
+        raise ValueError(f"encoding = {encoding!r} is not one that Python knows") from None
+    except UnicodeError:
+        raise ValueError(f"{name} is not valid {encoding}. Pass another encoding=") from None
+    if "\0" in text:
         raise ValueError(
             f"{name} is not a text table, a workbook or Parquet. Save it as one of those"
         )
-    return data, assumed
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if data[:200].count(0) > len(data[:200]) / 3:
-        return "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    return None
+    is_certain = encoding or text.isascii() or used.lower().startswith("utf")
+    return Text(text.encode(errors="replace"), "" if is_certain else used)
 
 
 def read(name: str, data: bytes) -> Grid:

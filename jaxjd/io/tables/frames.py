@@ -44,9 +44,11 @@ def from_parquet(name: str, data: bytes) -> Grid:
         grid.check_limit(name, sum(g.total_byte_size for g in groups), grid.MAX_BYTES, "bytes")
         values = sum(g.column(n).num_values for g in groups for n in range(g.num_columns))
         grid.check_limit(name, values, grid.MAX_CELLS, "cells")
+        fields = shape.schema.to_arrow_schema()
+        flat = [field.name for field in fields if not pyarrow.types.is_nested(field.type)]
         # Text stays in its dictionary, where a long value that repeats is held once.
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(data), read_dictionary=shape.schema.names)
-        frame = file.read(use_threads=False).to_pandas()
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(data), read_dictionary=flat)
+        frame = file.read(flat, use_threads=False, use_pandas_metadata=True).to_pandas()
     except (pyarrow.ArrowException, OSError, KeyError) as error:
         raise ValueError(f"{name} is damaged Parquet ({error}). Fetch it again") from None
     return from_frame(name, frame)
@@ -57,11 +59,10 @@ def is_json(data: bytes) -> bool:
 
 
 def parse_json(name: str, data: bytes, lines: bool = False) -> Any:
-    """JSON's data, once its size and depth are known to be within the limits."""
+    """The data of UTF-8 JSON, once its size and depth are known to be within the limits."""
     grid.check_limit(name, data.count(b"[") + data.count(b"{"), grid.MAX_ROWS, "lists and objects")
     grid.check_limit(name, data.count(b","), grid.MAX_CELLS // 2, "values")
     try:
-        data = data.decode(json.detect_encoding(data)).encode()
         if (depth := _depth(data)) > grid.MAX_NESTING:
             raise ValueError(f"it nests {depth:,} deep, and the limit is {grid.MAX_NESTING}")
         if lines and re.search(rb"\}[ \t]*[\r\n]+\s*\{", data):

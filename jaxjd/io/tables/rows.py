@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from jaxjd._core.alerts import warn
+
 # A full SPX chain is under 2 MB, in 20,000 rows of 22 columns.
 MAX_BYTES = 250_000_000  # Before and after decompression.
 MAX_CELLS = 30_000_000
@@ -21,6 +23,10 @@ class Percent(float):
     """A spreadsheet's number that is shown as a percentage. It is a fraction already."""
 
 
+class From1904(float):
+    """A number in a workbook whose dates count from 1904, as old ones from a Mac do."""
+
+
 class Row(NamedTuple):
     line: int
     cells: list[Cell]
@@ -32,7 +38,14 @@ class Grid(NamedTuple):
     name: str
     rows: list[Row]
     delimiter: str = ""
-    assumed_code_page: bool = False
+    is_guessed: bool = False
+    """Whether its encoding had to be judged from its letters."""
+
+    def warn_of_guessed_text(self, names: Iterable[str]) -> None:
+        """For names that go into a result. Digits and English are the same in every code page."""
+        foreign = next((name for name in names if not name.isascii()), None)
+        if self.is_guessed and foreign:
+            warn(f"{self.name} is not UTF-8. Check that names such as {foreign[:40]!r} are right.")
 
     def within(self, cell_range: str) -> "Grid":
         """The part in a range such as B3:H200, B:H, 3:200, or B3 for all below and to the right."""
@@ -74,7 +87,7 @@ def as_rows(name: str, lines: Iterable[tuple[int, Sequence[object]]]) -> list[Ro
         if len(values) > widest or not count % 1024:
             widest = max(widest, len(values))
             check_extent(name, count, widest)
-        if values.count("") + values.count(None) == len(values):
+        if all(value is None for value in values):
             continue
         cells = [texts[value] if type(value) is str else _cell(value) for value in values]
         while cells and cells[-1] == "":
@@ -96,7 +109,7 @@ class _Texts(dict[str, str]):
 
 
 def _cell(value: object) -> Cell:
-    if value is None or isinstance(value, Percent):
+    if value is None or isinstance(value, Percent | From1904):
         return "" if value is None else value
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return "" if value != value else float(value) if abs(value) < 1e300 else "inf"  # type: ignore[operator]

@@ -54,9 +54,11 @@ def _from_file(name: str, file: IO[bytes], encoding: str | None, sheet: str | No
         return workbooks.read(name, data, sheet)
     if data.startswith(_PARQUET):
         return frames.from_parquet(name, data)
-    data, assumed = delimited.as_utf8(name, data, encoding)
+    data, guess = delimited.as_text(name, data, encoding)
+    # A wrong guess shows as a bad header or number, so every message about the file says what it was.
+    name += f" (read as {guess}; if that is wrong, pass encoding=)" * bool(guess)
     grid = frames.from_json(name, data) if frames.is_json(data) else delimited.read(name, data)
-    return grid._replace(assumed_code_page=assumed)
+    return grid._replace(is_guessed=bool(guess))
 
 
 def read_limited(name: str, file: IO[bytes] | gzip.GzipFile) -> bytes:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxjd.io.tables import cells
+from jaxjd.io.tables import cells, listed
 
 
 class Symbol(NamedTuple):
@@ -14,6 +14,8 @@ class Symbol(NamedTuple):
     expiry: dt.datetime
     kind: float
     strike: float
+    is_coded: bool = True
+    """False for words, whose first may be the underlying and not the series' own root."""
 
 
 _ROOT, _STRIKE = r"(?P<root>[A-Z][A-Z0-9_.]{0,11}?)", r"(?P<strike>\d{1,9}(?:[.D]\d{1,6})?)"
@@ -42,14 +44,17 @@ _KINDS = {"C": 1.0, "P": -1.0}
 _KIND_WORD = re.compile(r"\b(call|put)s?\b")
 _KIND_LETTER = re.compile(r"(?<=\d) ?([cp])\b|(?<= )([cp])(?= ?\$?\d)")
 _NUMBER = r"(?<![\w.])\$?(\d[\d,]{0,11}(?:\.\d{1,6})?)"
-# Indices whose weekly and afternoon series add a suffix to the root.
-INDICES = ("SPX", "NDX", "RUT", "VIX", "XSP", "OEX", "XEO", "DJX", "XND", "MRUT")
+_TICKER = re.compile(r"[$^.]?(?:[A-Z]{1,6}|[A-Z0-9]{1,6}(?=\.))(?:[./ -](?:PR)?[A-Z]{1,2})?")
+_SHARE_CLASS = re.compile(
+    r"(?i)^(\W*[1-4]?[A-Z]{1,5})[/ -](?=[AB](?: *\d| [A-Z]{3}))"
+)  # BRK/B is BRK.B.
+_FLEX_PREFIX = re.compile(r"(?<![A-Z0-9])[1-4]$")
 _date = functools.lru_cache(4096)(cells.date)
 
 
 def parse(text: str) -> Symbol | None:
     """The symbol's parts, or None if it is in no known form."""
-    text = cells.plain(text).upper()
+    text = _SHARE_CLASS.sub(r"\1.", cells.plain(text).upper())
     if found := _MONTH_FIRST.search(text):
         expiry, kind = _date(f"20{found['year']}{found['day']}"), _KINDS[found["kind"]]
     elif (
@@ -69,12 +74,15 @@ def parse(text: str) -> Symbol | None:
         return None
     thousandths = found.re is _OCC and len(found["strike"]) == 8 and found["strike"].isdigit()
     strike = float(found["strike"].replace("D", ".")) / (1000 if thousandths else 1)
-    return Symbol(found["root"], expiry, kind, strike) if expiry else None
+    flex = found.re is _OCC and _FLEX_PREFIX.search(text[: found.start()])
+    return (
+        Symbol((flex[0] if flex else "") + found["root"], expiry, kind, strike) if expiry else None
+    )
 
 
 def described(text: str, date: Callable[[str], dt.datetime | None]) -> Symbol | None:
     """The parts of a description such as XYZ JUN 19 2026 $105 CALL, in any order. The root may be empty."""
-    if not (parts := cells.without_date(text)):
+    if not (parts := cells.without_date(_SHARE_CLASS.sub(r"\1.", text))):
         return None
     if not (kind := _KIND_WORD.search(parts[1]) or _KIND_LETTER.search(parts[1])):
         return None
@@ -87,7 +95,7 @@ def described(text: str, date: Callable[[str], dt.datetime | None]) -> Symbol | 
         return None
     root = re.match(r"\W*([a-z][a-z0-9./]{0,6})[ )]", f"{before} {after} ")
     letter = "".join(kind.groups(""))[0].upper()
-    return Symbol(root[1].upper() if root else "", expiry, _KINDS[letter], strike)
+    return Symbol(root[1].upper() if root else "", expiry, _KINDS[letter], strike, is_coded=False)
 
 
 def named(text: str, date: Callable[[str], dt.datetime | None]) -> Symbol | None:
@@ -101,10 +109,8 @@ def suggests_option(text: str) -> bool:
     return re.search(pattern, cells.plain(text[:200])) is not None
 
 
-def index_of(root: str) -> str | None:
-    """The index that a root is a series of, as SPXW is of SPX."""
-    stems = (root.lstrip("^$.").removesuffix(suffix) for suffix in ("", "PM", "W", "P", "Q"))
-    return next((stem for stem in stems if stem in INDICES), None)
+def is_ticker(text: str) -> bool:
+    return _TICKER.fullmatch(text.upper()) is not None
 
 
 def is_adjusted(root: str) -> bool:
@@ -114,4 +120,8 @@ def is_adjusted(root: str) -> bool:
 
 def underlyings(roots: set[str]) -> dict[str, str]:
     """The underlying of each root. Only an index has several: HP and HPQ are two companies."""
-    return {root: stem if (stem := index_of(root)) in roots and stem else root for root in roots}
+    bare = {root: listed.without_flex(root) for root in roots}
+    stems = {root: listed.index_of(root) for root in roots}
+    return {
+        root: stem if stem and stem in bare.values() else bare[root] for root, stem in stems.items()
+    }

@@ -141,7 +141,7 @@ class Table:
 
         A header's unit, such as % or cents, applies to the cells that are not percentages already.
         """
-        read = lambda cell: cells.number(cell, self.decimal)  # noqa: E731
+        read = lambda cell: cells.number(cells.unflagged(cell), self.decimal)  # noqa: E731
         values = np.array(self.parsed(index, read, "a number"), float)
         if in_units and (size := units.split(self.header[index]).size) != 1:
             own = [isinstance(x, Percent) or "%" in cells.plain(str(x)) for x in self.column(index)]

@@ -1,5 +1,6 @@
 """The unit that a header or a cell names."""
 
+import functools
 import re
 from typing import NamedTuple
 
@@ -52,6 +53,7 @@ class Header(NamedTuple):
     is_known: bool = True
 
 
+@functools.lru_cache(1024)
 def split(header: Cell) -> Header:
     """Accounts for every word of a header's unit."""
     text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]{2})|_", " ", str(header)[:200])

@@ -8,16 +8,19 @@ from typing import Any, NamedTuple, TypeVar
 
 from jaxjd.io.tables import rows as grid
 from jaxjd.io.tables.cells import UNSAVED
-from jaxjd.io.tables.rows import Grid, Percent
+from jaxjd.io.tables.rows import From1904, Grid, Percent
 
 Page = TypeVar("Page")
 _MOST_XLSX_ELEMENTS = 20_000_000
 _MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]{1,3})(\d{1,9}):[A-Z]{1,3}(\d{1,9})""")
-# A formula with no value after it. One that gave empty text is marked as a string.
+# A formula with no value after it, or with 0. One that gave empty text is marked as a string.
 _BARE_FORMULA = re.compile(
     rb"""<c r=["']([A-Z]{1,3})(\d{1,9})["'](?![^<>]*t=["']str)[^<>]*>"""
-    rb"<f[^<>]*(?:/>|>[^<>]*</f>)(?:<v ?/>|<v></v>)?</c>"
+    rb"<f[^<>]*(?:/>|>[^<>]*</f>)(?:<v ?/>|<v>(0?)</v>)?</c>"
 )
+_CALCULATES_ON_LOADING = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
+# A cell that holds something. One with a format alone closes itself, or has nothing inside.
+_FILLED = re.compile(rb"""c r=["']([A-Z]{1,9})(\d{1,12})["'][^<>]*(?<!/)>(?!</)""")
 
 
 class Merged(NamedTuple):
@@ -53,14 +56,16 @@ def _chosen(name: str, pages: Mapping[str, Page], sheet: str | None) -> Page:
     return chosen[0]
 
 
-def _as_shown(value: Any, number_format: str) -> Any:
+def _as_shown(value: Any, number_format: str, is_from_1904: bool) -> Any:
     """Marks a percentage. A % that is quoted or escaped in the format is only a suffix."""
+    if type(value) not in (int, float):
+        return value
     scaled = "%" in number_format and "%" in re.sub(r'"[^"]*"|[\\_*].', "", number_format)
-    return Percent(value) if scaled and type(value) in (int, float) else value
+    return Percent(value) if scaled else From1904(value) if is_from_1904 else value
 
 
 def _xlsx_lines(name: str, data: bytes, sheet: str | None) -> Iterator[list[Any]]:
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
 
     def filled(page: Any) -> bool:
         page.reset_dimensions()  # A file may claim any size.
@@ -68,21 +73,48 @@ def _xlsx_lines(name: str, data: bytes, sheet: str | None) -> Iterator[list[Any]
         return any(row.count(None) < len(row) for row in rows)
 
     _check_xlsx(name, data)
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    page: Any = _chosen(name, {page.title: page for page in book.worksheets if filled(page)}, sheet)
-    with page._get_source() as source:  # When it only reads, openpyxl tells of neither.
-        xml = source.read()
+    reader: Any = ExcelReader(io.BytesIO(data), read_only=True, data_only=True)
+    reader.read()
+    book, paths = reader.wb, {one.name: link.target for one, link in reader.parser.find_sheets()}
+    page = _chosen(name, {page.title: page for page in book.worksheets if filled(page)}, sheet)
+    # When it only reads, openpyxl tells of neither merged cells nor formulas.
+    xml = reader.archive.read(paths[page.title])
     merged = [Merged(_column(c), int(top), int(end)) for c, top, end in _MERGED.findall(xml)]
-    bare = {(int(line), _column(letters)) for letters, line in _BARE_FORMULA.findall(xml)}
+    # A program that cannot calculate writes 0, and asks for a calculation on loading.
+    is_uncalculated = _CALCULATES_ON_LOADING.search(
+        reader.archive.read(reader.parser.workbook_part_name)
+    )
+    unsaved = {
+        (int(line), _column(letters))
+        for letters, line, zero in _BARE_FORMULA.findall(xml)
+        if is_uncalculated or not zero
+    }
+    height, width = _extent(name, xml)
     del xml
 
     def value(line: int, column: int, cell: Any) -> Any:
-        if cell.value is None:
-            return UNSAVED if (line, column) in bare else None
-        return _as_shown(cell.value, cell.number_format)
+        if (line, column) in unsaved:
+            return UNSAVED
+        return (
+            None
+            if cell.value is None
+            else _as_shown(cell.value, cell.number_format, book.epoch.year == 1904)
+        )
 
-    rows = enumerate(page.iter_rows(), 1)
+    rows = enumerate(page.iter_rows(max_row=height or None, max_col=width or None), 1)
     yield from _filled_down(([value(n, *x) for x in enumerate(row)] for n, row in rows), merged)
+
+
+def _extent(name: str, xml: bytes) -> tuple[int, int]:
+    """The last row and column that hold anything, or zeros if the cells do not say where they are."""
+    height, columns = 0, set()
+    for cell in _FILLED.finditer(xml):
+        height = max(height, int(cell[2]))
+        columns.add(cell[1])
+    width = max((_column(letters) + 1 for letters in columns), default=0)
+    last_row = max(map(int, re.findall(rb"""row r=["'](\d{1,12})""", xml)), default=0)
+    grid.check_extent(name, height or last_row, width)  # openpyxl fills every gap with cells.
+    return height, width
 
 
 def _column(letters: bytes) -> int:
@@ -106,18 +138,13 @@ def _filled_down(rows: Iterable[list[Any]], merged: list[Merged]) -> Iterator[li
 
 
 def _check_xlsx(name: str, data: bytes) -> None:
-    """Finds each sheet's extent in its XML, since openpyxl fills every gap with cells."""
+    """Its size, before openpyxl parses any of it."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
         grid.check_limit(name, sum(m.file_size for m in members), grid.MAX_BYTES, "bytes")
         for member in members:
             xml = archive.read(member)
             grid.check_limit(name, xml.count(b"<") // 2, _MOST_XLSX_ELEMENTS, "XML elements")
-            if b"sheetData" in xml:
-                rows = map(int, set(re.findall(rb"""row r=["'](\d{1,12})""", xml)))
-                columns = map(bytes.decode, set(re.findall(rb"""c r=["']([A-Z]{2,9})""", xml)))
-                widest = max(map(grid.column_number, columns), default=1)
-                grid.check_extent(name, max(rows, default=1), widest)
 
 
 def _xls_lines(name: str, data: bytes, sheet: str | None) -> Iterator[list[Any]]:
@@ -136,7 +163,7 @@ def _xls_lines(name: str, data: bytes, sheet: str | None) -> Iterator[list[Any]]
             return xlrd.error_text_from_code[cell.value]
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
             return bool(cell.value)
-        return _as_shown(cell.value, formats[cell.xf_index])
+        return _as_shown(cell.value, formats[cell.xf_index], book.datemode == 1)
 
     merged = [Merged(left, top + 1, end) for top, end, left, _ in page.merged_cells]
     yield from _filled_down(([*map(value, page.row(n))] for n in range(page.nrows)), merged)

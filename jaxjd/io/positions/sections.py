@@ -5,8 +5,8 @@ import functools
 import re
 from typing import NamedTuple
 
-from jaxjd.io.accounts import classes
-from jaxjd.io.accounts.headers import Columns, Headers
+from jaxjd.io.positions import classes
+from jaxjd.io.positions.headers import Columns, Headers
 from jaxjd.io.tables import cells
 from jaxjd.io.tables.rows import Cell, Grid, Row
 from jaxjd.io.tables.table import key
@@ -15,10 +15,14 @@ _EVENTS = re.compile(
     r"\b(?:trades|orders?|history|transactions?|transfers|corporate actions|activity|dividends"
     r"|accruals|reali[sz]ed|closed|lending|lent)\b"
 )
+_PRICE_OR_VALUE = (
+    "name a position's whole worth by columns={'value': 'HEADER'}, or the price of one share or unit by"
+    " columns={'mark': 'HEADER'}"
+)
 _NAMES = ("symbol", "underlying", "description")
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Section:
     """A header, and the rows up to the next."""
 
@@ -53,6 +57,11 @@ class Section:
         return self.has("trade") and not (self.has("value") or is_marked)
 
     @property
+    def is_ledger(self) -> bool:
+        """Whether it keeps a balance, and counts nothing that is held."""
+        return self.has("balance", "cash") and not self.has("quantity")
+
+    @property
     def is_titled_as_events(self) -> bool:
         title = cells.plain(self.title[:200])
         is_held = re.search(r"(?<!closed )(?:position|holding)", title)
@@ -65,6 +74,8 @@ class Layout(NamedTuple):
     """Of trades, orders, summaries and the like."""
     loose: list[Row]
     """Under no header."""
+    unread: list[Section]
+    """Those of the others that seem to hold positions, but lack a column."""
 
 
 @functools.lru_cache(4096)
@@ -84,35 +95,38 @@ def layout(grid: Grid, headers: Headers) -> Layout:
     # An account may be named for its dividends, so a title alone does not rule out the only table.
     held = [one for one in tables if not one.is_titled_as_events]
     held = held or [one for one in tables if one.has("value") and not one.has("trade")]
-    found = {key(cell) for one in sections for cell in one.header.cells}
-    if held and (missing := headers.named.keys() - found):
-        raise ValueError(f"{grid.name} has no column {min(missing)!r}, which columns= names")
-    for one in sections:
-        is_meant = classes.of_title(one.title) and one.rows and one.has(*_NAMES, "quantity")
-        if is_meant and one not in tables and not one.has("trade"):
-            raise _unusable(grid.name, one)
+    meant = [
+        one for one in sections if classes.of_title(one.title) and one.has(*_NAMES, "quantity")
+    ]
+    unread = [
+        x for x in meant if x.rows and x not in tables and not (x.has("trade") or x.is_ledger)
+    ]
     if not held:
-        best = max(counted or sections, key=lambda one: len(one.columns), default=None)
-        raise _unusable(grid.name, best)
-    return Layout(held, [one for one in sections if not any(one is x for x in held)], loose)
+        best = max(unread or counted or sections, key=lambda one: len(one.columns), default=None)
+        raise ValueError(fault(grid.name, best))
+    headers.require_named(grid.name, [cell for one in sections for cell in one.header.cells])
+    return Layout(held, [one for one in sections if one not in held], loose, unread)
 
 
-def _unusable(name: str, section: Section | None) -> ValueError:
+def fault(name: str, section: Section | None) -> str:
+    """Why it is no table of positions, and the remedy."""
     if section is None:
-        return ValueError(
+        return (
             f"{name} has no header. It needs a symbol, a quantity, and a price or a market value."
-            " Name other headers as in columns={'quantity': 'Held', 'mark': 'Quote'}"
+            " Name other headers as in columns={'symbol': 'Code', 'quantity': 'Held'}, and"
+            f" {_PRICE_OR_VALUE}"
         )
     where = f"The table at line {section.header.line} of {name}"
     has = {"quantity": section.has("quantity"), "symbol": section.has(*_NAMES)}
     lacking = [meaning for meaning, is_there in has.items() if not is_there]
-    if not lacking and (section.lists_trades or section.is_titled_as_events):
-        return ValueError(f"{where} lists trades or orders. Export the account's positions")
-    meaning = lacking[0] if lacking else "mark"
-    return ValueError(
-        f"{where} has no {meaning} column. If it has another header, name it as in"
-        f" columns={{'{meaning}': 'HEADER'}}"
-    )
+    if lacking:
+        return (
+            f"{where} has no {lacking[0]} column. If it has another header, name it as in"
+            f" columns={{'{lacking[0]}': 'HEADER'}}"
+        )
+    if section.lists_trades or section.is_titled_as_events:
+        return f"{where} lists trades or orders. Export the account's positions"
+    return f"{where} has no mark column and no value column. If it has another header, {_PRICE_OR_VALUE}"
 
 
 def _split(grid: Grid, headers: Headers) -> tuple[list[Section], list[Row]]:
@@ -141,7 +155,9 @@ def _header_columns(row: Row, headers: Headers, is_titled: bool) -> Columns | No
     if len(row.cells) < 2 or any(map(is_number, row.cells)):
         return None
     columns = headers.columns(row.cells)
-    known = {key(row.cells[n]) for places in columns.values() for n in places}
+    known = {key(row.cells[n]) for places in columns.values() for n in places} - {
+        "t"
+    }  # A ticker too.
     is_header = len(known) > 1 or (known and is_titled and len(filled(row)) > 2)
     return columns if is_header else None
 

@@ -1,4 +1,4 @@
-"""An account's date, and the order of the day and the month in its file."""
+"""The date of some positions, and the order of the day and the month in their file."""
 
 import collections
 import dataclasses
@@ -7,9 +7,9 @@ import re
 from typing import NamedTuple
 
 from jaxjd._core.wording import lines
-from jaxjd.io.accounts.entries import Entry, as_text
-from jaxjd.io.accounts.notes import Notes
-from jaxjd.io.accounts.sections import filled
+from jaxjd.io.positions.entries import Entry, as_text
+from jaxjd.io.positions.notes import Notes
+from jaxjd.io.positions.sections import filled
 from jaxjd.io.tables import cells
 from jaxjd.io.tables.rows import Cell, Grid, Row
 
@@ -75,7 +75,8 @@ class Calendar:
             return in_column
         dated = _dated(remarks)
         if back is None:
-            return self._in_remarks([one for one in dated if one.rank == dated[0].rank])
+            best = [one for one in dated if one.rank == dated[0].rank]
+            return self._in_remarks(best) or self._on_every_row(entries)
         for one in dated:  # The days to expiry show which way a date reads.
             for moment in filter(None, (cells.date(one.text, order) for order in (False, True))):
                 if abs(moment.date() - back.date()) <= _CLOSE_ENOUGH:
@@ -97,6 +98,14 @@ class Calendar:
         else:
             self.notes.say(f"The date is {latest:%Y-%m-%d}, from line {found[latest]}.")
         return latest
+
+    def _on_every_row(self, entries: list[Entry]) -> dt.datetime | None:
+        """A bare Date may be that of a purchase, so it counts only if several rows all have one."""
+        texts = {entry.text("some_date") for entry in entries}
+        if len(entries) < 2 or len(texts) > 1 or not (day := self.in_cell(texts.pop())):
+            return None
+        self.notes.say(f"The date is {day:%Y-%m-%d}, which stands on every row.")
+        return day
 
     def _in_column(self, entries: list[Entry]) -> dt.datetime | None:
         """The latest, since a stale price may carry its own date."""

@@ -1,4 +1,4 @@
-"""Checks the rows of an account against the totals that its file states."""
+"""Checks the rows of positions against the totals that their file states."""
 
 import itertools
 import re
@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxjd.io.accounts.entries import amount
-from jaxjd.io.accounts.notes import Notes
-from jaxjd.io.accounts.sections import Layout
-from jaxjd.io.book_checks import FACTOR
+from jaxjd.io.positions.entries import amount
+from jaxjd.io.positions.notes import Notes
+from jaxjd.io.positions.sections import Layout
+from jaxjd.io.positions.values import FACTOR
 from jaxjd.io.tables.rows import Row
 from jaxjd.io.tables.table import key
 

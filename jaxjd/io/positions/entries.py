@@ -6,10 +6,11 @@ import re
 import reprlib
 import unicodedata
 
-from jaxjd.io.accounts import classes
-from jaxjd.io.accounts.sections import Section, filled, is_number
+from jaxjd.io.positions import classes
+from jaxjd.io.positions.sections import Section, filled, is_number
 from jaxjd.io.tables import cells, units
-from jaxjd.io.tables.rows import Cell, Row
+from jaxjd.io.tables.rows import Cell, Percent, Row
+from jaxjd.io.tables.symbols import is_ticker
 
 
 @dataclasses.dataclass(eq=False)
@@ -34,26 +35,54 @@ class Entry:
 
     def figures(self, meaning: str) -> list[float]:
         """The numbers under it, in the headers' units. Other cells are passed over."""
-        return [x for n in self._places((meaning,)) if (x := self._at(n)) is not None]
+        return [x for n in self._places((meaning,)) if (x := self._at(n, meaning)) is not None]
 
     def figure(self, meaning: str) -> float | None:
         return next(iter(self.figures(meaning)), None)
 
     def require_numbers(self, *meanings: str) -> None:
         """Raises for anything but a number or an empty cell under the best column of each."""
-        for n in (self.section.columns[m][0] for m in meanings if m in self.section.columns):
+        for meaning in filter(self.section.has, meanings):
+            n = self.section.columns[meaning][0]
             cell = self.row.cells[n] if n < len(self.row.cells) else ""
             is_failed = cells.is_error(cell) and cells.plain(str(cell)) != "#n/a"
-            if is_failed or (not cells.is_missing(cell) and self._at(n) is None):
+            if is_failed or (not cells.is_missing(cell) and self._at(n, meaning) is None):
                 raise ValueError(
                     f"it has {reprlib.repr(cell)} under {reprlib.repr(self.section.header.cells[n])},"
                     " which is not a number. Correct it"
                 )
 
+    def unit(self, meaning: str) -> units.Header:
+        """That of its best column."""
+        return units.split(self.section.header.cells[self.section.columns[meaning][0]])
+
+    def refuse_percentage(self, meaning: str) -> None:
+        """A price in percent is a share of some other price, which the file does not give."""
+        for n in self._places((meaning,))[:1]:
+            cell = self.row.cells[n]
+            if isinstance(cell, Percent) or "%" in f"{cell}{self.section.header.cells[n]}":
+                raise ValueError(
+                    f"its {meaning} is a percentage, but it must be a price. Convert it"
+                )
+
+    @property
+    def is_cash(self) -> bool:
+        """Cash has no price but 1. Under Type, the bare word is a kind of account."""
+        labels = (self.names or self.words) + self.texts("style", "kind")
+        labels += [word for word in self.texts("type") if word.lower() != "cash"]
+        # A money fund may be quoted at 100, as a bond is.
+        is_own_value = self.value == self.quantity and self.marks[:1] in ([], [100])
+        at_par = self.marks[:1] == [1] or is_own_value
+        if at_par and re.fullmatch("[A-Z]{3}XX", self.name.upper()):  # A money fund's ticker.
+            return True
+        is_other_ticker = is_ticker(self.name) and not classes.names_cash(self.name)
+        may_be_cash = at_par or not (self.marks or (is_other_ticker and self.quantity))
+        return may_be_cash and any(map(classes.names_cash, labels))
+
     @functools.cached_property
     def quantity(self) -> float | None:
         """From the best column alone, since another may count something else."""
-        return self._at(self.section.columns["quantity"][0])
+        return self._at(self.section.columns["quantity"][0], "quantity")
 
     @functools.cached_property
     def marks(self) -> list[float]:
@@ -103,21 +132,17 @@ class Entry:
         places = (n for meaning in meanings for n in columns.get(meaning, ()))
         return [n for n in places if n < len(row) and _is_filled(row[n])]
 
-    def _at(self, n: int) -> float | None:
+    def _at(self, n: int, meaning: str) -> float | None:
         cell = self.row.cells[n] if n < len(self.row.cells) else ""
+        cell = cells.unflagged(cell) if meaning in ("mark", "bid", "ask", "spot") else cell
         if (value := amount(cell, self.decimal)) is None:
             return None
-        return value * _unit(self.section.header.cells[n])
+        return value * units.split(self.section.header.cells[n]).size
 
 
 def _is_filled(cell: Cell) -> bool:
     """In capitals, NAT and NAN are tickers, and not pandas' words for no value."""
     return cell in ("NAT", "NAN") or not cells.is_missing(cell)
-
-
-@functools.lru_cache(256)
-def _unit(header: Cell) -> float:
-    return units.split(header).size
 
 
 def as_text(cell: Cell) -> str:

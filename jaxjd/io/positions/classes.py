@@ -71,3 +71,8 @@ def currency_in(amount: str) -> str | None:
     codes = CURRENCIES.intersection(re.findall("[A-Z]{3}", text := amount[:40].upper()))
     signed = (code for sign, code in (_SIGNS | {"$": "USD"}).items() if sign in text)
     return min(codes) if codes else next(signed, None)
+
+
+def says_short(words: str) -> bool:
+    is_short = re.search(r"(?i)\bshorts?\b(?!\W*(?:term|dur))", words) is not None
+    return is_short and "long" not in words.lower()

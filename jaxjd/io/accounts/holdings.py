@@ -1,5 +1,6 @@
 """From the rows that hold something to positions, each checked against the row's own value."""
 
+import collections
 import dataclasses
 import datetime as dt
 import math
@@ -8,17 +9,16 @@ from typing import NamedTuple
 from jaxjd._core.wording import lines, listed
 from jaxjd.io.accounts.instruments import Instrument, Unpriced
 from jaxjd.io.accounts.ledger import Holding
-from jaxjd.io.accounts.notes import Notes
-from jaxjd.io.book_checks import FACTOR
+from jaxjd.io.positions import values
+from jaxjd.io.positions.notes import Notes
+from jaxjd.io.tables.listed import INDICES, Index, last_day
 from jaxjd.io.tables.settlement import years_between
 from jaxjd.risk.accounts.account import OPTIONS
 
-_USUAL_MULTIPLIER = 100.0
-_AMERICAN_INDICES = ("OEX",)
-_FEW_TICKS = 0.1  # The last trade of a cheap option can be several times its mid.
+_ON_SHARES = Index(is_american=True)
 
 
-class Position(NamedTuple):
+class Held(NamedTuple):
     """A row of `Account.positions`."""
 
     underlying: str
@@ -34,7 +34,7 @@ class Position(NamedTuple):
 
 
 @dataclasses.dataclass
-class PositionMaker:
+class HoldingReader:
     today: dt.datetime | None
     exercise: str | None
     multiplier: float | None
@@ -45,11 +45,11 @@ class PositionMaker:
 
     def __post_init__(self) -> None:
         self._gaps: list[str] = []
-        self._unsized: list[int] = []
+        self._unsized: dict[float, list[int]] = collections.defaultdict(list)
         self._unsigned: list[int] = []
         self._unstyled: dict[str, list[str]] = {"american": [], "european": []}
 
-    def position(self, holding: Holding) -> Position:
+    def position(self, holding: Holding) -> Held:
         """Raises `Unpriced`."""
         entry, held = holding.entry, holding.instrument
         is_option = held.kind in OPTIONS
@@ -57,21 +57,20 @@ class PositionMaker:
         units = holding.quantity * self._multiplier(holding)
         mark = self._mark(holding, units)
         if is_option and not (held.size or self.multiplier):
-            self._unsized.append(entry.line)
+            self._unsized[self._multiplier(holding)].append(entry.line)
         expiry = held.expiry and held.expiry.date()
         if expiry is None and self.today and maturity is not None:
             expiry = self.today.date() + dt.timedelta(days=round(365 * maturity))
-        return Position(
+        return Held(
             *(held.underlying, held.kind, held.strike, expiry, units, mark, maturity),
             *(self._style(held) if is_option else None, held.name, entry.line),
         )
 
     def report(self) -> None:
         """Notes what was assumed, and the small gaps."""
-        if self._unsized:
+        for size, unsized in self._unsized.items():
             self.notes.say(
-                f"The options on {lines(self._unsized)} give no multiplier, so it is taken to be"
-                f" {_USUAL_MULTIPLIER:g}."
+                f"The options on {lines(unsized)} give no multiplier, so it is taken to be {size:g}."
             )
         if self._unsigned:
             self.notes.say(
@@ -98,11 +97,11 @@ class PositionMaker:
                 f"{self.notes.file} has options with expiry dates, but no date of its own. Pass"
                 " date='YYYY-MM-DD'"
             )
-        elif held.expiry.date() == self.today.date():
-            years = max(years_between(self.today, held.expiry, held.root), 0.0)
+        elif last_day(held.expiry) == self.today.date():
+            years = max(years_between(self.today, held.expiry, held.series), 0.0)
         else:
             close = dt.datetime.combine(self.today.date(), dt.time())
-            years = years_between(close, held.expiry, held.root)
+            years = years_between(close, held.expiry, held.series)
         if years < 0:
             raise Unpriced("it has expired")
         return years
@@ -112,7 +111,7 @@ class PositionMaker:
         if held.size or held.kind == "share":
             return held.size or 1.0
         if held.kind in OPTIONS:
-            return self.multiplier or _USUAL_MULTIPLIER
+            return self.multiplier or INDICES.get(held.underlying, _ON_SHARES).multiplier
         # A future's value may be its notional, which shows the multiplier, or only a profit.
         worth = abs(holding.quantity) * next(iter(entry.marks), 0)
         ratio = abs(entry.value or 0) / worth if worth else 0
@@ -131,15 +130,12 @@ class PositionMaker:
         if not marks and (value is None or not (value or kind in OPTIONS)):
             raise Unpriced("it has no price")
         if value is None:
+            strike = holding.instrument.strike or 0
+            if kind == "put" and marks[0] > values.FACTOR * strike:
+                raise values.in_place_of_mark(self.notes.file, entry, f"a put struck at {strike:g}")
             return marks[0]
-        each = value / units
-        mark = min(marks or [abs(each)], key=lambda x: round(abs(x - each), 4))
-        if abs(units * mark - value) <= 0.011 + 1e-6 * abs(value):
-            return mark
-        where = f"line {entry.line} gives {units * mark:,.2f} for {value:,.2f}"
-        low, high = sorted((mark, each))
-        is_cheap = kind in OPTIONS and high - low <= _FEW_TICKS and (high < 20 * low or not low)
-        if low < 0 or not (high < FACTOR * low or is_cheap):
+        mark, agrees, is_misread = values.compare(marks, units, value, kind in OPTIONS)
+        if is_misread:
             raise ValueError(
                 f"{self.notes.file}, line {entry.line}, has a value of {value:,.2f}, but its quantity"
                 f" of {holding.quantity:g}, multiplier of {units / holding.quantity:g} and mark of"
@@ -147,12 +143,13 @@ class PositionMaker:
                 + ", or pass multiplier="
                 * (kind in OPTIONS and not holding.instrument.size)
             )
-        self._gaps.append(where)
+        if not agrees:
+            self._gaps.append(f"line {entry.line} gives {units * mark:,.2f} for {value:,.2f}")
         return mark
 
     def _style(self, held: Instrument) -> str:
         if style := held.exercise or self.exercise:
             return style
-        is_european = held.is_on_index and held.underlying not in _AMERICAN_INDICES
+        is_european = held.is_on_index and not INDICES.get(held.underlying, Index()).is_american
         self._unstyled[style := "european" if is_european else "american"].append(held.underlying)
         return style
