@@ -11,6 +11,7 @@ from jaxjd._numerics.laplace import invert_laplace
 from jaxjd.calibration.calibrate import calibrate
 from jaxjd.calibration.fit import Fit
 from jaxjd.calibration.quotes import Quotes
+from jaxjd.calibration.stack import stack_quotes
 from jaxjd.contracts.asian import Asian, ForwardStart
 from jaxjd.contracts.autocallable import Autocallable
 from jaxjd.contracts.barrier import Barrier, DoubleBarrier
@@ -46,7 +47,7 @@ from jaxjd.implied.local_vol import local_vol
 from jaxjd.implied.tree import ImpliedTree, implied_tree
 from jaxjd.implied.volatility import implied_vol
 from jaxjd.io.accounts.read import read_account
-from jaxjd.io.books import read_book
+from jaxjd.io.books.read import read_book
 from jaxjd.io.chains.quotes import example_quotes, read_quotes
 from jaxjd.io.fits import SavedFit, load_fit, save_fit
 from jaxjd.io.prices import read_prices
@@ -196,6 +197,7 @@ __all__ = [
     "shock_vol",
     "shortfall_shares",
     "simulate",
+    "stack_quotes",
     "stylized_facts",
     "to_dict",
     "value_at_risk",

@@ -26,14 +26,27 @@ class Arbitrage(NamedTuple):
 
     def describe(self, quotes: Quotes) -> str:
         def name(n: int) -> str:
-            if n == _SHARE:
-                return "the underlying"
-            kind = "call" if quotes.contract.kind[n] > 0 else "put"
-            strike, maturity = quotes.contract.strike[n], quotes.contract.maturity[n]
-            return f"the {strike:g} {kind} at {maturity:.4g} years"
+            when = "" if n == _SHARE else f" at {quotes.contract.maturity[n]:.4g} years"
+            return f"the {leg(quotes, n)}{when}"
 
         bought = " and ".join(map(name, self.buy))
         return f"{name(self.sell)} is dear by {self.profit:.3g} against {bought}"
+
+    def bought(self, quotes: Quotes) -> str:
+        """In few words, with a maturity only where it is not that of the quote to sell."""
+        years = quotes.contract.maturity
+        later = {
+            n: f" at {years[n]:.4f}"
+            for n in self.buy
+            if n != _SHARE and years[n] != years[self.sell]
+        }
+        return ", ".join(leg(quotes, n) + later.get(n, "") for n in self.buy)
+
+
+def leg(quotes: Quotes, n: int) -> str:
+    if n == _SHARE:
+        return "underlying"
+    return f"{quotes.contract.strike[n]:g} {'call' if quotes.contract.kind[n] > 0 else 'put'}"
 
 
 def arbitrages(quotes: Quotes) -> list[Arbitrage]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import note_precision, warn
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, namespace, same_layout
 from jaxjd._core.records import refuse_batch
@@ -30,6 +31,7 @@ _MANY_PARAMETERS = 500
 _JUDGE = Contour()  # The end of the search is worth all the nodes that it needs.
 
 
+@on_inputs_device
 @standard_promotion
 def calibrate(
     model: Model | type[Model],

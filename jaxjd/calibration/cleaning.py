@@ -157,13 +157,15 @@ def from_deltas(
     chain.drop(np.isnan(chain["implied_vol"]), "no volatility")
     chain.drop(chain["vol_spread"] < 0, "crossed")
     deltas.to_decimals(chain)
+    deltas.to_margins(chain)
     if (chain["structure"] == deltas.EITHER).any():
         deltas.set_sides(chain, filters.kind)
         filters = filters._replace(kind=None)  # It names the deltas' side, and picks no quotes.
     market = find_market(chain, known.spot, known.rate, known.dividend, False, known.cash_dividends)
     with np.errstate(all="ignore"):
         deltas.set_strikes(chain, market, conventions)
-    return as_quotes(chain, known._replace(scaled=("implied_vol", "strike")), filters)
+    quotes = as_quotes(chain, known._replace(scaled=("implied_vol", "strike")), filters)
+    return quotes.unchecked_replace(delta=conventions.delta)
 
 
 def _american_market(chain: Chain, first_guess: Market, known: Known) -> Market:
@@ -183,7 +185,8 @@ def _set_kind(chain: Chain, kind: str | None) -> None:
         chain["kind"] = as_sign(kind, "kind")
     elif "kind" not in chain and "implied_vol" not in chain:
         raise ValueError(
-            f"{chain.name} does not say which are calls and which puts. Pass kind='call' or kind='put'."
+            f"{chain.name} does not say which are calls and which puts. Name that column, as in"
+            " columns={'kind': 'HEADER'}, or if all are alike pass kind='call' or kind='put'."
             " If its quotes are volatilities, name them in columns={'implied_vol': 'HEADER'}"
         )
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxjd._core.records import one_of
 from jaxjd.calibration.chain import Chain
+from jaxjd.calibration.quotes import Quotes
 from jaxjd.market.market import Market, discount_of, forward_of
 
 DELTAS = ("spot", "forward", "adjusted spot", "adjusted forward")
@@ -21,6 +22,7 @@ ATM, CALL, PUT, REVERSAL, BUTTERFLY, EITHER = "atm", "call", "put", "RR", "BF", 
 
 _NORMAL = NormalDist()
 _SURELY_PERCENT = 2.5  # A typical volatility from 1 to this may be either.
+_HIGH, _DEEP = 0.3, 0.08  # As decimals, few currencies have such a volatility, or such a margin.
 
 
 class Conventions(NamedTuple):
@@ -143,6 +145,22 @@ class Expiry(NamedTuple):
         return wings(_newton(misses, quoted) if self.conventions.butterfly == "broker" else quoted)
 
 
+def labels(quotes: Quotes) -> list[str]:
+    """Such as 25P, ATM and 10C, for quotes that came from a table by delta."""
+    maturity, kind, convention = quotes.contract.maturity, quotes.contract.kind, str(quotes.delta)
+    k, total = np.asarray(quotes.log_moneyness()), np.asarray(quotes.implied_vol * maturity**0.5)
+    d1, cdf = total / 2 - k / total, np.vectorize(_cdf)
+    delta = np.exp(k) * cdf(kind * (d1 - total)) if "adjusted" in convention else cdf(kind * d1)
+    if "spot" in convention:
+        market = quotes.market
+        delta *= forward_of(market, maturity) * discount_of(market, maturity) / market.spot
+    is_centre = np.minimum(abs(k), abs(abs(k) - total**2 / 2)) < 1e-9
+    each = zip(delta, kind, is_centre, strict=True)
+    return [
+        "ATM" if centre else f"{100 * x:.0f}{'C' if side > 0 else 'P'}" for x, side, centre in each
+    ]
+
+
 def _cdf(x: float) -> float:
     return math.erfc(-x / math.sqrt(2)) / 2
 
@@ -180,7 +198,20 @@ def to_decimals(chain: Chain) -> None:
             f"The typical volatility in {chain.name} is {typical:g}, which may be {typical:g}% or"
             f" {typical:.0%}. Pass scale={{'implied_vol': 0.01}}, or 1 in place of 0.01"
         )
-    if typical > _SURELY_PERCENT:
+    # A pegged currency's 0.7 is 0.7%. As a decimal, its smile would be tens of points deep.
+    margins = np.isin(chain["structure"], [REVERSAL, BUTTERFLY]) & ~chain["has_unit"]
+    is_pegged = (
+        bool(0 < typical < 1 and margins.any())
+        and np.median(abs(chain["implied_vol"][margins])) > _DEEP
+    )
+    is_pegged = is_pegged and not _has_whole_strangles(chain)
+    if is_pegged or _HIGH < typical < 1:
+        read, other = (f"{typical:g}%", 1) if is_pegged else (f"{typical:.0%}", 0.01)
+        chain.assume(
+            f"The typical volatility in {chain.name} is {typical:g}, which is read as {read}. If that is"
+            f" the wrong scale, pass scale={{'implied_vol': {other}}}."
+        )
+    if typical > _SURELY_PERCENT or is_pegged:
         chain.notes.append("The volatilities are read as percentages.")
         for name in ("implied_vol", "vol_spread"):
             chain[name] = chain[name] / np.where(chain["has_unit"], 1, 100)
@@ -188,6 +219,30 @@ def to_decimals(chain: Chain) -> None:
         raise ValueError(
             f"Only some volatilities in {chain.name} are marked as percentages. Mark all or none"
         )
+
+
+def to_margins(chain: Chain) -> None:
+    """A strangle may be quoted as its whole volatility, and not as the margin over that at the money."""
+    if _has_whole_strangles(chain):
+        chain.assume(
+            f"The strangles of {chain.name} are as large as the volatility at the money, so they are read"
+            " as whole volatilities. If they are margins over it, head their columns BF."
+        )
+        chain["implied_vol"] = chain["implied_vol"] - np.where(
+            chain["is_strangle"], _at_the_money(chain), 0
+        )
+
+
+def _has_whole_strangles(chain: Chain) -> bool:
+    ratios = (chain["implied_vol"] / _at_the_money(chain))[chain["is_strangle"]]
+    return bool((ratios > 0.8).any() and not (ratios <= 0.8).any())
+
+
+def _at_the_money(chain: Chain) -> np.ndarray:
+    """The volatility at each row's tenor, or NaN."""
+    is_centre = chain["structure"] == ATM
+    known = dict(zip(chain["maturity"][is_centre], chain["implied_vol"][is_centre], strict=True))
+    return np.array([known.get(maturity) or np.nan for maturity in chain["maturity"]])
 
 
 def set_sides(chain: Chain, kind: str | None) -> None:
@@ -220,7 +275,7 @@ def set_strikes(chain: Chain, market: Market, conventions: Conventions) -> None:
             )
     if not rows:
         raise ValueError(f"{chain.name} has no usable quotes. Dropped: {chain.dropped}")
-    own_columns = ("structure", "delta", "vol_spread", "has_unit")
+    own_columns = ("structure", "delta", "vol_spread", "has_unit", "is_strangle")
     chain.columns = {n: x[rows] for n, x in chain.columns.items() if n not in own_columns}
     chain["strike"], chain["kind"], chain["implied_vol"], spread = np.array(options).T
     if spread.any() and not spread.all():

@@ -10,7 +10,7 @@ from jaxjd._core.alerts import warn
 from jaxjd._core.pytree import Pytree, namespace
 from jaxjd.calibration.arbitrage import arbitrages, distinct
 from jaxjd.calibration.coordinates import by_name, entries
-from jaxjd.calibration.quotes import Quotes
+from jaxjd.calibration.quotes import Quotes, counted
 from jaxjd.models.base import Model
 
 NOTHING_RESOLVED = (
@@ -19,7 +19,7 @@ NOTHING_RESOLVED = (
 )
 _UNUSUAL = 20
 _MOST_NAMED = 12  # Parameters in a report. Past that they are counted.
-_MOST_ARBITRAGES = 5
+MOST_ARBITRAGES = 5
 
 
 def unusual_parameters(model: Model) -> list[str]:
@@ -54,11 +54,11 @@ class SetFit(Pytree):
 
     @property
     def rmse(self) -> Array:
-        return (self.residuals**2).mean(-1) ** 0.5
+        return _mean(self.residuals**2, self.quotes) ** 0.5
 
     @property
     def price_rmse(self) -> Array:
-        return ((self.prices - self.quotes.price) ** 2).mean(-1) ** 0.5
+        return _mean((self.prices - self.quotes.price) ** 2, self.quotes) ** 0.5
 
     @property
     def is_inside(self) -> Array | None:
@@ -68,12 +68,17 @@ class SetFit(Pytree):
 
     @property
     def inside(self) -> Array:
-        return self.rmse * np.nan if self.is_inside is None else self.is_inside.mean(-1)
+        return self.rmse * np.nan if self.is_inside is None else _mean(self.is_inside, self.quotes)
 
     def by_expiry(self) -> ByExpiry:
-        maturity, group = np.unique(self.quotes.contract.maturity, return_inverse=True)
-        count, misses = np.bincount(group), np.asarray(self.residuals)
-        flags = np.nan * misses if self.is_inside is None else np.asarray(self.is_inside, float)
+        kept = np.asarray(counted(self.quotes)) > 0
+        maturity, group = np.unique(
+            np.asarray(self.quotes.contract.maturity)[kept], return_inverse=True
+        )
+        count, misses = np.bincount(group), np.asarray(self.residuals)[kept]
+        flags = (
+            np.nan * misses if self.is_inside is None else np.asarray(self.is_inside, float)[kept]
+        )
         worst = np.array([abs(misses[group == n]).max() for n in range(len(count))])
         squares, inside = (np.bincount(group, x) / count for x in (misses**2, flags))
         return ByExpiry(maturity, count, squares**0.5, worst, inside)
@@ -83,10 +88,17 @@ class SetFit(Pytree):
         quotes = jax.tree.map(np.asarray, self.quotes)
         if not quotes.is_european or not (found := distinct(arbitrages(quotes))):
             return []
-        named = "; ".join(one.describe(quotes) for one in found[:_MOST_ARBITRAGES])
+        named = "; ".join(one.describe(quotes) for one in found[:MOST_ARBITRAGES])
         basis = "at their prices" if quotes.bid is None else "at their bids and asks"
-        more = f"; and {left} smaller cases" if (left := len(found[_MOST_ARBITRAGES:])) else ""
+        more = f"; and {left} smaller cases" if (left := len(found[MOST_ARBITRAGES:])) else ""
         return [f"Some quotes admit arbitrage {basis}, so no model meets them all: {named}{more}."]
+
+
+def _mean(values: Array, quotes: Quotes) -> Array:
+    """Over the quotes that count."""
+    if quotes.is_padding is None:
+        return values.mean(-1)
+    return (values * counted(quotes)).sum(-1) / counted(quotes).sum(-1)
 
 
 class Fit(Pytree):
@@ -164,8 +176,11 @@ def with_errors(fit: Fit, prices: Array, sets: list[Quotes]) -> Fit:
     """A search's result, with what follows from its residuals and the model's `prices`."""
     xp, resolved = namespace((fit, prices, sets)), fit.resolved
     # With no quote resolved, every miss is a stand-in, and may well be 0.
-    residuals = xp.where(resolved.any(), fit.residuals, np.nan)
-    fit = fit.unchecked_replace(residuals=residuals, rmse=(residuals**2).mean() ** 0.5)
+    counts = xp.concatenate([*map(counted, sets)])
+    residuals = xp.where(resolved.any(), counts * fit.residuals, np.nan)
+    fit = fit.unchecked_replace(
+        residuals=residuals, rmse=((residuals**2).sum() / counts.sum()) ** 0.5
+    )
     if xp is np:
         in_precision = lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(np.result_type(x)))  # noqa: E731
         fit, prices = jax.tree.map(in_precision, (fit, prices))
@@ -173,6 +188,8 @@ def with_errors(fit: Fit, prices: Array, sets: list[Quotes]) -> Fit:
             warn(NOTHING_RESOLVED)
     ends = np.cumsum([len(one) for one in sets])[:-1]
     each = tuple(map(SetFit, sets, xp.split(prices, ends), xp.split(fit.residuals, ends)))
-    flags = [one.is_inside for one in each if one.is_inside is not None]
-    inside = xp.concatenate(flags).mean() if flags else np.nan
+    flags = [(one.is_inside, counted(one.quotes)) for one in each if one.is_inside is not None]
+    inside = (
+        sum((x * n).sum() for x, n in flags) / sum(n.sum() for _, n in flags) if flags else np.nan
+    )
     return fit.unchecked_replace(inside=xp.asarray(inside, fit.rmse.dtype), sets=each)

@@ -73,9 +73,16 @@ def forwards(chain: Chain, spot: float, forward: np.ndarray) -> None:
     excess = abs(np.log(forward / spot)) - 0.3 * chain["maturity"]
     if not chain.on_futures and (np.median(excess) > 0.04 or excess.max() > 0.3):
         n = excess.argmax()
+        unit = 10.0 ** -np.round(np.log10(forward[n] / spot))
+        rescale = (
+            " If strikes and prices are in other units, pass"
+            f" scale={{'strike': {unit:g}, 'price': {unit:g}}}."
+        )
         chain.assume(
             f"The forward at {chain['maturity'][n]:.3g} years is {forward[n]:.6g}, far from the spot of"
             f" {spot:.6g}. Pass the right spot=, or check the units of the maturities, rate= and dividend=."
+            + rescale
+            * bool(unit != 1)
         )
     distance = abs(np.log(chain["strike"] / forward))
     n = distance.argmin()

@@ -78,6 +78,8 @@ class Quotes(Pytree):
         implied_vol: Per √year, as decimals.
         dropped, notes: What a reader left out, by reason, and what it assumed.
         prices_alone: For a `VixOption`, that the futures are unknown, so that it has no volatility.
+        delta: The convention of the table by delta that they came from, by which they are drawn.
+        is_padding: For each quote, whether it only fills a place. `stack_quotes` sets it.
 
     Example:
         >>> print(jd.Quotes(jd.European(100, 1.0), jd.Market(100), implied_vol=0.2).price.round(4))
@@ -90,10 +92,12 @@ class Quotes(Pytree):
     implied_vol: Array
     bid: Array | None
     ask: Array | None
+    is_padding: Array | None
     dropped: Tally = static()
     notes: tuple[str, ...] = static()
     """What was assumed in reading them."""
     prices_alone: bool = static()
+    delta: str | None = static()
 
     @standard_promotion
     def __init__(
@@ -108,6 +112,8 @@ class Quotes(Pytree):
         dropped: Mapping[str, int] | None = None,
         notes: tuple[str, ...] = (),
         prices_alone: bool = False,
+        delta: str | None = None,
+        is_padding: Array | None = None,
     ) -> None:
         if not (isinstance(contract, Contract) and isinstance(market, Market)):
             raise TypeError("Quotes takes a contract, such as a European, and then a Market")
@@ -127,6 +133,8 @@ class Quotes(Pytree):
             dropped=Tally(dropped or {}),
             notes=notes,
             prices_alone=prices_alone and contract.offers("index"),
+            delta=delta,
+            is_padding=is_padding,
         )
         given = jax.tree.map(flat, given)
         price = given.price
@@ -191,6 +199,10 @@ class Quotes(Pytree):
 
     def __getitem__(self, index: Any) -> "Quotes":
         """The quotes picked by a mask, a slice or a list of positions."""
+        if self.price.ndim > 1:
+            raise TypeError(
+                "These quotes are stacked. For one day, use jax.tree.map(lambda x: x[n], quotes)"
+            )
         if isinstance(index, int):
             index = [index]
         if not isinstance(index, slice) and not np.size(index):
@@ -238,6 +250,11 @@ class Quotes(Pytree):
         return market.spot * density * (maturity / (2 * np.pi)) ** 0.5
 
 
+def counted(quotes: Quotes) -> Any:
+    """1 for each quote, and 0 for the padding of a stack."""
+    return np.ones(len(quotes)) if quotes.is_padding is None else 1.0 * ~quotes.is_padding
+
+
 def per_quote(record: Terms, change: Callable[[Array], Array]) -> Terms:
     """Applies `change` to the fields that have a value for each quote."""
     own = {name: change(x) for name, x, spec in record.numbers() if x.shape and not spec.vector}
@@ -253,6 +270,11 @@ def as_sets(quotes: Quotes | Sequence[Quotes]) -> list[Quotes]:
         if not isinstance(one, Quotes):
             raise TypeError(
                 f"quotes must be Quotes, as read_quotes gives, not {type(one).__name__}"
+            )
+        if one.price.ndim > 1:
+            raise ValueError(
+                f"These are the stacked quotes of {len(one.price)} days. Fit each day by"
+                " jax.vmap(lambda day: calibrate(model, day))(quotes)"
             )
         if not len(one):
             where = f" in quotes[{n}]" if len(sets) > 1 else ""

@@ -12,7 +12,7 @@ from jaxjd._core.types import Floats, Numeric
 from jaxjd.calibration.coordinates import Bounds
 from jaxjd.calibration.fit import Fit
 from jaxjd.calibration.objective import joined, size_of
-from jaxjd.calibration.quotes import Quotes
+from jaxjd.calibration.quotes import Quotes, counted
 from jaxjd.engines.base import Method
 from jaxjd.engines.contour.method import Contour
 from jaxjd.models.base import Model
@@ -73,9 +73,11 @@ class Settings(NamedTuple):
                 if (spread := spreads(quotes)) is None:
                     raise ValueError('weights="spread" needs quotes with a bid below their ask')
                 found[n] = (spread / loss_unit(quotes, self.loss)) ** (-2.0 * by_spread)
-        found = {n: x / joined([*found.values()]).mean() for n, x in found.items()}
+                found[n] = found[n] * counted(quotes)
+        count = sum(counted(sets[n]).sum() for n in found)
+        found = {n: x * count / joined([*found.values()]).sum() for n, x in found.items()}
         weights = [
-            found[n] if n in found else _listed(given, len(quotes))
+            found[n] if n in found else _listed(given, len(quotes)) * counted(quotes)
             for n, (given, quotes) in enumerate(zip(self.weights, sets, strict=True))
         ]
         if not is_traced(weights) and not joined(weights).any():
@@ -141,15 +143,19 @@ def smile_summary(sets: list[Quotes]) -> SmileSummary:
     expiries = [1.0] if is_traced(maturities) else np.unique(joined(maturities)).tolist()
     if not smiles:
         return SmileSummary(_USUAL_VARIANCE, _USUAL_VARIANCE, -1.0, spot, expiries)
-    vol, maturity, k = joined(
-        [(one.implied_vol, one.europeans()[0].maturity, one.log_moneyness()) for one in smiles]
+    vol, maturity, k, counts = joined(
+        [
+            (one.implied_vol, one.europeans()[0].maturity, one.log_moneyness(), counted(one))
+            for one in smiles
+        ]
     )
     xp, score = namespace(smiles), k / (vol * maturity**0.5)
-    near = 1 / (0.1 + score**2) ** 2
+    near = counts / (0.1 + score**2) ** 2
 
     def variance(emphasis: Array) -> Array:
         return xp.sum(near * emphasis * vol**2) / xp.sum(near * emphasis)
 
-    slope = xp.sum((score - score.mean()) * (vol - vol.mean()) / (1 + score**2))
+    from_mean = [x - counts @ x / counts.sum() for x in (score, vol)]
+    slope = xp.sum(counts * from_mean[0] * from_mean[1] / (1 + score**2))
     skew, spot = xp.where(slope > 0, 1.0, -1.0), smiles[0].market.spot.mean()
     return SmileSummary(variance(maturity**-1.0), variance(maturity), skew, spot, expiries)
