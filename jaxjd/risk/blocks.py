@@ -15,11 +15,14 @@ from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import refuse_batch
 from jaxjd._core.transfers import adoptable
 from jaxjd.contracts.base import Contract
+from jaxjd.engines import padding
 from jaxjd.engines.base import Method, Valuation, result_shape, terms_of
 from jaxjd.engines.contour.batch import FEWEST_SCENARIOS
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.contour.surface import is_plain
 from jaxjd.engines.contour.tiles import can_tile
+from jaxjd.engines.monte_carlo.method import MonteCarlo, length
+from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.valuation import valuation
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
@@ -72,11 +75,21 @@ def values(
         zeros = jnp.zeros((count, *row))
         return Values(_wanted(Valuation(zeros, zeros, zeros == 0), workers), none)
     traced = is_traced((batch, contract, quantity, method)) or not at_top_level()
-    if not traced and (work := _shared_contours(batch, contract, quantity, method, shape, workers)):
-        return _stored(work.run(workers.chunk), (count, *row), workers)
+    if not traced and (
+        shared := _shared_contours(batch, contract, quantity, method, shape, workers)
+    ):
+        return _stored(shared.run(workers.chunk), (count, *row), workers)
+
+    # Nothing can interrupt a block, so one of sampled prices holds no more work than a long run.
+    work = 0.0 if traced else _length_of_one(batch, contract, method)
+    if work > 1 and not workers.devices:
+        return _stored(_long_runs(batch, contract, quantity, method), (count, *row), workers)
 
     route, ways = _choose(batch, contract, quantity, method, shape), max(len(workers.devices), 1)
-    most, each = min(max(route.most, 1), workers.chunk or math.inf), math.ceil(count / ways)
+    most = min(
+        max(min(route.most, 1 // work) if work else route.most, 1), workers.chunk or math.inf
+    )
+    each = math.ceil(count / ways)
     # An even share, which outside transformations is rounded up to one of a few sizes.
     share = math.ceil(each / math.ceil(each / most))
     rounded = 256 * math.ceil(share / 256) if share > 512 else 1 << (share - 1).bit_length()
@@ -197,6 +210,20 @@ def _in_turn(batch: Batch, size: int, run: Callable[[Batch], Valuation]) -> Bloc
         if start:
             done, found = running.pop(0)
             yield done, jax.tree.map(functools.partial(_first, len(done)), found)
+
+
+def _length_of_one(batch: Batch, contract: Contract, method: Method) -> float:
+    if not isinstance(method, MonteCarlo):
+        return 0.0
+    model, market = batch.take(0).joined()
+    return length(method, Inputs(model, contract, market))
+
+
+def _long_runs(batch: Batch, contract: Contract, quantity: Array | None, method: Method) -> Blocks:
+    for n in range(len(batch)):
+        model, market = jax.tree.map(np.asarray, batch.take(n).joined())
+        found = padding.run(valuation, model, contract.at_spot(market.spot), market, method)
+        yield np.array([n]), jax.tree.map(lambda x: np.asarray(x)[None], _summed(found, quantity))
 
 
 def _first(count: int, rows: Array) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.compiling import cached_jit
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, same_layout
 from jaxjd._core.records import as_real
@@ -85,6 +86,7 @@ class ExtendedCauses(NamedTuple):
     rest: Array
 
 
+@on_inputs_device
 @standard_promotion
 def explain(
     pnl: Numeric,

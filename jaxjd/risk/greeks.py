@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.compiling import cached_jit
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import Pytree, namespace, static
 from jaxjd._core.records import Record
@@ -75,6 +76,7 @@ class Greeks(Pytree):
     """Under `MonteCarlo`, the standard error of each of the above."""
 
 
+@on_inputs_device
 def greeks(
     model: Model,
     contract: Contract | Book,
@@ -167,9 +169,8 @@ def _replicated(
         return jax.tree.map(lambda x: xp.repeat(xp.asarray(x)[..., None], REPLICATES, -1), exact)
     # A share's engine costs nothing, and leaves the Greeks of what has expired, and NaN for bad input.
     plain, checked = jax.tree.map(xp.asarray, _autodiff(wanted)(model, contract, market, Spot()))
-    first_order = sampled.first_order if wanted.parameters else sampled.in_market
     price, delta, gamma, theta, rho, dividend_rho, parameters, error = map(
-        xp.asarray, first_order(model, contract, market, method)
+        xp.asarray, sampled.first_order(model, contract, market, method, wanted.parameters)
     )
     is_running = checked.ok & (xp.asarray(contract.maturity) > 0)
     by_model = jax.tree.map(

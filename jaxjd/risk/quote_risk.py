@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import warn
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.transfers import on_device
@@ -24,6 +25,7 @@ from jaxjd.models.base import Model
 from jaxjd.risk.greeks import greeks
 
 
+@on_inputs_device
 @standard_promotion
 def quote_risk(
     fit: Fit | Model,

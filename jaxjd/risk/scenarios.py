@@ -2,8 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import AccuracyWarning, warn
+from jaxjd._core.devices import on_inputs_device
+from jaxjd._core.progress import progress_bar
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import as_real, broadcast_shape
@@ -31,6 +32,7 @@ from jaxjd.risk.blocks import Workers
 from jaxjd.risk.horizon import as_horizon, income, later_market
 
 
+@on_inputs_device
 @standard_promotion
 def scenarios(
     model: Model,
@@ -172,16 +174,3 @@ def _values(
             AccuracyWarning,
         )
     return values
-
-
-@contextmanager
-def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    if not shown:
-        yield lambda done: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True)) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda done: bar.advance(task, done)

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxjd._core.alerts import warn
 from jaxjd._core.compiling import at_top_level
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.records import as_real
@@ -18,6 +20,7 @@ from jaxjd.contracts.book import Book
 from jaxjd.contracts.vanilla import European
 from jaxjd.engines.contour.batch import FEWEST_SCENARIOS
 from jaxjd.implied.volatility import implied_vol
+from jaxjd.market import history
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.pricing import price
@@ -31,6 +34,11 @@ _CLOSE_ENOUGH = 1e-7  # In the log of the volatility.
 
 def check_grid(spots: Sequence[float] | np.ndarray, vols: Sequence[float] | np.ndarray) -> None:
     """Refuses shocks that look like percentages."""
+    if np.min(spots) == -1:
+        raise ValueError(
+            "A spot shock of -1 leaves a price of 0, at which no model prices an option. For a total"
+            " loss use -0.999, and for a fall of 1% use -0.01"
+        )
     if not (np.min(spots) > -1 and np.max(spots) <= 5 and np.max(np.abs(vols)) <= 2):
         raise ValueError(
             "Shocks are decimals: a spot shock of -0.2 is a fall of 20%, and a volatility shock of"
@@ -56,6 +64,8 @@ def typical_maturity(book: Book) -> float:
 def overlapping_returns(prices: Numeric, window: int = 1) -> np.ndarray:
     """The relative change of a price over every stretch of `window` periods.
 
+    For a Series by date, it warns of a gap and of what looks like a split.
+
     Args:
         prices: Oldest first, as `read_prices` gives them.
         window: In rows, such as 5 for a week of trading days.
@@ -74,9 +84,21 @@ def overlapping_returns(prices: Numeric, window: int = 1) -> np.ndarray:
         raise ValueError(
             f"window = {window}, but with {len(levels)} prices it must be from 1 to {len(levels) - 1}"
         )
+    series: Any = prices
+    if getattr(getattr(series, "index", None), "inferred_type", "") == "datetime64":
+        for doubt in filter(
+            None, (history.split("the history", series), history.gap(series.index))
+        ):
+            warn(doubt)
+    return returns_over(levels, window)
+
+
+def returns_over(levels: np.ndarray, window: int) -> np.ndarray:
+    """Along the first axis."""
     return levels[window:] / levels[:-window] - 1
 
 
+@on_inputs_device
 @standard_promotion
 def shock_vol(model: Model, change: Numeric, market: Market, maturity: float) -> Model:
     """Models whose implied volatility at the money differs by `change`, for any model.

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jax import Array
 
+from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.records import as_real
@@ -47,6 +48,7 @@ def _quantile(losses: Array, level: float) -> Array:
     return xp.where(xp.isnan(ordered[-1]), np.nan, ordered[_rank(len(losses), level)])
 
 
+@on_inputs_device
 @standard_promotion
 def value_at_risk(pnl: Numeric, level: float = 0.99) -> Array:
     """The least loss that is not exceeded in a share `level` of the scenarios.
@@ -65,6 +67,7 @@ def value_at_risk(pnl: Numeric, level: float = 0.99) -> Array:
     return on_device(_quantile(_losses(pnl, level), level))
 
 
+@on_inputs_device
 @standard_promotion
 def expected_shortfall(pnl: Numeric, level: float = 0.99) -> Array:
     """The mean loss in the worst 1 - `level` of the scenarios (Rockafellar and Uryasev 2002).
@@ -95,6 +98,7 @@ def tail_weights(pnl: Numeric, level: float) -> Array:
     return -(weights + is_at_risk * (1 - weights.sum()))
 
 
+@on_inputs_device
 @standard_promotion
 def shortfall_shares(pnl: Numeric, level: float = 0.99) -> Array:
     """Each position's part of the book's expected shortfall: its size times the gradient in its size.

@@ -261,6 +261,7 @@ def test_the_tail_is_that_of_each_days_revaluation(sample, history):
     assert worst["underlying"].tolist() == profits.loc[worst.index].idxmin(axis=1).tolist()
 
 
+@pytest.mark.filterwarnings("ignore:.*too few for a tail")
 def test_histories_are_joined_on_their_dates_before_returns_are_taken():
     account = account_of(("XY", "stock", "", "", 1, 100), ("QRS", "stock", "", "", -1, 100))
     days = pd.bdate_range("2026-01-05", periods=4)

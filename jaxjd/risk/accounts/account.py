@@ -31,6 +31,11 @@ class LeftOut(NamedTuple):
     exchange_rate: float | None = 1.0
     """To the account's currency. None if the file does not give it."""
 
+    @property
+    def is_valued(self) -> bool:
+        """Whether its value in the account's currency is known."""
+        return self.value is not None and (self.exchange_rate is not None or not self.value)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Account:
@@ -77,12 +82,26 @@ class Account:
     def covered(self) -> float:
         """The share of the account's value that is in `positions` and `cash`.
 
-        Short positions count by their size. Holdings whose value is unknown cannot count.
+        Short positions count by their size. It is NaN if the value of any holding left out is unknown.
         """
+        if not all(one.is_valued for one in self.left_out):
+            return math.nan
         units = self.positions["units"].to_numpy(float)
         inside = float(abs(units * self.unit_values).sum()) + abs(self.cash)
         outside = math.fsum(abs((x.value or 0) * (x.exchange_rate or 0)) for x in self.left_out)
         return inside / (inside + outside) if outside else 1.0
+
+
+def coverage(account: Account) -> str:
+    """`covered`, in words. It is never rounded up to the whole."""
+    if unknown := sum(not one.is_valued for one in account.left_out):
+        others = " and others left out" * (len(account.left_out) > unknown)
+        return f"the account apart from {unknown} holding{'s' * (unknown > 1)} of unknown value{others}"
+    return (
+        f"{min(account.covered, 0.999):.1%} of the account"
+        if account.covered < 1
+        else "the whole account"
+    )
 
 
 def _contract(row: Mapping) -> Contract:

@@ -14,7 +14,7 @@ from jaxjd.market.dividends import Dividends
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.risk.accounts.account import OPTIONS, Account
-from jaxjd.risk.accounts.options import Options
+from jaxjd.risk.accounts.options import TRADING_DAY, Options
 from jaxjd.risk.shocks import check_grid
 
 Payout: TypeAlias = float | Curve | Dividends
@@ -25,18 +25,15 @@ def markets(
 ) -> dict[str, Market]:
     """Each underlying's, in the order of the positions."""
     names = list(dict.fromkeys(account.positions["underlying"]))
-    if missing := [name for name in names if name not in account.spots]:
-        raise ValueError(
-            f"The account has no price for {listed(missing)}. Pass"
-            f" spots={{'{missing[0]}': PRICE}} when you read it"
-        )
-    _require_held("dividends", dividends, names)
     _require_one("rate", rate)
     found = {}
     for name in names:
         market, paid = Market(account.spots[name], rate), dividends.get(name, 0.0)
         if isinstance(paid, Dividends):
             found[name] = market.replace(cash_dividends=paid)
+            own = account.positions["maturity"][account.positions["underlying"] == name]
+            for limit in found[name].limits(as_real(own.fillna(0).max(), "maturity")):
+                limit.require(name)
         else:
             _require_one(f"dividends[{name!r}]", paid)
             found[name] = market.replace(dividend=paid)
@@ -51,7 +48,7 @@ def _require_one(name: str, rate: float | Curve) -> None:
     warn_of_percentage(name, rate)
 
 
-def _require_held(argument: str, given: object, names: Sequence[str]) -> None:
+def require_held(argument: str, given: object, names: Sequence[str]) -> None:
     """A misspelt name would else be ignored."""
     if not isinstance(given, Mapping):
         raise TypeError(
@@ -63,9 +60,8 @@ def _require_held(argument: str, given: object, names: Sequence[str]) -> None:
         )
 
 
-def models(given: Mapping[str, Model], names: Sequence[str]) -> dict[str, Model]:
+def models(given: Mapping[str, Model]) -> dict[str, Model]:
     """A fit stands for its model."""
-    _require_held("models", given, names)
     found = {name: getattr(one, "model", one) for name, one in given.items()}
     found |= {name: one for name, one in given.items() if isinstance(one, Model)}
     for name, model in found.items():
@@ -110,7 +106,7 @@ def options(account: Account, names: Sequence[str]) -> Options:
             bad = table[~is_met].iloc[0]
             raise ValueError(f"{bad['name']} has {column} = {bad[column]}, but it must be {rule}")
     held = table[is_option]
-    return Options(
+    found = Options(
         row=np.flatnonzero(is_option),
         underlying=places(account, names)[is_option],
         spot=held["underlying"].map(account.spots).to_numpy(float),
@@ -119,4 +115,8 @@ def options(account: Account, names: Sequence[str]) -> Options:
         kind=np.where(held["kind"] == "call", 1.0, -1.0),
         is_american=(held["exercise"] == "american").to_numpy(bool),
         mark=held["mark"].to_numpy(float),
+        is_last_day=(held["maturity"] == 0).to_numpy(bool),
     )
+    # On its last day, a mark above the exercise value shows that some time is left.
+    has_time = found.is_last_day & (found.mark > found.exercise_value + 1e-8 * found.spot)
+    return found._replace(maturity=np.where(has_time, TRADING_DAY, found.maturity))

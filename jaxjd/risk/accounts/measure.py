@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxjd._core.alerts import require_float64, warn
 from jaxjd._core.compiling import outside_transformations
+from jaxjd._core.progress import progress_bar
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import as_real
 from jaxjd._core.types import Numeric
@@ -14,14 +15,14 @@ from jaxjd.market.curve import Curve
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.risk.accounts import history as past
-from jaxjd.risk.accounts import inputs, valuers
+from jaxjd.risk.accounts import inputs, remarks, valuers
 from jaxjd.risk.accounts.account import Account
 from jaxjd.risk.accounts.history import Histories
 from jaxjd.risk.accounts.inputs import Payout
-from jaxjd.risk.accounts.options import LEAST_VOL, Options, Slopes, Valuer
+from jaxjd.risk.accounts.options import Slopes, Valuer
 from jaxjd.risk.accounts.report import AccountRisk, PerUnit
+from jaxjd.risk.accounts.spots import with_every_spot
 from jaxjd.risk.horizon import as_horizon, income
-from jaxjd.risk.scenarios import progress_bar
 from jaxjd.risk.shocks import SPOT_SHOCKS, VOL_SHOCKS, window_for
 from jaxjd.risk.tail import check_level
 
@@ -39,6 +40,7 @@ def account_risk(
     window: int | None = None,
     level: float = 0.99,
     progress: bool = False,
+    leave_out_unpriced: bool = False,
 ) -> AccountRisk:
     """Value, Greeks and profit under shocks, for each underlying and in total.
 
@@ -53,11 +55,13 @@ def account_risk(
         spot_shocks: The grid's relative changes in every spot: -0.2 is a fall of 20%.
         vol_shocks: The amounts that it adds to every volatility: 0.05 is five points.
         history: Each underlying's prices by date, as `read_prices` gives them, in a mapping or as the
-            columns of a DataFrame. It adds value at risk and expected shortfall.
+            columns of a DataFrame. It adds value at risk and expected shortfall. Its last prices stand
+            in for the spots that the account lacks.
         horizon: The years that pass in each scenario, as for `scenarios`.
         window: The rows of the history in each return. By default the horizon's trading days, or 1.
         level: The confidence level of the tail.
         progress: Whether to show a bar on standard error.
+        leave_out_unpriced: Whether to leave out the underlyings that have no spot, which are else an error.
 
     Returns:
         An `AccountRisk`. For derivatives in the quantities, see its `with_units`.
@@ -79,11 +83,16 @@ def account_risk(
         )
     check_level(level)
     years = 0.0 if as_horizon(horizon) is None else float(horizon)
+    for argument, given in (("dividends", dividends), ("models", models)):
+        inputs.require_held(
+            argument, given or {}, [*dict.fromkeys(account.positions["underlying"])]
+        )
+    account = with_every_spot(account, history, leave_out_unpriced)
     markets = inputs.markets(account, rate, dividends or {})
     names, axes = tuple(markets), inputs.axes(spot_shocks, vol_shocks)
-    fitted, options = inputs.models(models or {}, names), inputs.options(account, names)
+    fitted, options = inputs.models(models or {}), inputs.options(account, names)
     rows = window_for(years) if window is None else window
-    returns = None if history is None else past.joined(history, names, rows)
+    returns = None if history is None else past.joined(history, names, rows, years, level)
     moves = np.zeros((0, len(names))) if returns is None else returns.moves
 
     each, notes = _of_shares(account, markets, axes, moves, years), []
@@ -92,17 +101,27 @@ def account_risk(
             _add_options(each, valuer, axes, moves, years)
             notes += [note] if note else []
             advance(len(valuer.options.row))
-    unfitted = options.take(np.array([names[n] not in fitted for n in options.underlying], bool))
-    notes += _of_volatilities(account, unfitted, each.vol, axes[1], markets)
+    has_model = (
+        np.array([names[n] in fitted for n in options.underlying], bool) & ~options.is_last_day
+    )
+    doubts = remarks.on_marks(account, options.take(~has_model), each.vol, axes[1])
+    doubts += remarks.on_dividends(options, markets, axes[0], returns, years)
+    for doubt in doubts:
+        warn(doubt)
+    notes += doubts
+    if (options.is_american & ~has_model).any() and any(x.has_curve for x in markets.values()):
+        notes.append(
+            "An American with no model takes each curve's zero rate to its expiry as flat."
+        )
     notes += [] if returns is None else returns.notes
     if unpaid := [
         names[n] for n in np.unique(options.underlying) if names[n] not in (dividends or {})
     ]:
         notes.append(f"No dividends are given for {listed(unpaid)}, so none are assumed.")
     units = as_real(account.positions["units"].to_numpy(), "units")
-    dates = None if returns is None else returns.dates
+    dates, span = (None, "") if returns is None else (returns.dates, returns.span)
     return AccountRisk(
-        account, units, *axes, tuple(dict.fromkeys(notes)), names, each, level, dates
+        account, units, *axes, tuple(dict.fromkeys(notes)), names, each, level, dates, span
     )
 
 
@@ -144,36 +163,3 @@ def _add_options(
         each.grid[:, n, row] = values[1:] - today
     if len(moves):
         each.history[:, row] = valuer.values(moves[:, valuer.options.underlying], 0, years) - today
-
-
-def _of_volatilities(
-    account: Account,
-    options: Options,
-    vols: np.ndarray,
-    shocks: np.ndarray,
-    markets: Mapping[str, Market],
-) -> list[str]:
-    """Notes on the options that have no model."""
-
-    def named(chosen: np.ndarray) -> str:
-        rows = account.positions.iloc[options.row[chosen]].itertuples()
-        return listed(f"{row.name} (line {row.line}, mark {row.mark:g})" for row in rows)
-
-    notes, vols = [], vols[options.row]
-    if np.isnan(vols).any():
-        notes.append(
-            f"No volatility gives the mark of {named(np.isnan(vols))}. It may be stale, or the spot"
-            " may be wrong. Each stays at its mark, and moves as its exercise value does."
-        )
-        warn(notes[-1])
-    if (is_cut := vols + shocks.min() < LEAST_VOL).any():
-        notes.append(
-            f"The shock of {shocks.min():g} is more than the volatility of {named(is_cut)}, which"
-            " stops at zero."
-        )
-        warn(notes[-1])
-    if options.is_american.any() and any(market.has_curve for market in markets.values()):
-        notes.append(
-            "An American with no model takes each curve's zero rate to its expiry as flat."
-        )
-    return notes

@@ -12,6 +12,7 @@ from jaxjd.market.curve import accrued
 from jaxjd.market.market import Market
 
 LEAST_VOL = 1e-3
+TRADING_DAY = 6.5 / 24 / 365  # From the open to the close, in years.
 _INSTANT = 1e-6  # In years.
 
 
@@ -28,6 +29,12 @@ class Options(NamedTuple):
     kind: np.ndarray
     is_american: np.ndarray
     mark: np.ndarray
+    is_last_day: np.ndarray
+    """Whether the account gives it no time to expiry."""
+
+    @property
+    def exercise_value(self) -> np.ndarray:
+        return np.maximum(self.kind * (self.spot - self.strike), 0)
 
     def take(self, index: np.ndarray | slice) -> "Options":
         return Options(*(field[index] for field in self))

@@ -57,6 +57,12 @@ class Tail(NamedTuple):
     dates: "pd.DatetimeIndex"
 
 
+class Shock(NamedTuple):
+    spot: float
+    vol: float
+    pnl: float
+
+
 class PerUnit(NamedTuple):
     """For one unit of each position, along a last axis."""
 
@@ -92,6 +98,8 @@ class AccountRisk:
     _each: PerUnit
     _level: float
     _dates: "pd.DatetimeIndex | None"
+    span: str = ""
+    """Of each of the history's returns, and so of the value at risk, such as 1 trading day."""
 
     def __repr__(self) -> str:
         return f"AccountRisk({len(self.units)} positions on {listed(self._names) or 'nothing'})"
@@ -156,6 +164,15 @@ class AccountRisk:
         units = np.asarray(self.units)
         held = {name: units * x for name, x in figures.items()}
         return self.account.positions.assign(units=units, vol=self._each.vol, **held)
+
+    @property
+    def worst_shock(self) -> Shock:
+        """The cell of the total grid with the least profit: its `spot` and `vol` shocks, and its `pnl`."""
+        grid = np.asarray(self.total.grid)
+        row, column = np.unravel_index(grid.argmin(), grid.shape)
+        return Shock(
+            float(self.spot_shocks[row]), float(self.vol_shocks[column]), float(grid[row, column])
+        )
 
     def worst_days(self, count: int = 10) -> "pd.DataFrame":
         """The days of the history on which the account would lose most.

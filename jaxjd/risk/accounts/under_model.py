@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxjd.implied.volatility import implied_vol
-from jaxjd.market.market import Market
+from jaxjd.market.market import Market, discount_of
 from jaxjd.models.base import Model
 from jaxjd.models.jump_diffusion import BlackScholes
 from jaxjd.pricing import price
@@ -45,8 +45,26 @@ class UnderModel(Valuer):
         # One induction serves every spot, so more cost little, and one shape saves compiling.
         rows = np.pad(moves, ((0, -len(moves) % _SPOTS), (0, 0)))
         market = _moved(self._market, rows + np.zeros(len(self.vols)), years)
-        found = price(model.aged(passed), self._contract.later(passed), market)
-        return np.asarray(found)[: len(moves)]
+        contract, spot = self._contract.later(passed), np.asarray(market.spot)
+        owed = np.asarray(market.escrow(0.0, contract.maturity))
+        is_spent = spot <= owed
+        market = market.replace(spot=np.where(is_spent, self.options.spot + owed, spot))
+        found = np.asarray(price(model.aged(passed), contract, market))
+        if is_spent.any():
+            later = self.options._replace(spot=spot, maturity=np.asarray(contract.maturity))
+            found = np.where(is_spent, _when_dividends_take_all(later, market), found)
+        return found[: len(moves)]
+
+
+def _when_dividends_take_all(options: Options, market: Market) -> np.ndarray:
+    """Values for a share that is worth less than its cash dividends. They are paid until it is worth 0."""
+    assert market.cash_dividends is not None
+    times = np.asarray(market.cash_dividends.times)
+    paid = np.asarray(market.dividend_values(0.0, times[-1])).cumsum()
+    ruin = times[np.searchsorted(paid, options.spot).clip(max=len(times) - 1)]
+    discount = discount_of(market, np.where(options.is_american, ruin, options.maturity))
+    later = (options.kind < 0) * options.strike * np.asarray(discount)
+    return np.maximum(later, options.is_american * options.exercise_value)
 
 
 class AtModelVolatility(Valuer):

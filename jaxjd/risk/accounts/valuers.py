@@ -29,8 +29,11 @@ def choose(
     """Each option is in one of them. They do their work as they are reached."""
     names, by_place = list(markets), list(markets.values())
     has_model = np.array([name in models for name in names], bool)[options.underlying]
+    # In its last hours an option must lose what its mark holds, and not what a model gives it.
+    has_model &= ~options.is_last_day
     yield from _without_model(options.take(~has_model), by_place)
-    for n in np.unique(options.underlying[has_model]):
+    options = options.take(has_model)
+    for n in np.unique(options.underlying):
         name, market = names[n], by_place[n]
         model, maturity = models[name], typical_maturity(account.books[name])
         shocked = under_model.shocked_at(model, market, maturity)
