@@ -13,7 +13,7 @@ from jaxjd.calibration.quotes import Quotes
 from jaxjd.calibration.settings import Settings
 from jaxjd.cli import books, fit_tables, options, output
 from jaxjd.cli.options import option
-from jaxjd.io.books import read_book
+from jaxjd.io.books.read import read_book
 from jaxjd.io.chains.quotes import EXAMPLE, read_quotes
 from jaxjd.io.fits import fit_record, load_fit, set_records, to_json
 from jaxjd.models.serialise import to_dict

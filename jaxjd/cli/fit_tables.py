@@ -5,13 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxjd.calibration.conversion import as_arrays
+from jaxjd.calibration.arbitrage import arbitrages, distinct, leg
+from jaxjd.calibration.conversion import as_arrays, complete
 from jaxjd.calibration.coordinates import by_name
-from jaxjd.calibration.fit import Fit
+from jaxjd.calibration.fit import MOST_ARBITRAGES, Fit
 from jaxjd.calibration.quotes import Quotes
 from jaxjd.cli import books, output
 from jaxjd.contracts.vanilla import European
 from jaxjd.risk.greeks import greeks
+from jaxjd.risk.volatility import black_vega
 
 
 def show(fit: Fit, record: dict[str, Any]) -> None:
@@ -39,8 +41,30 @@ def show(fit: Fit, record: dict[str, Any]) -> None:
         _show_greeks(fit, quotes)
     if "quote_risk" in record:
         books.show_risk_in_quotes(record["quote_risk"])
+    in_tables = []
+    for one in fit.sets:
+        if doubts := one.doubts():
+            _show_arbitrages(jax.tree.map(np.asarray, one.quotes))
+            in_tables += doubts
     for note in record["notes"]:
-        print(output.printable(note))
+        if note not in in_tables:
+            print(output.printable(note))
+
+
+def _show_arbitrages(quotes: Quotes) -> None:
+    found = distinct(arbitrages(quotes))
+    shown, basis = found[:MOST_ARBITRAGES], "prices" if quotes.bid is None else "bids and asks"
+    output.show(
+        f"At their {basis} some quotes admit arbitrage, so no model meets them all"
+        + f". The largest {len(shown)} of {len(found)}" * (len(shown) < len(found)),
+        {
+            "maturity": [quotes.contract.maturity[one.sell] for one in shown],
+            "sell": [leg(quotes, one.sell) for one in shown],
+            "buy": [one.bought(quotes) for one in shown],
+            "profit": [one.profit for one in shown],
+        },
+        {"maturity": ".4f", "profit": ".3g"},
+    )
 
 
 def _show_comparison(rows: list[dict[str, Any]]) -> None:
@@ -95,7 +119,14 @@ def _show_greeks(fit: Fit, quotes: Quotes) -> None:
     calls = European(market.spot * np.exp(np.subtract(*market.flat_rates) * times), times)
     with output.working("Greeks"):
         found = jax.device_get(greeks(fit.model, calls, quotes.market))
-    at_the_money = {"maturity": calls.maturity, "strike": calls.strike} | {
-        n: getattr(found, n) for n in ("price", "delta", "gamma", "theta", "rho")
+    # At the money, a move in the implied volatility is Black's own.
+    vega = black_vega(complete(found.price, None, calls, market)[1], calls, market)
+    table = {"maturity": times, "strike": calls.strike, "price": found.price, "delta": found.delta}
+    table |= {
+        "gamma": found.gamma,
+        "vega": vega / 100,
+        "theta": found.theta / 365,
+        "rho": found.rho,
     }
-    output.show("Greeks of calls at the money forward", at_the_money, {"maturity": ".4f"})
+    title = "Greeks of calls at the money forward. Vega is for a point, theta for a day, and rho for 1.00"
+    output.show(title, table, {"maturity": ".4f"})

@@ -20,6 +20,9 @@ def with_flags(message: str) -> str:
     text = re.sub(r"exercise='(\w+)'", r"--\1", text)
     for argument, flag in (
         ("in_coin=", "--in-coin"),
+        (" when you read it", ""),
+        ("spots='FILE'", "--spots FILE"),
+        ("leave_out_unpriced=True", "--leave-out-unpriced"),
         ("exercise=", "--american"),
         ("dayfirst=True or dayfirst=False", "--day-first or --month-first"),
         ("columns=", "--column"),

@@ -2,9 +2,8 @@
 
 import csv
 import io
-import sys
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.atomic import write_atomically
+from jaxjd._core.progress import progress_bar
 from jaxjd.io.fits import to_json
 
 Columns = Mapping[str, Sequence[Any] | np.ndarray | Array]
@@ -98,13 +98,6 @@ def write_figure(path: Path, figure: Any) -> None:
     write_atomically(path, picture.getvalue())
 
 
-@contextmanager
-def working(label: str) -> Iterator[None]:
-    """Shows a spinner on a terminal's standard error."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    from rich.console import Console
-
-    with Console(stderr=True).status(f"{label} (a first run compiles for some seconds)"):
-        yield
+def working(label: str) -> AbstractContextManager[object]:
+    """Shows on a terminal's standard error that work goes on."""
+    return progress_bar(f"{label} (a first run compiles for some seconds)", None, shown=None)

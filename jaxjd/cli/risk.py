@@ -13,6 +13,7 @@ from jaxjd.io.accounts.read import read_account
 from jaxjd.io.fits import load_fit, to_json
 from jaxjd.io.histories import read_histories
 from jaxjd.io.prices import read_prices
+from jaxjd.io.spots import read_spots
 from jaxjd.risk.accounts.inputs import Payout
 from jaxjd.risk.accounts.measure import account_risk
 from jaxjd.risk.shocks import SPOT_SHOCKS, VOL_SHOCKS
@@ -42,7 +43,7 @@ def risk(
         Words,
         option(
             "Past prices: NAME=FILE, a folder with a file named for each underlying, or a table with"
-            " a column for each or a column of symbols."
+            " a column for each or a column of symbols. Its last prices stand in for missing spots."
         ),
     ] = None,
     horizon: books.Horizon = 0.0,
@@ -68,16 +69,25 @@ def risk(
     as_json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
+    spots: Annotated[
+        Path | None, option("A table of symbols and prices, in place of many --spot.")
+    ] = None,
+    leave_out_unpriced: Annotated[
+        bool, option("Leave out the underlyings that have no price.", "--leave-out-unpriced")
+    ] = False,
 ) -> None:
     """Reports the risk of a whole account: value, Greeks, a grid of shocks, and the tail."""
     fits, sources = _by_name(fit, "--fit"), [_history_source(word) for word in history or ()]
-    options.check_targets([out, plot], [file, *fits.values(), *(path for _, path in sources)])
+    options.check_targets(
+        [out, plot], [file, spots, *fits.values(), *(path for _, path in sources)]
+    )
     if plot:
         from jaxjd import plot as pictures
+    typed = {n: options.one_number(x, "--spot") for n, x in _by_name(spot, "--spot").items()}
     account = read_account(
         file,
         date=date,
-        spots={n: options.one_number(x, "--spot") for n, x in _by_name(spot, "--spot").items()},
+        spots=(read_spots(spots) if spots else {}) | typed,
         currency=currency,
         exercise=books.style(american),
         multiplier=multiplier,
@@ -102,6 +112,7 @@ def risk(
         window=window,
         level=level,
         progress=sys.stderr.isatty(),
+        leave_out_unpriced=leave_out_unpriced,
     )
     record = risk_report.record(found) | {"horizon": horizon}
     if out:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxjd.cli import output
 from jaxjd.cli.messages import with_flags
 from jaxjd.cli.scenario_sources import day_name, grid_names
-from jaxjd.risk.accounts.account import LeftOut
+from jaxjd.risk.accounts.account import LeftOut, coverage
 from jaxjd.risk.accounts.report import AccountRisk, Exposure, Total
 
 if TYPE_CHECKING:
@@ -75,14 +75,14 @@ def sheets(risk: AccountRisk) -> dict[str, Table]:
 
 def show(risk: AccountRisk) -> None:
     account, each, tail = risk.account, risk.underlyings, risk.tail
+    _show_summary(risk)
     largest = sorted(each, key=lambda name: -np.abs(each[name].grid).max())[:_SHOWN]
-    rows = [each[name]._asdict() for name in largest] + [risk.total._asdict()]
-    places = {"spot": 2, "delta": 1, "gamma": 3}
+    rows = [_as_quoted(each[name]) for name in largest] + [_as_quoted(risk.total)]
+    places = {"spot": 2, "delta": 1, "gamma": 3, "theta": 1, "vega": 1}
     output.show(
         "Value and Greeks"
-        + (f" on {account.date}" if account.date else "")
         + f", for the largest {len(largest)} of {len(each)}" * (len(largest) < len(each))
-        + ". Delta is in shares, theta for a year, and vega for 1.00",
+        + ". Delta is in shares, theta for a day, and vega for a point",
         {"underlying": [*largest, "Total"]}
         | {
             name: [_number(row.get(name), places.get(name, 0)) for row in rows] for name in _FIGURES
@@ -102,8 +102,7 @@ def show(risk: AccountRisk) -> None:
     if tail:
         shares = sorted(tail.shares.items(), key=lambda share: -abs(float(share[1])))[:_SHOWN]
         output.show(
-            f"Over {len(tail.pnl):,} past returns, at {100 * tail.level:g}%, value at risk is"
-            f" {float(tail.value_at_risk):,.0f} and expected shortfall {float(tail.expected_shortfall):,.0f}",
+            "Each underlying's share of the expected shortfall",
             {"underlying": [name for name, _ in shares], "shortfall": [x for _, x in shares]},
             {"shortfall": "z,.0f"},
         )
@@ -111,15 +110,40 @@ def show(risk: AccountRisk) -> None:
         output.show("The worst days, and what loses most on each", worst, {"pnl": "z,.0f"})
     if account.left_out:
         _show_left_out(account.left_out)
-    unknown = sum(x.value is None or x.exchange_rate is None for x in account.left_out)
-    print(
-        f"With cash of {account.cash:,.2f}, the report covers {float(risk.total.value) + account.cash:,.2f}."
-        f" That is {account.covered:.1%} of the account"
-        + f", apart from {unknown} holding{'s' * (unknown > 1)} of unknown value" * bool(unknown)
-        + ".",
-        *(f"- {output.printable(note)}" for note in _notes(risk)),
-        sep="\n",
+    for note in _notes(risk):
+        print(f"- {output.printable(note)}")
+
+
+def _show_summary(risk: AccountRisk) -> None:
+    account, total, worst = risk.account, _as_quoted(risk.total), risk.worst_shock
+    rows = [
+        (
+            "Value",
+            total["value"] + account.cash,
+            f"With cash of {account.cash:,.0f}. It is {coverage(account)}",
+        ),
+        ("Delta", total["cash_delta"], "In cash"),
+        ("Gamma", total["cash_gamma"], "The gain in that delta for a rise of 1%"),
+        ("Vega", total["vega"], "For a point of volatility"),
+        ("Theta", total["theta"], "For a calendar day"),
+        ("Worst shock", worst.pnl, grid_names([worst.spot], [worst.vol])[0].capitalize()),
+    ]
+    if tail := risk.tail:
+        basis = f"At {100 * tail.level:g}% over {risk.span}, from {len(tail.pnl):,} past returns"
+        rows += [
+            ("Value at risk", tail.value_at_risk, f"{basis}. Volatilities stay put"),
+            ("Expected shortfall", tail.expected_shortfall, "The mean loss in that tail"),
+        ]
+    output.show(
+        "The account" + (f" on {account.date}" if account.date else ""),
+        dict(zip(("figure", "amount", "meaning"), zip(*rows, strict=True), strict=True)),
+        {"amount": "z,.0f"},
     )
+
+
+def _as_quoted(figures: Exposure | Total) -> dict[str, Any]:
+    """In a trader's units: theta for a day, and vega for a point."""
+    return figures._asdict() | {"theta": figures.theta / 365, "vega": figures.vega / 100}
 
 
 def _show_left_out(left_out: tuple[LeftOut, ...]) -> None:

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxjd._core.alerts import warn
 from jaxjd.contracts.book import Underlying
 from jaxjd.io.prices import read_prices
 from jaxjd.io.shocks import read_shocks
+from jaxjd.market import history
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.risk.batch import as_batch
@@ -52,9 +54,14 @@ def from_grid(
     return _described(names, shock_vol(model, vol, market, maturity), markets, model, market)
 
 
-def from_history(path: Path, window: int, model: Model, market: Market) -> Scenarios:
+def from_history(
+    path: Path, window: int, horizon: float, level: float, model: Model, market: Market
+) -> Scenarios:
     prices = read_prices(path)
-    markets = market.replace(spot=market.spot * (1 + overlapping_returns(prices, window)))
+    moves = overlapping_returns(prices.to_numpy(), window)  # The reader has named any split.
+    for doubt in history.doubts_of_tail(prices.index, window, horizon, level):
+        warn(doubt)
+    markets = market.replace(spot=market.spot * (1 + moves))
     return _described(
         [*map(day_name, prices.index[window:])],
         model,

@@ -13,7 +13,7 @@ from jaxjd.cli import scenario_sources as sources
 from jaxjd.cli.options import option
 from jaxjd.contracts.book import Book
 from jaxjd.engines.base import Method
-from jaxjd.io.books import read_book
+from jaxjd.io.books.read import read_book
 from jaxjd.io.chains.quotes import read_quotes
 from jaxjd.io.fits import to_json
 from jaxjd.market.curve import Curve
@@ -119,7 +119,12 @@ def scenarios(
         made = sources.from_table(shocks, model, market, maturity)
     elif history:
         made = sources.from_history(
-            history, window_for(horizon) if window is None else window, model, market
+            history,
+            window_for(horizon) if window is None else window,
+            horizon,
+            level,
+            model,
+            market,
         )
     else:
         made = sources.from_grid(*axes, model, market, maturity)

@@ -8,6 +8,7 @@ from matplotlib.ticker import StrMethodFormatter
 from jaxjd._core.types import Floats
 from jaxjd.plot.panels import GREY, Axes, Figure, new_panels, percent
 from jaxjd.plot.risk import profits, scenario_grid
+from jaxjd.risk.accounts.account import coverage
 from jaxjd.risk.accounts.report import AccountRisk
 
 _MOST_BARS, _MOST_LINES = 12, 6
@@ -29,23 +30,26 @@ def account_risk(risk: AccountRisk) -> Figure:
         >>> figure = jd.plot.account_risk(jd.account_risk(account, rate=0.04))
     """
     each, tail, account = risk.underlyings, risk.tail, risk.account
-    figure, panels = new_panels(6 if tail else 4, columns=2, size=(5.6, 3.1))
+    figure, panels = new_panels(6 if tail else 4, columns=2, size=(6.2, 3.3))
     scenario_grid(risk.total.grid, risk.spot_shocks.tolist(), risk.vol_shocks.tolist(), panels[0])
     panels[0].set(title="Profit when every underlying moves", ylabel="Volatility, in points")
     panels[0].tick_params(axis="x", labelsize="small")
     _against_spot(panels[1], risk)
     _bars(panels[2], "Delta, in cash", {name: x.cash_delta for name, x in each.items()})
-    _bars(panels[3], "Vega, for one point", {name: x.vega / 100 for name, x in each.items()})
+    _bars(panels[3], "Vega, for a point", {name: x.vega / 100 for name, x in each.items()})
     if tail:
         profits(tail.pnl, tail.level, panels[4])
-        panels[4].set(title=f"Profit over {len(tail.pnl):,} past returns", ylabel="Days")
+        title = f"Profit over {risk.span}, in {len(tail.pnl):,} past returns"
+        panels[4].set(title=title, ylabel="Returns", xlabel="Profit, if volatilities stay put")
         panels[4].margins(y=0.25)
         _in_money(panels[4])
         _bars(panels[5], "Share of expected shortfall", tail.shares)
+    total, worst = risk.total, risk.worst_shock
     figure.suptitle(
-        f"Positions worth {risk.total.value:,.0f} and cash of {account.cash:,.0f}"
+        f"Positions worth {total.value:,.0f} and cash of {account.cash:,.0f}"
         + (f" on {account.date}" if account.date else "")
-        + (f", {account.covered:.1%} of the known value" if account.left_out else "")
+        + f": {coverage(account)}\nDelta {total.cash_delta:z,.0f} in cash, vega {total.vega / 100:z,.0f}"
+        f" for a point, theta {total.theta / 365:z,.0f} for a day, worst shock {worst.pnl:z,.0f}"
     )
     return figure
 

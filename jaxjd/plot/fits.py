@@ -1,10 +1,11 @@
 """Pictures of a fit against its quotes."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxjd.calibration import deltas
 from jaxjd.calibration.fit import Fit
 from jaxjd.calibration.quotes import Quotes, as_sets
 from jaxjd.contracts.vanilla import European
@@ -12,7 +13,18 @@ from jaxjd.contracts.variance import VixFuture
 from jaxjd.implied.volatility import implied_vol
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.plot.panels import GREY, Axes, Figure, figure_of, new_panels, one_panel, percent, term
+from jaxjd.plot.panels import (
+    GREY,
+    Axes,
+    Figure,
+    figure_of,
+    legend_below,
+    new_panels,
+    one_panel,
+    percent,
+    tenor,
+    term,
+)
 from jaxjd.pricing import evaluate, price
 
 
@@ -20,6 +32,7 @@ def smiles(fits: Fit | list[Fit], quotes: Quotes | Sequence[Quotes], expiries: i
     """Each fit's implied volatilities against the quotes, for up to `expiries` evenly chosen ones.
 
     A bar runs from each bid to its ask, and a cross marks where the first fit is outside it.
+    Quotes from a table by delta are drawn by tenor and delta.
 
     Args:
         fits: One fit, or a list.
@@ -44,7 +57,10 @@ def smiles(fits: Fit | list[Fit], quotes: Quotes | Sequence[Quotes], expiries: i
             _draw_smiles(used, own, fits, prices, one)
         else:
             _draw_prices(used[0], fits, prices, one)
-        used[0].legend(frameon=False, fontsize="small")
+    legend_below(figure)
+    listed = sum(len(np.unique(one.contract.maturity)) if _has_smiles(one) else 1 for one in sets)
+    if listed > len(figure.axes):
+        figure.suptitle(f"{len(figure.axes)} of the {listed} expiries, evenly chosen")
     return figure
 
 
@@ -89,19 +105,36 @@ def _draw_smiles(
     for panel, time in zip(panels, times, strict=True):
         shown = np.flatnonzero(maturity == time)
         shown = shown[np.argsort(strike[shown])]
-        x, size = strike[shown], 6 if quotes.bid is None else 2
+        place = _axis(panel, quotes[shown])
+        x, size = place(strike[shown]), 6 if quotes.bid is None or quotes.delta else 2
         panel.plot(x, vol[shown], ".", color=GREY, ms=size, label="Market")
         for fit, own, label in zip(fits, fitted, labels, strict=True):
-            line = _smile(fit.model, quotes[shown]) if quotes.is_european else (x, own[shown])
-            panel.plot(*line, lw=1.4, label=label)
+            line = (
+                _smile(fit.model, quotes[shown])
+                if quotes.is_european
+                else (strike[shown], own[shown])
+            )
+            panel.plot(place(line[0]), line[1], lw=1.4, label=label)
         if quotes.bid is not None and quotes.ask is not None:
             low, high = (quotes.vols_at(side)[shown] for side in (quotes.bid, quotes.ask))
             panel.vlines(x, np.nan_to_num(low), high, GREY, lw=1, label="Bid to ask")
             missed = ((prices[0] < quotes.bid) | (prices[0] > quotes.ask))[shown]
             panel.plot(x[missed], vol[shown][missed], "x", color="C3", ms=4, label="Missed")
-        panel.set(title=name + term(time), xlabel="Strike")
+        panel.set_title(tenor(time) if quotes.delta else name + term(time))
         panel.yaxis.set_major_formatter(percent())
     panels[0].set_ylabel(axis)
+
+
+def _axis(panel: Axes, expiry: Quotes) -> Callable[[np.ndarray], np.ndarray]:
+    """Labels the axis for one expiry's quotes, by rising strike, and gives each strike's place on it."""
+    if expiry.delta is None:
+        panel.set_xlabel("Strike")
+        panel.locator_params(axis="x", nbins=4)
+        return lambda strike: strike
+    places = np.arange(len(expiry))
+    panel.set_xticks(places, deltas.labels(expiry), size="small" if len(expiry) < 8 else "xx-small")
+    panel.set_xlabel(f"{expiry.delta.capitalize()} delta")
+    return lambda strike: np.interp(strike, expiry.contract.strike, places)
 
 
 def _on_futures_of(model: Model, quotes: Quotes) -> Quotes:
@@ -125,7 +158,8 @@ def _draw_prices(panel: Axes, fits: list[Fit], prices: list[np.ndarray], quotes:
 def _smile(model: Model, expiry: Quotes) -> tuple[np.ndarray, np.ndarray]:
     """The model's volatilities on a fine grid across one expiry's strikes."""
     quoted, maturity = expiry.contract.strike, expiry.contract.maturity[0]
-    strike = np.linspace(0.995 * quoted.min(), 1.005 * quoted.max(), 128)
+    margin = 0 if expiry.delta else 0.005
+    strike = np.linspace((1 - margin) * quoted.min(), (1 + margin) * quoted.max(), 128)
     forward = np.median(quoted * np.exp(-expiry.log_moneyness()))
     options, market = European(strike, maturity, np.where(strike < forward, -1, 1)), Market(forward)
     with warnings.catch_warnings(action="ignore"):

@@ -36,8 +36,33 @@ def figure_of(panel: Axes) -> Figure:
     return cast(Figure, panel.figure)
 
 
+def legend_below(figure: Figure) -> None:
+    """One for all the panels, where it covers nothing."""
+    pairs = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in figure.axes)
+    entries = {label: handle for each in pairs for handle, label in each}
+    across = min(len(figure.axes), 2) if len(figure.axes) < 3 or len(entries) > 4 else 4
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=across,
+        frameon=False,
+        fontsize="small",
+    )
+    figure.set_figheight(figure.get_figheight() + 0.22 * -(-len(entries) // across))
+
+
 def term(maturity: float) -> str:
-    return f"{maturity * 365:.0f} days" if maturity < 1 else f"{maturity:.2f} years"
+    if (days := maturity * 365) < 0.95:
+        return f"{24 * days:.2g} hours"
+    return f"{days:.0f} day{'s' * int(days >= 1.5)}" if maturity < 1 else f"{maturity:.2f} years"
+
+
+def tenor(maturity: float) -> str:
+    """As a currency desk says it, such as 3M, if it is a whole number of years, months or weeks."""
+    counts = {"Y": maturity, "M": 12 * maturity, "W": 365 / 7 * maturity}
+    whole = (f"{x:.0f}{unit}" for unit, x in counts.items() if x > 0.5 and abs(x - round(x)) < 1e-6)
+    return next(whole, term(maturity))
 
 
 def percent() -> PercentFormatter:

@@ -8,6 +8,9 @@ from jaxjd._core.types import Numeric
 from jaxjd.plot.panels import Axes, Figure, figure_of, one_panel
 from jaxjd.risk.tail import expected_shortfall, value_at_risk
 
+_MOST_CELLS = 15  # Along a side. Past that, their values would not be legible.
+_UNITS = ((1e9, "bn"), (1e6, "m"), (1e3, "k"))
+
 
 def profits(pnl: Numeric, level: float = 0.99, axes: Axes | None = None) -> Figure:
     """The distribution of profit, with its tail marked.
@@ -47,10 +50,17 @@ def _amount(loss: float) -> str:
     return f"{loss:,.0f}" if abs(loss) >= 1000 else f"{loss:.4g}"
 
 
+def _in_cell(value: float, largest: float) -> str:
+    """With about three digits for the largest, in one unit for all the cells."""
+    unit, suffix = next((one for one in _UNITS if largest >= 10 * one[0]), (1.0, ""))
+    places = max(2 - int(np.floor(np.log10(largest / unit))), 0)
+    return f"{value / unit:z,.{places}f}{suffix}" if np.isfinite(value) else ""
+
+
 def scenario_grid(
     pnl: Numeric, spots: Sequence[float], vols: Sequence[float], axes: Axes | None = None
 ) -> Figure:
-    """Profit over a grid of shocks, as a heat map.
+    """Profit over a grid of shocks, as a heat map with the value in each cell.
 
     Args:
         pnl: With a row for each shock to the spot, and a column for each to the volatility.
@@ -71,5 +81,11 @@ def scenario_grid(
     panel.set_yticks(range(len(vols)), [f"{100 * x:+g}" for x in vols])
     panel.set(xlabel="Spot", ylabel="Volatility at the money, in points")
     panel.grid(False)
+    size = min(8, 66 / len(spots))
+    for (row, column), value in np.ndenumerate(values) if max(values.shape) <= _MOST_CELLS else ():
+        colour = "white" if abs(value) > 0.6 * extent else "black"
+        panel.text(
+            column, row, _in_cell(value, extent), ha="center", va="center", color=colour, size=size
+        )
     figure_of(panel).colorbar(image, label="Profit")
     return figure_of(panel)

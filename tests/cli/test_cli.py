@@ -293,3 +293,15 @@ def test_sampled_greeks_come_with_their_errors(run):
     }
     for name in ("gamma", "d_sigma"):
         close(found[name], exact[name], 4 * np.array(found[f"{name}_error"]), 0.005)
+
+
+def test_the_demo_is_in_short_lines_and_shows_vega(run):
+    lines = run("calibrate --example --model bs").splitlines()
+    assert max(map(len, lines)) < 100 and any(
+        line.split()[:3] == ["maturity", "sell", "buy"] for line in lines
+    )
+    header = next(n for n, line in enumerate(lines) if "vega" in line.split())
+    first = dict(zip(lines[header].split(), map(float, lines[header + 2].split()), strict=True))
+    # At the money a price is nearly in proportion to the volatility, which is about 70 points.
+    sigma = run("calibrate --example --model bs --json")["model"]["sigma"]
+    close(first["vega"], first["price"] / sigma / 100, rtol=0.01)

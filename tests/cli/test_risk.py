@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 
 import numpy as np
@@ -30,6 +31,11 @@ def test_the_json_has_quantlibs_figures(run):
     assert record["positions"][1]["expiry"] == "2026-04-17" and record["date"] == "2026-03-02"
     text = run(SAMPLE)
     assert "taken to be American" in text and "apart from 1 holding of unknown value" in text
+    vega, theta = record["total"]["vega"] / 100, record["total"]["theta"] / 365
+    assert text.startswith("The account on 2026-03-02") and record["covered"] is None
+    assert re.search(
+        rf"Vega +{vega:,.0f}  For a point.*\nTheta +{theta:,.0f}  For a calendar day", text
+    )
 
 
 def test_a_history_may_be_wide_long_a_folder_or_named_files(run, tmp_path):
@@ -51,6 +57,7 @@ def test_a_history_may_be_wide_long_a_folder_or_named_files(run, tmp_path):
         close(sum(record["shortfall_shares"].values()), record["expected_shortfall"], 1e-8)
     text = run(f"{SAMPLE} --history prices --plot page.png --out risk.xlsx")
     assert record["worst_days"]["date"][0] in text
+    assert re.search("Value at risk .* over 1 trading day.* Volatilities stay put", text[:900])
     assert (tmp_path / "page.png").read_bytes().startswith(b"\x89PNG")
     sheets = pd.read_excel("risk.xlsx", sheet_name=None)
     close(sheets["worst_days"]["pnl"], np.sort(tail.pnl)[:10], 1e-8)
@@ -80,6 +87,14 @@ def test_a_fit_and_dividends_reach_their_underlying(run):
     market = jd.Market(187.4, 0.04, cash_dividends=jd.Dividends([0.1, 0.35], [1, 1]))
     vol = jd.implied_vol(2.99, jd.European(200, 46 / 365), market)
     close(record["positions"][1]["vol"], vol, 1e-9)
+
+
+def test_spots_come_from_a_file_or_are_left_out(run, tmp_path):
+    (tmp_path / "spots.csv").write_text("Symbol,Price\nQRS,63.1")
+    command = "risk account.csv --rate 0.04"
+    assert re.search("--spots FILE.*--leave-out-unpriced", run(command, 1))
+    assert run(f"{command} --spots spots.csv --json")["underlyings"]["QRS"]["spot"] == 63.1
+    assert list(run(f"{command} --leave-out-unpriced --json")["underlyings"]) == ["XYZ", "XY"]
 
 
 def test_mistakes_name_the_flag(run):
