@@ -1,4 +1,4 @@
-"""`PiecewiseJumpDiffusion` between the bids and asks of three real chains."""
+"""`PiecewiseJumpDiffusion` between the bids and asks of four real chains."""
 
 from argparse import Namespace
 
@@ -11,9 +11,13 @@ from benchmarks.quantlib_fit import HESTON_START
 from benchmarks.timing import duration, race, ratio, table, timed
 
 _CHAINS = {
-    "SPX, March 2026": (SPX_2026, None),
-    "SPX, March 2020": (SPX, None),
-    "Deribit BTC": ("deribit_2025-12-30T173115Z.csv", "BTC"),
+    "SPX, March 2026": (SPX_2026, {}),
+    "SPX, March 2020": (SPX, {}),
+    "SPY, September 2025": (
+        "cboe_spy_2025-09-25_quotedata.csv",
+        {"exercise": "american", "rate": 0.04},
+    ),
+    "Deribit BTC": ("deribit_2025-12-30T173115Z.csv", {"underlying": "BTC"}),
 }
 
 
@@ -50,8 +54,8 @@ def _row(name: str, quotes: jd.Quotes) -> list[object]:
 
 def run(options: Namespace) -> None:
     chains = {
-        name: jd.read_quotes(options.data / file, underlying=underlying)
-        for name, (file, underlying) in _CHAINS.items()
+        name: jd.read_quotes(options.data / file, **arguments)
+        for name, (file, arguments) in _CHAINS.items()
     }
     header = ["Chain", "Quotes", "Inside", "Held out", "Heston", "Redrawn", "First call", "Warm"]
     table("Fits inside the spread", header, [_row(*chain) for chain in chains.items()])

@@ -1,5 +1,6 @@
 """The README, the docs and the examples, run as a reader would."""
 
+import calendar
 import io
 import re
 import runpy
@@ -67,7 +68,7 @@ def test_the_page_on_accounts_prints_what_it_shows(capsys):
     assert command in blocks("README.md", "sh")
     with pytest.raises(SystemExit, match="0"):
         cli.main(shlex.split(command)[1:])
-    assert "expected shortfall 6,819" in capsys.readouterr().out
+    assert re.search("Expected shortfall +6,819", capsys.readouterr().out)
 
 
 @slow
@@ -291,6 +292,15 @@ def test_the_autocallable_example():
     close(np.trapezoid(greeks.delta, spots), greeks.price[-1] - greeks.price[0], 2e-3)
     assert names["risk"].sum() < 0  # The holder has sold a put.
     assert Path("autocallable.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_bibliography_has_each_work_that_the_code_cites():
+    source = " ".join(path.read_text() for path in (ROOT / "jaxjd").rglob("*.py"))
+    cited = set(re.findall(r"([A-ZÀ-Þ][a-zß-ž]+)(?:'s)?\s+\(?((?:19|20)\d\d)[),;]", source))
+    listed = (ROOT / "docs" / "bibliography.md").read_text()
+    assert len(cited) > 50
+    works = [f"{name} ({year})" for name, year in cited if name not in calendar.month_name]
+    assert not [work for work in works if work not in listed]
 
 
 def test_the_notes_file_is_read():

@@ -117,7 +117,7 @@ def _draw_smiles(
             panel.plot(place(line[0]), line[1], lw=1.4, label=label)
         if quotes.bid is not None and quotes.ask is not None:
             low, high = (quotes.vols_at(side)[shown] for side in (quotes.bid, quotes.ask))
-            panel.vlines(x, np.nan_to_num(low), high, GREY, lw=1, label="Bid to ask")
+            panel.vlines(x, np.nan_to_num(low), high, GREY, lw=1, zorder=1, label="Bid to ask")
             missed = ((prices[0] < quotes.bid) | (prices[0] > quotes.ask))[shown]
             panel.plot(x[missed], vol[shown][missed], "x", color="C3", ms=4, label="Missed")
         panel.set_title(tenor(time) if quotes.delta else name + term(time))

@@ -47,7 +47,8 @@ def as_text(name: str, data: bytes, encoding: str | None) -> Text:
         raise ValueError(f"{name} is not valid {encoding}. Pass another encoding=") from None
     if "\0" in text:
         raise ValueError(
-            f"{name} is not a text table, a workbook or Parquet. Save it as one of those"
+            f"{name} holds NUL bytes, so it is not a text table, a workbook or Parquet. Save it as"
+            " one of those"
         )
     is_certain = encoding or text.isascii() or used.lower().startswith("utf")
     return Text(text.encode(errors="replace"), "" if is_certain else used)
