@@ -28,6 +28,13 @@ def test_errors_match_standard_errors_at_a_day_and_with_rare_jumps():
         assert standard_errors.scores(model, DAY).max() < 1.5
 
 
+@slow
+def test_gamma_on_the_peak_of_a_sharp_law():
+    """The price bends over far less than the law's deviation, so a bump of that size is biased."""
+    for maturity in (DAY, 0.25):
+        assert standard_errors.scores(standard_errors.MODELS["NIG"][1], maturity)[0, 2] < 1.5
+
+
 RARE = {
     "Kou": TYPICAL["Kou"].replace(intensity=0.02),
     "VarianceGamma": TYPICAL["VarianceGamma"].replace(nu=2.0),

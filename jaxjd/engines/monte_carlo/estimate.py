@@ -21,6 +21,8 @@ from jaxjd.engines.monte_carlo.skeleton import CHUNK, REPLICATES, Skeleton
 # The pilot's paths are this much wider than the true ones, so that the controls fit the tails too.
 _PILOT_WIDTH = 1.3
 _LEAST_JUMPS = 0.1  # For each path. It adds about a tenth to the variance of the paths with none.
+_SORTED = 1024  # So many paths give the quartiles.
+_PEAKED = 1.1  # A law is peaked if they are fewer deviations apart than this. A normal's are 1.35.
 _ROUND = 0.5  # Seconds for which a long run works, before Python can see an interrupt.
 
 
@@ -165,9 +167,16 @@ def _add_chunks(inputs: Inputs, plan: Plan, lessons: _Lessons, sums: _Sums, span
 
 
 def _spread(x: Array, shares: Array) -> Array:
-    """By the mean distance, which rare jumps swell far less than they do the standard deviation."""
+    """By the mean distance, which rare jumps swell far less than they do the standard deviation.
+
+    A law with a sharp peak bends a price over less than that, which its quartiles show.
+    """
     x = jnp.clip(x, -3, 3)
-    return np.sqrt(np.pi / 2) * shares @ abs(x - shares @ x)
+    whole = np.sqrt(np.pi / 2) * shares @ abs(x - shares @ x)
+    order = jnp.argsort(x[:_SORTED])
+    below = jnp.cumsum(shares[order])
+    lower, upper = x[order[(below[:, None] < below[-1] * np.array([0.25, 0.75])).sum(0)]]
+    return jnp.clip((upper - lower) / _PEAKED, whole / 4, whole)
 
 
 def _paid(walker: Walker, policy: Policy | None) -> _Paid:
