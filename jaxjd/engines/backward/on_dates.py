@@ -7,7 +7,6 @@ from jaxjd._core.types import Floats
 from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.observations import Date, Values
 from jaxjd.engines.backward import fourier_carrier, variance_carrier
-from jaxjd.engines.backward.comparisons import Declared
 from jaxjd.engines.backward.induction import Induction
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
@@ -33,6 +32,9 @@ def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> t
     (model, tol), scale = shared, scale_of(contract, market)
     if contract.keeps_payoff:
         return carried(model, Induction(contract.on_date, dates_of(contract), market), scale * tol)
+    # It needs jax.extend, which may change between releases. No built-in contract should.
+    from jaxjd.engines.backward.comparisons import Declared
+
     hook = Declared(contract.on_date)
     induction = Induction(hook, dates_of(contract), market)
     price, error = carried(model, induction, scale * tol, is_trusted=False)

@@ -78,7 +78,7 @@ def by_row_on_host(
     order = np.argsort(np.concatenate(rows))
     whole: Any = [np.concatenate(parts)[order] for parts in zip(*found, strict=True)]
     value, error = whole
-    return value.reshape(*shape, *value.shape[1:]), error.reshape(shape)
+    return value.reshape(shape + value.shape[1:]), error.reshape(shape)
 
 
 def _shared_fields(inputs: Inputs, common: Collection[str]) -> list[Array]:
