@@ -31,7 +31,7 @@ def read_histories(path: Path, names: Collection[str]) -> dict[str, "pd.Series"]
         return {
             wanted[stem]: prices.read_prices(file) for stem, file in zip(stems, files, strict=True)
         }
-    grid = sources.load(path)
+    grid = sources.load(path, takes_encoding=False)
     for row in grid.rows[:50]:
         named = {n: wanted[_plain(x)] for n, x in enumerate(row.cells) if _plain(x) in wanted}
         if named and not any(isinstance(x, float) or x[:1].isdigit() for x in row.cells):

@@ -26,7 +26,7 @@ def read_shocks(
     base = chart.by_name(model)
     fields = {strict.path_key(name): name for name in (*base, "spot", "vol", "rate", "dividend")}
     wanted = f"a name column and any of {', '.join(fields.values())}"
-    grid = sources.load(source)
+    grid = sources.load(source, takes_encoding=False)
     table, columns = strict.table(grid, {*fields, *_LABELS}, wanted)
     if unknown := [
         table.header[n] for h, n in columns.items() if h not in (*fields, *strict.LABELS)

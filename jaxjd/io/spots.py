@@ -13,7 +13,7 @@ _NAMES, _PRICES = ("symbol", "underlying", "description"), ("spot", "mark")
 
 def read_spots(source: Source) -> dict[str, float]:
     """Under the headers that a table of positions has, or else in two columns. An empty price is none."""
-    grid = sources.load(source)
+    grid = sources.load(source, takes_encoding=False)
     section = _section(grid)
     decimal, found = decimal_of(grid, section.rows, None), dict[str, float]()
     meaning, header = next(filter(section.has, _PRICES)), [*map(key, section.header.cells)]

@@ -135,10 +135,16 @@ def test_scenarios_keep_names_as_text(run, tmp_path):
 
 
 def test_names_in_a_code_page_are_not_guessed_in_silence(tmp_path):
-    (tmp_path / "shocks.csv").write_bytes("name,spot\nKrach à Paris,-0.2\n".encode("cp1252"))
+    def names(name, encoding):
+        (tmp_path / "shocks.csv").write_bytes(f"name,spot\n{name},-0.2\n".encode(encoding))
+        return read_shocks(tmp_path / "shocks.csv", *jd.load_fit(SAVED)[:2])[0]
+
     with pytest.warns(UserWarning, match="Windows-1252"):
-        names, _, _ = read_shocks(tmp_path / "shocks.csv", *jd.load_fit(SAVED)[:2])
-    assert names == ["Krach à Paris"]
+        assert names("Crise financière", "cp1252") == ["Crise financière"]
+    # Alone, the byte of à is a word in Russian too. The remedy that is offered must then work.
+    with pytest.warns(UserWarning, match=r"save it as UTF-8\).*'Krach . Paris'"):
+        names("Krach à Paris", "cp1252")
+    assert names("Krach à Paris", "utf-8") == ["Krach à Paris"]
 
 
 @pytest.mark.slow

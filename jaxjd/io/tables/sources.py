@@ -25,22 +25,29 @@ def load(
     encoding: str | None = None,
     sheet: str | None = None,
     cells: str | None = None,
+    takes_encoding: bool = True,
 ) -> Grid:
-    """Reads delimited text, JSON, Parquet, xlsx or xls, alone or in a gzip or zip; or a DataFrame."""
+    """Reads delimited text, JSON, Parquet, xlsx or xls, alone or in a gzip or zip; or a DataFrame.
+
+    `takes_encoding` says whether the user can name one for this file, so that a message may suggest it.
+    """
+    remedy = "save it as UTF-8" + " or pass encoding=" * takes_encoding
     if hasattr(source, "itertuples"):
         grid = frames.from_frame("the DataFrame", source)
     elif isinstance(source, str | os.PathLike):
         with open(source, "rb") as file:
-            grid = _from_file(Path(source).name, file, encoding, sheet)
+            grid = _from_file(Path(source).name, file, encoding, sheet, remedy)
     elif hasattr(source, "read"):
         name = Path(str(getattr(source, "name", "the input"))).name
-        grid = _from_file(name, cast(IO[bytes], source), encoding, sheet)
+        grid = _from_file(name, cast(IO[bytes], source), encoding, sheet, remedy)
     else:
         raise TypeError(f"source must be a path or a DataFrame, not {type(source).__name__}")
     return grid if cells is None else grid.within(cells)
 
 
-def _from_file(name: str, file: IO[bytes], encoding: str | None, sheet: str | None) -> Grid:
+def _from_file(
+    name: str, file: IO[bytes], encoding: str | None, sheet: str | None, remedy: str
+) -> Grid:
     data = read_limited(name, file)
     try:
         if data.startswith(_GZIP):
@@ -56,7 +63,7 @@ def _from_file(name: str, file: IO[bytes], encoding: str | None, sheet: str | No
         return frames.from_parquet(name, data)
     data, guess = delimited.as_text(name, data, encoding)
     # A wrong guess shows as a bad header or number, so every message about the file says what it was.
-    name += f" (read as {guess}; if that is wrong, pass encoding=)" * bool(guess)
+    name += f" (read as {guess}; if that is wrong, {remedy})" * bool(guess)
     grid = frames.from_json(name, data) if frames.is_json(data) else delimited.read(name, data)
     return grid._replace(is_guessed=bool(guess))
 
