@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxjd._core.alerts import AccuracyWarning
 from jaxjd._core.domains import Above, Below, Between, NonNegative, Positive, Real
-from jaxjd._core.program_cache import enable_cache
+from jaxjd._core.programs.cache import enable_cache
 from jaxjd._core.records import parameter
 from jaxjd._numerics.laplace import invert_laplace
 from jaxjd.calibration.calibrate import calibrate

@@ -16,7 +16,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxjd._core import program_cache
+from jaxjd._core.programs import cache as program_cache
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -1,4 +1,4 @@
-"""Pytrees, parameters and their domains, errors, and compiling."""
+"""Pytrees, parameters and their domains, errors, devices, and compiled programs."""
 
 import hashlib
 from pathlib import Path

@@ -1,6 +1,7 @@
 """The device on which a call runs: that of its committed inputs, or else JAX's default."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,11 +13,24 @@ from jaxjd._core.pytree import is_traced
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+AS_ACCELERATOR = os.environ.get("JAXJD_ACCELERATOR") == "1"
+"""Whether a CPU takes the accelerator's route, so that the route can be tested without one."""
+
 
 def default_device() -> Any:
     """This thread's, as `jax.default_device` sets it."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def on_accelerator() -> bool:
+    """Whether work should go in batches that fill a device, and not in pieces that fit a cache."""
+    return AS_ACCELERATOR or (_has_a_choice() and default_device().platform != "cpu")
+
+
+def by_device(cpu: Result, accelerator: Result) -> Result:
+    """The size, or other setting, that suits the default device."""
+    return accelerator if on_accelerator() else cpu
 
 
 def other_device(value: object) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjd._core.compiling import at_top_level
+from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.types import Tree
 
 _ALIGNMENT = 64  # Bytes. On a CPU, JAX adopts an array that starts at a multiple of this.

@@ -2,7 +2,7 @@
 
 XLA calls the C library once per element for these in float64, which also keeps the loop around them
 scalar. The series below are plain arithmetic and good to a few ulp. Other devices and float32 use
-XLA's own functions. Differentiate the wrappers in `complex_math`, not these.
+XLA's own functions.
 """
 
 import math
@@ -13,6 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.interpreters import ad, batching
+
+from jaxjd._numerics.platforms import by_platform
 
 # π/2 in three pieces. The first two have short mantissas, so their multiples are exact.
 _HALF_PI = (1.5707963109016418, 1.5893254712295857e-08, 6.123233995736766e-17)
@@ -29,21 +32,42 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     return total
 
 
-def _on_cpu_instead_of(native: Callable[..., Any]) -> Callable[..., Callable[..., Any]]:
+def _on_cpu_instead_of(
+    native: Callable[..., Any], results: int = 1
+) -> Callable[..., Callable[..., Any]]:
     def decorate(series: Callable[..., Any]) -> Callable[..., Any]:
-        @jax.jit
+        def listed(function: Callable[..., Any]) -> Callable[..., list[Array]]:
+            return lambda *args: jax.tree.leaves(function(*args))
+
+        def batched(_: object, args: Sequence[Array], axes: Sequence[int | None]) -> Any:
+            if len(set(axes)) == 1:
+                return primitive.bind(*args), [axes[0]] * results
+            return batched(_, jax.vmap(lambda *args: args, tuple(axes))(*args), [0])
+
+        def with_tangents(args: Sequence[Array], changes: Sequence[Array]) -> Any:
+            changes = [*map(ad.instantiate_zeros, changes)]
+            return primitive.bind(*args), jax.jvp(listed(native), [*args], changes)[1]
+
+        name = f"series_{series.__name__}"
+        primitive = by_platform(
+            name, listed(jax.jit(series)), listed(native), lambda x, *_: [x] * results
+        )
+        batching.fancy_primitive_batchers[primitive] = batched
+        ad.primitive_jvps[primitive] = with_tangents
+
         @wraps(series)
         def dispatch(*args: Array) -> Any:
-            if args[0].dtype != jnp.float64:
+            if jnp.result_type(*args) != jnp.float64:
                 return native(*args)
-            return lax.platform_dependent(*args, cpu=series, default=native)
+            found = primitive.bind(*jnp.broadcast_arrays(*args))
+            return found[0] if results == 1 else tuple(found)
 
         return dispatch
 
     return decorate
 
 
-@_on_cpu_instead_of(lambda x: (jnp.sin(x), jnp.cos(x)))
+@_on_cpu_instead_of(lambda x: (jnp.sin(x), jnp.cos(x)), results=2)
 def sincos(x: Array) -> tuple[Array, Array]:
     """Sine and cosine. Beyond 1e8 the error grows to that of rounding `x` itself."""
     turns = lax.floor(x * (2 / math.pi) + 0.5)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxjd._core.compiling import cached_jit
 from jaxjd._core.packing import blocks_of
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.types import Floats

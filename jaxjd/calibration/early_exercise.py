@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxjd._core.compiling import cached_jit
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd.calibration import forwards, parity
 from jaxjd.calibration.chain import Chain
 from jaxjd.contracts.base import Contract

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.alerts import epsilon
-from jaxjd._core.compiling import at_top_level, cached_jit
+from jaxjd._core.programs.compiling import at_top_level, cached_jit
 from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.pytree import Pytree, is_traced, namespace, static
 from jaxjd._core.types import Floats

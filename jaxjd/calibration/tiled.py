@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.packing import Table
+from jaxjd._core.programs.tables import TableProgram
 from jaxjd._core.pytree import Pytree
-from jaxjd._core.table_programs import TableProgram
 from jaxjd._core.types import Floats
 from jaxjd._numerics import least_squares as lsq
 from jaxjd._numerics.fusion import materialize, row_by_row

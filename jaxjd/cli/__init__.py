@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import typer
 
-from jaxjd._core.program_cache import keep_programs_in, usual_folder
+from jaxjd._core.programs.cache import keep_programs_in, usual_folder
 from jaxjd.cli import calibrate, estimate, price, risk, scenarios
 from jaxjd.cli.messages import with_flags
 from jaxjd.cli.options import is_model_name, parameter_help

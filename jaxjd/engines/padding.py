@@ -9,7 +9,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxjd._core.compiling import at_top_level
+from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.types import Tree
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.base import Method, result_shape

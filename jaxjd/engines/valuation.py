@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxjd._core.alerts import AccuracyWarning, warn
-from jaxjd._core.compiling import cached_jit
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import refuse_batch

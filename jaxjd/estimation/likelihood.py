@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._core.compiling import cached_jit
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.types import Floats
 from jaxjd._numerics import grouping, normal
 from jaxjd._numerics import least_squares as lsq

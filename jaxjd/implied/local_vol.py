@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.alerts import require_float64
-from jaxjd._core.compiling import cached_jit
 from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.domains import Positive
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.records import Record, parameter, refuse_batch
 from jaxjd._core.types import Numbers, Numeric

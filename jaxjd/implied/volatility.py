@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import note_precision, require_float64, warn
-from jaxjd._core.compiling import at_top_level, cached_jit
 from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.packing import blocks_of
+from jaxjd._core.programs.compiling import at_top_level, cached_jit
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import as_real, broadcast_shape

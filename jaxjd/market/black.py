@@ -4,11 +4,11 @@ Both work on the time value over discount x min(forward, strike). With x = |log(
 volatility v, d₁ = v/2 - x/v and d₂ = d₁ - v, that is c = Φ(d₁) - exp(x) Φ(d₂), between 0 and 1.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from jaxjd._core.devices import on_accelerator
 from jaxjd._core.promotion import custom_jvp
 from jaxjd._numerics import elementary, normal
 
@@ -29,7 +29,7 @@ def black(k: Array, total_vol: Array, kind: Array) -> Array:
 def total_vol(c: Array, x: Array) -> Array:
     """The v that gives time value c."""
     c, x = jnp.broadcast_arrays(c, x)
-    if c.size < 4 * _TILE or jax.default_backend() != "cpu":
+    if c.size < 4 * _TILE or on_accelerator():
         return _solve(c, x)
     # In tiles, the twenty or so passes stay in the cache.
     tiles = [jnp.pad(a.ravel(), (0, -c.size % _TILE)).reshape(-1, _TILE) for a in (c, x)]

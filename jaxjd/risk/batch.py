@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxjd._core.alerts import warn
-from jaxjd._core.compiling import cached_jit
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.pytree import Pytree, is_traced
 from jaxjd._core.records import Record, declarations, named_leaves
 from jaxjd._core.types import Tree

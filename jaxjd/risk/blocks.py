@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._core.compiling import at_top_level
+from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import refuse_batch
 from jaxjd._core.transfers import adoptable

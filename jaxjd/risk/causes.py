@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjd._core.compiling import cached_jit
 from jaxjd._core.devices import on_inputs_device
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, same_layout
 from jaxjd._core.records import as_real

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxjd._core.compiling import cached_jit
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.pytree import Pytree, namespace, static
 from jaxjd._numerics.undefined import without_derivative
 from jaxjd.contracts.base import Contract

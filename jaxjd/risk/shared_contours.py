@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxjd._core.compiling import cached_jit
-from jaxjd._core.threads import on_every_core
+from jaxjd._core.programs.compiling import cached_jit
+from jaxjd._core.programs.threads import on_every_core
 from jaxjd._numerics import grouping
 from jaxjd.engines.base import Valuation
 from jaxjd.engines.contour import tasks, tiles

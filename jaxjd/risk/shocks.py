@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.alerts import warn
-from jaxjd._core.compiling import at_top_level
 from jaxjd._core.devices import on_inputs_device
+from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.records import as_real

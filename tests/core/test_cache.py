@@ -10,8 +10,9 @@ import optax
 import pytest
 
 import jaxjd as jd
-from jaxjd._core import memory_maps, program_cache
-from jaxjd._core.compiling import cached_jit
+from jaxjd._core.programs import cache as program_cache
+from jaxjd._core.programs import memory_maps
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.pytree import is_built_in
 from jaxjd.calibration.search import Strategy
 from tests.support import close, run_python

@@ -8,7 +8,7 @@ from tests.support import ROOT, run_python
 
 ON_SECOND = """
 import functools, sys, jax, numpy as np, jaxjd as jd
-from jaxjd._core.threads import on_every_core
+from jaxjd._core.programs.threads import on_every_core
 jax.config.update("jax_enable_x64", True)
 first, second = jax.devices()
 model, call, market = jd.BlackScholes(0.2), jd.European(100.0, 1.0), jd.Market(100.0)
@@ -19,7 +19,7 @@ def spied(run):
         used.extend(d for x in jax.tree.leaves(found) for d in x.devices())
         return found
     return spy
-from jaxjd._core import program_cache
+from jaxjd._core.programs import cache as program_cache
 program_cache.run = spied(program_cache.run)
 jd.enable_cache(sys.argv[1])
 
@@ -55,7 +55,7 @@ EDITED = """
 import pathlib, sys
 sys.path.insert(0, sys.argv[1])
 import jax, jaxjd as jd
-from jaxjd._core.compiling import cached_jit
+from jaxjd._core.programs.compiling import cached_jit
 jax.config.update("jax_enable_x64", True)
 source = pathlib.Path(jd.__file__).parent / "models" / "jump_diffusion.py"
 source.write_text(source.read_text().replace("sigma**2 / 2 * s**2\\n", "sigma * s**2\\n"))

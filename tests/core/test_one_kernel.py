@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxjd as jd
-from jaxjd._core import one_kernel
-from jaxjd._core.compiling import cached_jit
+from jaxjd._core.programs import one_kernel
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._numerics import grouping
 from tests.support import close
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.alerts import epsilon
-from jaxjd._core.compiling import at_top_level
+from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._numerics import grouping, running_totals
 from jaxjd.calibration.fit import Fit

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjd._core.compiling import cached_jit
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.pytree import Pytree, static
 from jaxjd.engines.contour import batch, few_nodes
 from jaxjd.engines.contour.batch import BatchIntegral, BatchRow, SharedNodes

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxjd._core.compiling import at_top_level
 from jaxjd._core.packing import Table
+from jaxjd._core.programs.compiling import at_top_level
+from jaxjd._core.programs.tables import row_program
 from jaxjd._core.pytree import Pytree, static
 from jaxjd._core.records import refuse_batch
-from jaxjd._core.table_programs import row_program
 from jaxjd._numerics.fusion import materialize
 from jaxjd.engines.base import Method, Valuation
 from jaxjd.engines.contour import stages

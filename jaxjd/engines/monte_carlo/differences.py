@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxjd._core.compiling import at_top_level
 from jaxjd._core.packing import Packing
+from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.progress import progress_bar
 from jaxjd._core.records import Record
 from jaxjd._core.types import Floats

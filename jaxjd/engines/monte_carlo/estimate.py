@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jaxjd._core.compiling import at_top_level, cached_jit
+from jaxjd._core.programs.compiling import at_top_level, cached_jit
 from jaxjd._core.progress import progress_bar
 from jaxjd._numerics.fusion import materialize, pairwise_sum
 from jaxjd.engines.monte_carlo import on_dates

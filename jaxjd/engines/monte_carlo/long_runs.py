@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxjd._core.compiling import at_top_level, cached_jit
+from jaxjd._core.programs.compiling import at_top_level, cached_jit
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import Record, refuse_batch
 from jaxjd.engines.base import result_shape

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jaxjd._core.compiling import at_top_level
 from jaxjd._core.devices import default_device, on_inputs_device
 from jaxjd._core.domains import NonNegative, Positive
+from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.progress import progress_bar
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced

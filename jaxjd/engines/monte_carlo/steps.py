@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjd._core.compiling import at_top_level, cached_jit
+from jaxjd._core.programs.compiling import at_top_level, cached_jit
 from jaxjd._numerics import loops
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.schedule import Schedule

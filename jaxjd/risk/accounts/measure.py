@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxjd._core.alerts import require_float64, warn
-from jaxjd._core.compiling import outside_transformations
+from jaxjd._core.programs.compiling import outside_transformations
 from jaxjd._core.progress import progress_bar
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import as_real

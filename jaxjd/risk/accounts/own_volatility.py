@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from jaxjd._core.packing import blocks_of
-from jaxjd._core.threads import on_every_core
+from jaxjd._core.programs.threads import on_every_core
 from jaxjd.engines.backward import own_boundaries
 from jaxjd.engines.backward.own_boundaries import PUTS, SPOTS, Puts
 from jaxjd.market.market import Market

@@ -22,7 +22,7 @@ import numpy as np
 from jaxjd._core import LOADED_SOURCE, source_digest
 from jaxjd._core.atomic import write_atomically
 from jaxjd._core.devices import default_device
-from jaxjd._core.memory_maps import make_room, program_store
+from jaxjd._core.programs.memory_maps import make_room, program_store
 from jaxjd._core.pytree import is_built_in
 
 _MOST_PROGRAMS = 200

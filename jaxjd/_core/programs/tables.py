@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.alerts import in_float32
-from jaxjd._core.compiling import cached_jit, is_jit_off
-from jaxjd._core.memory_maps import program_store
 from jaxjd._core.packing import Table
+from jaxjd._core.programs.compiling import cached_jit, is_jit_off
+from jaxjd._core.programs.memory_maps import program_store
 
 Result = TypeVar("Result")
 

@@ -20,8 +20,9 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import in_float32
-from jaxjd._core.memory_maps import make_room, releasable
+from jaxjd._core.devices import AS_ACCELERATOR
 from jaxjd._core.packing import Packing
+from jaxjd._core.programs.memory_maps import make_room, releasable
 from jaxjd._core.pytree import is_built_in
 
 try:
@@ -51,10 +52,11 @@ _PRIMITIVES = frozenset(
     cummax cumsum custom_jvp_call custom_vmap_call
     div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor
     gather ge gt imag integer_pow iota is_finite jit le log log1p logistic lt lt_to max min mul ne
-    neg not optimization_barrier or pad platform_index pow real reduce_and reduce_max reduce_min
+    neg not optimization_barrier or pad pow real reduce_and reduce_max reduce_min
     reduce_or reduce_sum rem reshape rev round scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
     tanh tile transpose unstack while xor lgamma digamma
+    store series_sincos series_log series_arctan2
     """.split()  # noqa: SIM905
 )
 
@@ -79,7 +81,7 @@ def as_inputs(args: tuple[Any, ...], packed: bool) -> tuple[Packing, list[Any]] 
 @functools.cache
 def _suits_machine() -> bool:
     one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    wanted = _CAN_MARK and os.environ.get("JAXJD_ONE_KERNEL") != "0"
+    wanted = _CAN_MARK and os.environ.get("JAXJD_ONE_KERNEL") != "0" and not AS_ACCELERATOR
     return wanted and one_cpu and jax.__version_info__[:2] in _TESTED_VERSIONS
 
 

@@ -8,9 +8,9 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxjd._core import program_cache
-from jaxjd._core.one_kernel import as_inputs, as_one_kernel, tuned
-from jaxjd._core.program_cache import Job
+from jaxjd._core.programs import cache
+from jaxjd._core.programs.cache import Job
+from jaxjd._core.programs.one_kernel import as_inputs, as_one_kernel, tuned
 from jaxjd._core.promotion import standard_promotion
 
 Arguments = ParamSpec("Arguments")
@@ -67,15 +67,15 @@ class cached_jit(Generic[Arguments, Result]):
         if not at_top_level():
             return self._plain(*args)
         job, has_witness = self._job(args)
-        if meanwhile and (shapes := program_cache.start(job)) is not None:
+        if meanwhile and (shapes := cache.start(job)) is not None:
             blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
             meanwhile(blank[0] if has_witness else blank)
-        result = program_cache.run(job)
+        result = cache.run(job)
         return result[0] if has_witness else result
 
     def start(self, *args: Arguments.args, **_: Arguments.kwargs) -> None:
         """Starts to compile for arguments like these, on another core."""
-        program_cache.start(self._job(args)[0])
+        cache.start(self._job(args)[0])
 
     def of_leaves(self, *args: Arguments.args, **_: Arguments.kwargs) -> Callable[..., Result]:
         """The program that has just run on `args`, as a function of their leaves.
@@ -85,7 +85,7 @@ class cached_jit(Generic[Arguments, Result]):
         (job, has_witness), structure = self._job(args), jax.tree.structure(args)
         if self._packed or not has_witness:
             return lambda *leaves: self.run(jax.tree.unflatten(structure, leaves))
-        program = program_cache.known(job)
+        program = cache.known(job)
         return lambda *leaves: program(*leaves)[0]
 
     def _job(self, args: tuple[Any, ...]) -> tuple[Job, bool]:

@@ -1,0 +1,28 @@
+"""Operations that compile one way for a CPU, and another for an accelerator.
+
+`lax.platform_dependent` leaves conditionals in the lowered program. A primitive with a lowering for
+each platform leaves none, and is one equation for JAX to trace, batch and differentiate.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from jaxjd._core.devices import AS_ACCELERATOR
+
+Lowering = Callable[..., Sequence[Array]]
+
+
+def by_platform(name: str, cpu: Lowering, other: Lowering, types: Callable[..., Any]) -> Primitive:
+    """A primitive with a list of results, whose `types` follow from those of its arguments."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(other)
+    primitive.def_abstract_eval(types)
+    mlir.register_lowering(primitive, mlir.lower_fun(other))
+    if not AS_ACCELERATOR:
+        mlir.register_lowering(primitive, mlir.lower_fun(cpu), "cpu")
+    return primitive
