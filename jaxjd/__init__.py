@@ -27,8 +27,9 @@ from jaxjd.contracts.vanilla import Digital, European
 from jaxjd.contracts.variance import VarianceSwap, VixFuture, VixOption, VolatilitySwap
 from jaxjd.engines.affine.method import Affine
 from jaxjd.engines.backward.method import Backward
-from jaxjd.engines.base import Method, Valuation
+from jaxjd.engines.base import Method
 from jaxjd.engines.closed_form import ClosedForm
+from jaxjd.engines.contour.learning import prepare
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.fourier.cos import COS
 from jaxjd.engines.fourier.damped_fft import CarrMadan, GeneralizedFFT
@@ -37,6 +38,7 @@ from jaxjd.engines.fourier.quadrature import GilPelaez, Lewis
 from jaxjd.engines.fourier.time_value_fft import CarrMadanTimeValue, RegularizedFFT
 from jaxjd.engines.monte_carlo.method import MonteCarlo
 from jaxjd.engines.monte_carlo.simulate import simulate
+from jaxjd.engines.results import Greeks, Valuation
 from jaxjd.engines.wiener_hopf.method import WienerHopf
 from jaxjd.estimation.esscher import esscher
 from jaxjd.estimation.estimate import Estimate, estimate
@@ -66,6 +68,7 @@ from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion
 from jaxjd.models.rough_heston import RoughHeston
 from jaxjd.models.schobel_zhu import SchobelZhu
 from jaxjd.models.serialise import from_dict, to_dict
+from jaxjd.models.steps import Move, Tick
 from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
 from jaxjd.models.subordinated import NIG, VarianceGamma
 from jaxjd.models.tempered_stable import CGMY, TemperedStable
@@ -74,7 +77,7 @@ from jaxjd.risk.accounts.account import Account
 from jaxjd.risk.accounts.measure import account_risk
 from jaxjd.risk.accounts.report import AccountRisk
 from jaxjd.risk.causes import Causes, ExtendedCauses, explain
-from jaxjd.risk.greeks import Greeks, greeks
+from jaxjd.risk.greeks import greeks
 from jaxjd.risk.quote_risk import quote_risk
 from jaxjd.risk.scenarios import scenarios
 from jaxjd.risk.shocks import overlapping_returns, shock_vol
@@ -140,6 +143,7 @@ __all__ = [
     "Method",
     "Model",
     "MonteCarlo",
+    "Move",
     "NonNegative",
     "OneTouch",
     "PiecewiseHeston",
@@ -155,6 +159,7 @@ __all__ = [
     "StylizedFacts",
     "Sum",
     "TemperedStable",
+    "Tick",
     "TimeChanged",
     "Underlying",
     "Valuation",
@@ -186,6 +191,7 @@ __all__ = [
     "local_vol",
     "overlapping_returns",
     "parameter",
+    "prepare",
     "price",
     "quote_risk",
     "read_account",

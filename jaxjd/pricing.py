@@ -12,7 +12,8 @@ from jaxjd._core.types import Numeric, Tree
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book, Underlying
 from jaxjd.contracts.touch import Touch
-from jaxjd.engines.base import Method, Valuation, result_shape
+from jaxjd.engines.base import Method, result_shape
+from jaxjd.engines.results import Valuation
 from jaxjd.engines.table import choose_method, for_position
 from jaxjd.engines.valuation import checked_valuation, require_types
 from jaxjd.market.market import Market

@@ -1,7 +1,6 @@
 """From NumPy's arrays to JAX's, with nothing compiled. `jnp.asarray` compiles for each shape."""
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -29,21 +28,3 @@ def adoptable(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def reserve(shape: tuple[int, ...], dtype: np.dtype) -> Callable[[Array], Array]:
-    """`on_device` for one array of this shape, with the work done in advance.
-
-    That work takes as long as a surface's sums do, so it is worth doing while they run. Nothing
-    else holds the reserved array until it has its values.
-    """
-    host = adoptable(shape, dtype)
-    reserved = jax.device_put(host, may_alias=True)
-    if reserved.unsafe_buffer_pointer() != host.ctypes.data:
-        return on_device
-
-    def fill(values: Array) -> Array:
-        host[...] = values
-        return reserved
-
-    return fill

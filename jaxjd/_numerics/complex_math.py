@@ -138,4 +138,5 @@ def logrel(z: Array, whole: Array | None = None) -> Array:
     near = abs2(z) < _SERIES_RADIUS**2
     series = polynomial([(-1) ** n / (n + 1) for n in range(4)], jnp.where(near, z, 0))
     z, whole = jnp.where(near, 1, z), jnp.where(near, 2, 1 + z if whole is None else whole)
-    return jnp.where(near, series, _log_of_whole(z, whole) * reciprocal(z))
+    # Stored, or the loop that reads it grows so costly that XLA shares it out among threads.
+    return jnp.where(near, series, materialize(_log_of_whole(z, whole)) * reciprocal(z))

@@ -22,7 +22,7 @@ from jaxjd._numerics.opaque import BatchRule, Function, opaque
 
 Shared = TypeVar("Shared")
 Local = TypeVar("Local")
-Kernel = Callable[[Shared, Local], tuple[Tree, Tree]]
+Kernel = Callable[[Shared, Local], tuple[Tree, Any]]
 
 _FEW = 16
 _MOST_AT_ONCE = 64  # Directions. Each takes as much memory as the value does.
@@ -35,12 +35,14 @@ def call(
     batch_rule: Callable[[tuple[Shared, Local], int], Kernel[Shared, Local, Tree] | None]
     | None = None,
     in_turn: bool = False,
-) -> tuple[Tree, Tree]:
+    at_once: int | None = None,
+) -> tuple[Tree, Any]:
     """`function(shared, local)`, which returns values and float diagnostics without derivatives.
 
     The leaves of `local` broadcast against the values' last axes. `function` closes over no tracer.
     Under `vmap`, `batch_rule` is told which leaves have the batch's axis, and its size. It may give a
-    function of the whole batch. Or with `in_turn`, the batch is taken one element at a time.
+    function of the whole batch. Or with `in_turn`, the batch is taken one element at a time,
+    or so many `at_once`.
     """
     leaves, tree = jax.tree.flatten((shared, local))
 
@@ -48,8 +50,8 @@ def call(
         return lambda *leaves: function(*jax.tree.unflatten(tree, leaves))
 
     def choose(batched: Sequence[bool], size: int) -> Function | None:
-        if in_turn:
-            return batching.in_turn(of_leaves(function))(batched, size)
+        if in_turn or (at_once and size > at_once):
+            return batching.in_turn(of_leaves(function), at_once)(batched, size)
         better = batch_rule and batch_rule(jax.tree.unflatten(tree, batched), size)
         return of_leaves(better) if better else None
 

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxjd._core.promotion import standard_promotion
@@ -32,13 +34,27 @@ def opaque(function: Function, batch_rule: BatchRule | None = None) -> Function:
     return hidden
 
 
-def in_turn(function: Function) -> BatchRule:
-    """Takes a batch one element at a time, so that each has its own branches and loop counts."""
+def in_turn(function: Function, at_once: int | None = None) -> BatchRule:
+    """Takes a batch one element at a time, so that each has its own branches and loop counts.
+
+    Or it takes so many `at_once`, so that what it works on stays in the cache.
+    """
 
     def batch_rule(batched: Sequence[bool], size: int) -> Function:
         def one(args: Sequence[jax.Array], n: jax.Array) -> object:
             return function(*(x[n] if flag else x for x, flag in zip(args, batched, strict=True)))
 
-        return lambda *args: jax.lax.map(lambda n: one(args, n), jax.numpy.arange(size))
+        def in_blocks(*args: jax.Array) -> object:
+            assert at_once
+            least = -(-size // at_once)
+            # Blocks that divide the batch spare a copy of the results. Else the last repeats its end.
+            count = next((n for n in range(least, 2 * least) if size % n == 0), least)
+            index = jnp.minimum(jnp.arange(count * -(-size // count)), size - 1).reshape(count, -1)
+            found = lax.map(jax.vmap(lambda n: one(args, n)), index)
+            return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], found)
+
+        if at_once:
+            return in_blocks
+        return lambda *args: lax.map(lambda n: one(args, n), jnp.arange(size))
 
     return batch_rule

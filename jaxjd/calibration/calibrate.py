@@ -145,7 +145,9 @@ def _methods(model: Model, sets: list[Quotes], given: Method) -> list[Method]:
     # A method that serves no set is refused, with the reason.
     is_needed = given is not METHOD and not any(able)
     return [
-        choose_method(model, one.contract, market, given if can or is_needed else None)
+        choose_method(
+            model, one.contract, market, given if can or is_needed else None
+        ).for_either_kind()
         for one, market, can in zip(sets, markets, able, strict=True)
     ]
 

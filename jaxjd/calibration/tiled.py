@@ -21,6 +21,7 @@ from jaxjd._numerics.least_squares import Search, Solution
 from jaxjd.calibration.coordinates import Coordinates
 from jaxjd.calibration.objective import Details, Objective, Penalties, Targets, joined
 from jaxjd.engines.base import Method
+from jaxjd.engines.contour import method as contour
 from jaxjd.engines.contour import tiles
 from jaxjd.engines.contour.law import FirstOrder, Sensitivities
 from jaxjd.engines.contour.surface import Surface, is_plain
@@ -42,7 +43,7 @@ class _Setting(Pytree):
 def can_tile(objective: Objective) -> bool:
     one, *others = objective.sets
     is_european = not others and one.in_vol and is_plain(one.contract, one.market)
-    return is_european and tiles.can_tile(one.method)
+    return is_european and contour.can_tile(one.method)
 
 
 def descend(objective: Objective, count: int, starts: Array, max_steps: Floats) -> list[Solution]:
@@ -62,7 +63,7 @@ def descend(objective: Objective, count: int, starts: Array, max_steps: Floats) 
         return _step(setting, search, *priced, *priced[-1:] * spare)
 
     def from_start(start: Array) -> Solution:
-        pricers = Table.of_one((box.decode(start), method), tiles.HEIGHT)
+        pricers = Table.of_one((box.decode(start), method), tiles.height())
         search, pricers = advance(Table.of_one(lsq.begin(_blank(objective), start)), pricers)
         while True:
             # The next step is queued before this one's result is read, so the device never waits.
@@ -116,5 +117,5 @@ def _step(settings: Table, searches: Table, *priced: Table) -> tuple[Table, Tabl
     search = lsq.advance(search, new, box.lower, box.upper, setting.max_steps)
     # The evaluation queued after the last step is never read. A model of NaN ends it at once.
     trial = jnp.where(search.done, jnp.nan, search.trial)
-    pricers = Table.of_one((box.decode(trial), setting.method), tiles.HEIGHT)
+    pricers = Table.of_one((box.decode(trial), setting.method), tiles.height())
     return searches.unchecked_replace(values=Table.of_one(search).values), pricers

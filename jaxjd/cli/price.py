@@ -12,12 +12,13 @@ from jaxjd.cli.options import option
 from jaxjd.contracts.barrier import KNOCKS
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.base import Method
+from jaxjd.engines.results import Greeks
 from jaxjd.io.fits import to_json
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.models.serialise import to_dict
 from jaxjd.pricing import evaluate
-from jaxjd.risk.greeks import Greeks, greeks
+from jaxjd.risk.greeks import greeks
 
 
 def _command(with_greeks: bool, summary: str) -> Callable[..., None]:

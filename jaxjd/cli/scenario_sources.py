@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxjd._core.alerts import warn
 from jaxjd.contracts.book import Underlying
+from jaxjd.engines.scenario_axis import as_batch
 from jaxjd.io.prices import read_prices
 from jaxjd.io.shocks import read_shocks
 from jaxjd.market import history
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.risk.batch import as_batch
 from jaxjd.risk.shocks import check_grid, overlapping_returns, shock_vol
 
 

@@ -7,15 +7,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxjd._core.alerts import epsilon, require_float64
-from jaxjd._core.pytree import Pytree
 from jaxjd._core.records import Limit, Record, broadcast_shape
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import elementwise, grouping
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.terms import Vanilla
 from jaxjd.contracts.vanilla import pays
+from jaxjd.engines.batch import Batch, Blocks, Route, Workers
+from jaxjd.engines.results import Differentiated, Greeks, InVariance, Valuation
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.models.moments import deviation
@@ -23,25 +25,6 @@ from jaxjd.models.moments import deviation
 _ROUNDING = 45  # In epsilons of the larger of forward and strike: 1e-14 in float64.
 _SOLVER_CHECKS = np.geomspace(0.3, 100, 8)  # Frequencies, times the standard deviation of X.
 _TYPICAL_VARIANCE = 0.04  # Per year: a volatility of 20%.
-
-
-class Valuation(Pytree):
-    """Prices, and how far to trust them.
-
-    Attributes:
-        price: In the spot's currency.
-        error: An estimate of each price's error, in the same units.
-        ok: Whether that is within the method's tolerance.
-
-    Example:
-        >>> result = jd.evaluate(jd.BlackScholes(0.2), jd.European([90, 100], 1.0), jd.Market(100))
-        >>> bool((result.error < 1e-8).all())
-        True
-    """
-
-    price: Array
-    error: Array
-    ok: Array
 
 
 class Method(Record):
@@ -67,6 +50,8 @@ class Method(Record):
     """Whether it reads the model's `log_mgf`."""
     pads_options: ClassVar[bool] = False
     """Whether spare copies of an option cost it far less than a program for each new shape."""
+    replicates: ClassVar[int] = 0
+    """For a method that samples, how many independent estimates its `own_greeks` come as."""
 
     @abc.abstractmethod
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
@@ -112,6 +97,66 @@ class Method(Record):
         """Conditions that it puts on its input."""
         return iter(())
 
+    def in_full(self, contract: Contract) -> "Method":
+        """The method to use where it can be chosen. A quick rule names the one that it stands for."""
+        return self
+
+    def for_either_kind(self) -> Self:
+        """The method for a fit, which may price a call where the quote is a put."""
+        return self
+
+    # A method may know better than autodiff and `vmap`. Each `own_` hook gives None where it does not.
+
+    def own_valuation(self, model: Model, contract: Contract, market: Market) -> Valuation | None:
+        """The valuation of input that has not been checked, in place of one compiled `value`."""
+        return None
+
+    def own_greeks(
+        self, model: Model, contract: Contract, market: Market, parameters: bool
+    ) -> Differentiated | None:
+        """Each option's Greeks, with those in the model's numbers if `parameters`.
+
+        Each has the options' axes, then any of a vector parameter, then one for any `replicates`.
+        """
+        return None
+
+    def own_variance_slopes(
+        self, model: Model, contract: Contract, market: Market, known: Greeks | None
+    ) -> InVariance | None:
+        """What vega, vanna, volga and charm come from. Any `replicates` are their first axis.
+
+        Without the `known` Greeks of these options, charm is not needed.
+        """
+        return None
+
+    def has_cheap_parameters(self, contract: Contract, market: Market) -> bool:
+        """Whether the slope in one more of the model's numbers costs it far less than a price."""
+        return False
+
+    def own_scenarios(
+        self,
+        batch: Batch,
+        contract: Contract,
+        quantity: Float[Array, "..."] | None,
+        workers: Workers,
+    ) -> Blocks | None:
+        """Outside transformations: each scenario's prices, or their sum in `quantity`, in any order."""
+        return None
+
+    def own_route(
+        self, batch: Batch, contract: Contract, quantity: Float[Array, "..."] | None
+    ) -> Route | None:
+        """A kernel for a block of scenarios, which works under transformations too."""
+        return None
+
+    def shares_scenarios(self, model: Model, contract: Contract) -> bool:
+        """Whether scenarios share work under `vmap`, so that a block should hold many."""
+        return False
+
+    def work(self, model: Model, contract: Contract, market: Market) -> float:
+        """That of one price, where 1 is the most to do before Python can see an interrupt."""
+        return 0.0
+
 
 class RowMethod(Method):
     """A method that prices all the strikes of one maturity together."""
@@ -125,7 +170,13 @@ class RowMethod(Method):
         def tol(self) -> Array: ...
 
     @abc.abstractmethod
-    def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
+    def row(
+        self,
+        model: Model,
+        maturity: Float[Array, ""],
+        k: Float[Array, " strikes"],
+        kind: Float[Array, " strikes"],
+    ) -> tuple[Float[Array, " strikes"], Float[Array, " strikes"]]:
         """Undiscounted prices and errors for a forward of 1, at log strikes `k`."""
 
     @abc.abstractmethod
@@ -162,7 +213,7 @@ class RowMethod(Method):
             rows,
             (self, model),
             (maturity, k, kind),
-            self.together(model, pays),
+            self.batch_rule(model, pays),
             in_turn=bool(model.precision),
         )
         if model.precision and not self.counts_solver_error and pays != "density":
@@ -203,9 +254,13 @@ class RowMethod(Method):
             (value, error), scale = within_bounds(value, error, 0.0, 1.0), jnp.ones(())
         return Valuation(value, error, error <= self.tolerance(value, scale))
 
-    def together(self, model: Model, pays: str) -> Callable[..., Any] | None:
+    def batch_rule(self, model: Model, pays: str) -> Callable[..., Any] | None:
         """A way to share work among scenarios under `vmap`, as `elementwise.call` takes it."""
         return None
+
+    def shares_scenarios(self, model: Model, contract: Contract) -> bool:
+        terms = contract.vanilla()
+        return terms is not None and self.batch_rule(model, terms.pays) is not None
 
     @property
     def counts_solver_error(self) -> bool:
@@ -279,6 +334,16 @@ def within_bounds(
     bounded = lax.stop_gradient(jnp.clip(plain, lower, upper))
     error = jnp.maximum(error, abs(bounded - plain))
     return bounded + (value - plain), jnp.where(jnp.isnan(error), jnp.inf, error)
+
+
+def require_valid(contract: Contract, market: Market) -> None:
+    """Raises for a concrete value that breaks a rule. Tree operations skip a record's own checks."""
+    contract.check()
+    market.check()
+    for limit in market.limits(contract.maturity):
+        limit.require("Market")
+    for limit in contract.limits(market.spot):
+        limit.require(type(contract).__name__)
 
 
 def result_shape(contract: Contract, market: Market) -> tuple[int, ...]:

@@ -17,8 +17,9 @@ from jaxjd._numerics import normal
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.vanilla import pays
 from jaxjd.engines import noncentral
-from jaxjd.engines.base import Valuation, terms_of, within_bounds
+from jaxjd.engines.base import terms_of, within_bounds
 from jaxjd.engines.fourier.line import TransformMethod, to_kind
+from jaxjd.engines.results import Valuation
 from jaxjd.market.black import black
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Collection
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._core.types import Tree
 from jaxjd._numerics import elementwise, grouping
 from jaxjd.contracts.base import Contract
 from jaxjd.market.market import Market
@@ -16,19 +18,19 @@ RATES = ("rate", "dividend")
 
 
 def by_row(
-    function: Callable[[Shared, Contract, Market], tuple[Array, Array]],
+    function: Callable[[Shared, Contract, Market], tuple[Array, Tree]],
     shared: Shared,
     contract: Contract,
     market: Market,
     common: Collection[str],
     in_turn: bool = False,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Tree]:
     """Prices and errors from `function`, called for each set of options that agree in `common`.
 
     It sees those fields as single numbers, and the others as vectors. It may use loops of unknown
     length: derivatives of both modes are built from forward passes. With `in_turn`, `vmap` takes
     one element at a time, which suits a function that picks among costly branches. Prices
-    that will not be differentiated may have more axes, which come last.
+    that will not be differentiated may have more axes, which come last. Errors may be a pytree.
     """
     local = tuple(
         {name: x for name, x, spec in record.numbers() if not spec.vector}
@@ -39,7 +41,7 @@ def by_row(
 
     def row(
         others: tuple[Shared, Contract, Market], fields: tuple[Fields, ...]
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Tree]:
         terms, row_market = (
             {n: x[0] if n in common else x for n, x in part.items()} for part in fields
         )
@@ -50,11 +52,11 @@ def by_row(
         )
         size = len(fields[0]["maturity"])
         price = jnp.broadcast_to(price, (size, *price.shape[1:]))
-        return price, lax.stop_gradient(jnp.broadcast_to(error, size))
+        return price, lax.stop_gradient(jax.tree.map(lambda x: jnp.broadcast_to(x, size), error))
 
     def rows(
         others: tuple[Shared, Contract, Market], fields: tuple[Fields, ...]
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Tree]:
         key = grouping.joint_key([x for part in fields for n, x in part.items() if n in common])
         return grouping.by_key(lambda _, x: row(others, x), key, fields, 128, merge=in_turn)
 

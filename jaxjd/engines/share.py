@@ -6,7 +6,8 @@ import jax.numpy as jnp
 
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import is_share
-from jaxjd.engines.base import Method, Valuation
+from jaxjd.engines.base import Method
+from jaxjd.engines.results import Valuation
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 

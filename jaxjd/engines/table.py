@@ -48,7 +48,7 @@ def choose_method(
     for candidate in DEFAULTS if method is None else (method,):
         if candidate.can_price(model, contract, market):
             candidate.check_precision()
-            return candidate
+            return candidate.in_full(contract)
     able = [type(m).__name__ for m in METHODS if m.can_price(model, contract, market)]
     subject = "No default method can" if method is None else f"{type(method).__name__} cannot"
     if able:
@@ -88,7 +88,7 @@ def for_position(
     """The method for one position in a book. Monte Carlo is only for those that have no default."""
     if is_share(contract):
         return None
-    if not isinstance(method, MonteCarlo):
+    if method is None or not method.replicates:
         return method
     market = _as_met(market, contract)
     return None if any(one.can_price(model, contract, market) for one in DEFAULTS) else method

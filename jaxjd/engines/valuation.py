@@ -13,8 +13,8 @@ from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import refuse_batch
 from jaxjd.contracts.base import Contract
 from jaxjd.engines import padding
-from jaxjd.engines.base import Method, Valuation, exercise_value, result_shape
-from jaxjd.engines.contour.surface import require_valid, surface_of
+from jaxjd.engines.base import Method, exercise_value, require_valid, result_shape
+from jaxjd.engines.results import Valuation
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
 
@@ -28,10 +28,9 @@ def checked_valuation(
 
     Outside transformations its arrays may be NumPy's.
     """
-    if surface := surface_of(contract, market, method):
-        result = surface.prices(model, method)
-    else:
-        result = padding.run(valuation, model, contract, market, method)
+    result = method.own_valuation(model, contract, market) or padding.run(
+        valuation, model, contract, market, method
+    )
     report(result, model, contract, market, method)
     return result
 

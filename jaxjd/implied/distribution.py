@@ -12,9 +12,8 @@ from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import Record, parameter, refuse_batch
 from jaxjd._core.types import Numbers, Numeric
-from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.contour.method import Contour, can_tile
 from jaxjd.engines.contour.surface import Surface
-from jaxjd.engines.contour.tiles import can_tile
 from jaxjd.models.base import Model, require_martingale
 
 _DEFAULT = Contour()

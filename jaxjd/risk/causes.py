@@ -18,7 +18,6 @@ from jaxjd._numerics.fusion import add_up
 from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.book import Book, is_share
 from jaxjd.engines.base import Method
-from jaxjd.engines.monte_carlo.method import MonteCarlo
 from jaxjd.engines.table import choose_method, for_position
 from jaxjd.engines.valuation import valuation
 from jaxjd.implied.volatility import implied_vol
@@ -202,7 +201,7 @@ def _horizon_theta(
 def _theta_of_options(
     model: Model, contract: Contract, market: Market, method: Method | None
 ) -> Array:
-    if not isinstance(method, MonteCarlo):
+    if method is None or not method.replicates:
         return _rolling_theta(
             model, contract, market, choose_method(model, contract, market, method)
         )

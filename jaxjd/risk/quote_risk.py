@@ -19,7 +19,6 @@ from jaxjd.calibration.settings import Settings
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book
 from jaxjd.engines.base import Method
-from jaxjd.engines.monte_carlo.method import MonteCarlo
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.risk.greeks import greeks
@@ -66,7 +65,7 @@ def quote_risk(
     sets = as_sets(quotes)
     if (
         method
-        and not isinstance(method, MonteCarlo)
+        and not method.replicates
         and method.can_price(model, sets[0].contract, sets[0].market)
     ):
         settings, method = settings | {"method": method}, None

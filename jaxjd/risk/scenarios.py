@@ -20,15 +20,17 @@ from jaxjd._core.transfers import on_device
 from jaxjd._core.types import Numeric
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book, Underlying, is_share
-from jaxjd.engines.base import Method, Valuation, result_shape
+from jaxjd.engines.base import Method, result_shape
+from jaxjd.engines.batch import Batch, Workers
+from jaxjd.engines.results import Valuation
+from jaxjd.engines.scenario_axis import as_batch
 from jaxjd.engines.table import choose_method, for_position
 from jaxjd.engines.valuation import require_types
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.pricing import book_valuation
 from jaxjd.risk import blocks
-from jaxjd.risk.batch import Batch, as_batch, as_devices
-from jaxjd.risk.blocks import Workers
+from jaxjd.risk.devices import as_devices
 from jaxjd.risk.horizon import as_horizon, income, later_market
 
 
@@ -108,7 +110,7 @@ def scenarios(
             is_position = is_book or is_share(options)
             wanted = for_position(model, later, markets, method) if is_position else method
             chosen = choose_method(model, later, markets, wanted)
-            found.append(_values(batch, later, held, chosen, workers))
+            found.append(_values(batch, later, held, wanted or chosen, chosen, workers))
             if years is not None and is_share(options):
                 shares = found[-1].price
                 earned = today.map(lambda _, market: income(market, years))
@@ -156,15 +158,26 @@ def _as_quantity(given: Numeric | None, shape: tuple[int, ...]) -> Array | None:
 
 
 def _values(
-    batch: Batch, contract: Contract, quantity: Array | None, method: Method, workers: Workers
+    batch: Batch,
+    contract: Contract,
+    quantity: Array | None,
+    method: Method,
+    in_full: Method,
+    workers: Workers,
 ) -> Valuation:
-    """One contract's values, with its warnings."""
+    """One contract's values, with its warnings. What `method` misses is priced `in_full`."""
     if (field := contract.unrecorded) and batch.varying[1].spot is not None:
         warn(
             f"This {type(contract).__name__} has no {field} so far, so each scenario starts a new one at"
             f" its own spot. To shock an option that you hold, pass {field}="
         )
     values, missed = blocks.values(batch, contract, quantity, method, workers)
+    if len(missed) and in_full is not method:
+        quietly = workers._replace(advance=lambda _: None)
+        again = blocks.values(batch.take(missed), contract, quantity, in_full, quietly)
+        for whole, part in zip(*map(jax.tree.leaves, (values, again.found)), strict=True):
+            whole[missed] = part
+        missed = missed[again.missed]
     if not is_traced(values) and (caveat := method.caveat(contract)):
         warn(caveat)
     if len(missed):

@@ -18,7 +18,7 @@ from jaxjd._core.records import as_real
 from jaxjd._core.types import Numeric
 from jaxjd.contracts.book import Book
 from jaxjd.contracts.vanilla import European
-from jaxjd.engines.contour.batch import FEWEST_SCENARIOS
+from jaxjd.engines.batch import FEWEST_SCENARIOS
 from jaxjd.implied.volatility import implied_vol
 from jaxjd.market import history
 from jaxjd.market.market import Market

@@ -11,6 +11,7 @@ import os
 import pickle
 import platform
 import sys
+import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -30,6 +31,8 @@ _SUFFIX = ".jaxjd-program"  # The folder may hold other people's files.
 _folder: Path | None = None
 _loaded = program_store()  # By their fingerprints.
 _started = program_store()  # By their jobs' keys: a `Future`, or None once it is done with.
+_has_run = program_store()
+_tracing = threading.RLock()  # So that threads which need one new program make it once.
 
 
 class Job(NamedTuple):
@@ -98,6 +101,14 @@ def keep_programs_in(folder: Path | None) -> None:
 
 def run(job: Job) -> Any:
     """The job's result, by a program that was stored or started if there is one."""
+    if (key := job.key) in _has_run:
+        return _run(job)
+    with _tracing:
+        result, _has_run[key] = _run(job), True
+    return result
+
+
+def _run(job: Job) -> Any:
     compiled = None
     if (started := _started.get(job.key)) is not None:
         _started[job.key] = None
@@ -128,15 +139,19 @@ def known(job: Job) -> Callable[..., Any]:
 def start(job: Job) -> Any:
     """Starts to compile a new program on another thread, and gives the shapes of its result.
 
-    It traces here, since two threads must not trace at once. A known program gives None.
+    A known program gives None.
     """
     if job.key in _started:
         return None
-    if _folder and job.is_kept and (_folder / (fingerprint(*job[:2]) + _SUFFIX)).exists():
-        _started[job.key] = None
-        return None
-    lowered, worker = _lowered(job), ThreadPoolExecutor(1)
-    _started[job.key] = worker.submit(lowered.compile)
+    with _tracing:
+        is_stored = (
+            _folder and job.is_kept and (_folder / (fingerprint(*job[:2]) + _SUFFIX)).exists()
+        )
+        if is_stored or job.key in _started:
+            _started.setdefault(job.key, None)
+            return None
+        lowered, worker = _lowered(job), ThreadPoolExecutor(1)
+        _started[job.key] = worker.submit(lowered.compile)
     worker.shutdown(wait=False)
     return lowered.out_info
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.alerts import in_float32
+from jaxjd._core.devices import on_accelerator
 from jaxjd._core.packing import Table
 from jaxjd._core.programs.compiling import cached_jit, is_jit_off
 from jaxjd._core.programs.memory_maps import program_store
@@ -38,6 +39,7 @@ def row_program(function: Callable[..., object]) -> TableProgram[Table]:
     """`function` of one row of each table at a time, with its results as the rows of a new table.
 
     The program's first argument is one more table, which holds the number of rows in use.
+    A CPU stops there. An accelerator takes every row at once, so the spare ones must be harmless.
     """
 
     @functools.wraps(function)  # The cache on disk tells programs apart by name.
@@ -47,6 +49,8 @@ def row_program(function: Callable[..., object]) -> TableProgram[Table]:
             own = (x.row(n) if isinstance(x, Table) else x for x in (first, *others))
             return Table.of_one(function(*own))
 
+        if on_accelerator():
+            return jax.tree.map(lambda x: x[:, 0], jax.vmap(row)(jnp.arange(len(first.values))))
         like = row.eval_shape(jnp.zeros((), int))
         values = lax.fori_loop(
             0,

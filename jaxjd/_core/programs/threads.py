@@ -18,11 +18,10 @@ _AHEAD = 8  # Tasks for each core that may wait to be read.
 def on_every_core(tasks: Iterable["functools.partial[Tree]"]) -> Iterator[Tree]:
     """Each task's result on the host, in order. Only a few run ahead, so memory stays flat.
 
-    XLA spreads one small program badly over the cores, and runs those that one thread queues in
-    turn. The first task of each function is waited for, since two threads must not trace at once.
+    XLA spreads one small program badly over the cores, and runs those that one thread queues in turn.
     """
     running: collections.deque[Future[Tree]] = collections.deque()
-    cores, seen = _usable_cores(), set()
+    cores = _usable_cores()
     has_x64, device = jax.config.read("jax_enable_x64"), default_device()
 
     def work(task: "functools.partial[Tree]") -> Tree:
@@ -33,9 +32,6 @@ def on_every_core(tasks: Iterable["functools.partial[Tree]"]) -> Iterator[Tree]:
     with ThreadPoolExecutor(cores) as pool:
         for task in tasks:
             running.append(pool.submit(work, task))
-            if task.func not in seen:
-                seen.add(task.func)
-                running[-1].result()
             if len(running) > _AHEAD * cores:
                 yield running.popleft().result()
         yield from (future.result() for future in running)

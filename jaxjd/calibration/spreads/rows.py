@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._numerics import elementwise
 from jaxjd._numerics.fusion import materialize
-from jaxjd.engines.base import Valuation
 from jaxjd.engines.contour import tiles
 from jaxjd.engines.contour.law import Columns, Law, OfModel
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.contour.tiles import Options
+from jaxjd.engines.results import Valuation
 from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion
 
 

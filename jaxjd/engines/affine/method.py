@@ -11,8 +11,9 @@ from jaxjd._core.types import Numbers
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.affine import index, log_linear, squares
 from jaxjd.engines.affine.roots import expected_root
-from jaxjd.engines.base import Method, Valuation, within_bounds
+from jaxjd.engines.base import Method, within_bounds
 from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.results import Valuation
 from jaxjd.engines.rows import by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model

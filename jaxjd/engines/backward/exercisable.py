@@ -14,9 +14,10 @@ from jaxjd.contracts.vanilla import vanilla_option
 from jaxjd.engines.backward import boundary_integral, exercise, forward_path, on_dates
 from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.backward.stepping import Problem
-from jaxjd.engines.base import Method, Valuation, exercise_value
+from jaxjd.engines.base import Method, exercise_value
 from jaxjd.engines.closed_form import ClosedForm
 from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.results import Valuation
 from jaxjd.engines.rows import RATES, by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model

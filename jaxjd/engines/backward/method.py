@@ -13,7 +13,8 @@ from jaxjd.contracts.base import Contract
 from jaxjd.contracts.terms import Arithmetic
 from jaxjd.engines.backward import exercisable, on_dates, path_rows
 from jaxjd.engines.backward.forward_path import at_no_volatility
-from jaxjd.engines.base import Method, Valuation
+from jaxjd.engines.base import Method
+from jaxjd.engines.results import Valuation
 from jaxjd.engines.rows import RATES, by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxjd._core.alerts import epsilon
-from jaxjd._core.pytree import Pytree
+from jaxjd._core.pytree import Pytree, namespace
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics.fusion import add_up, materialize, thin_product
 from jaxjd.engines.contour import probing
@@ -26,7 +27,6 @@ from jaxjd.engines.contour.payoffs import Payoff
 from jaxjd.engines.contour.sums import sum_contours
 from jaxjd.models.base import Model
 
-FEWEST_SCENARIOS = 32  # Fewer do not repay the choice of shared contours.
 ACCEPTED = 0.9  # The share of the tolerance within which a scenario is not priced again.
 
 _BLOCK = 8
@@ -42,16 +42,31 @@ class BatchRow(NamedTuple):
     """The options of one maturity, under many scenarios."""
 
     models: ModelBatch
-    maturity: Array
-    log_forward: Array
-    """Each scenario's over a common forward, of shape (scenarios,). NaN leaves a scenario out."""
-    k: Array
-    """Log strikes over the common forward, rising, of shape (strikes,)."""
-    kind: Array
-    quantity: Array | None
+    maturity: Float[Array, ""]
+    log_forward: Float[Array, " scenarios"]
+    """Each scenario's over a common forward. NaN leaves a scenario out."""
+    k: Float[Array, " strikes"]
+    """Log strikes over the common forward, rising."""
+    kind: Float[Array, " strikes"]
+    quantity: Float[Array, " strikes"] | None
     """For a book."""
     payoff: Payoff
-    tol: Array
+    tol: Float[Array, ""]
+
+    @property
+    def own_k(self) -> Float[Array, "scenarios strikes"]:
+        """Log strikes over each scenario's own forward."""
+        return self.k - self.log_forward[:, None]
+
+    def scale(self) -> Float[Array, "scenarios values"]:
+        """What the error of each value is a share of."""
+        if self.quantity is None:
+            return self.payoff.scale(self.own_k)
+        # Strikes up to the forward have a scale of 1, and the others one in proportion to the strike.
+        xp, size, power = namespace(self), abs(self.quantity), len(self.payoff.poles) - 1
+        below = xp.searchsorted(self.k, self.log_forward)
+        low, high = (xp.append(0, xp.cumsum(x)) for x in (size, size * xp.exp(power * self.k)))
+        return (low[below] + (high[-1] - high[below]) * xp.exp(-power * self.log_forward))[:, None]
 
     def at(self, function: Callable[[Model, Array], Array], s: Array) -> Array:
         """`function(model, s)`, with the scenarios along a new last axis."""
@@ -77,14 +92,14 @@ class SharedNodes(NamedTuple):
 class BatchIntegral(NamedTuple):
     """Undiscounted values, over each scenario's own forward."""
 
-    values: Array
-    """Of shape (scenarios, strikes), or (scenarios, 1) for a book."""
-    errors: Array
+    values: Float[Array, "scenarios values"]
+    """One for each strike, or just one for a book."""
+    errors: Float[Array, " scenarios"]
     """Each scenario's worst, as a share of the payoff's scale."""
 
 
 class _WorstCase(Pytree):
-    """Models seen as one that is as bad as the worst at every point, with its split at 0."""
+    """An upper bound on log M over the scenarios, each moved so that its split is at 0."""
 
     models: ModelBatch
     splits: Array

@@ -1,65 +1,45 @@
 """What `Contour` does under `vmap`, for prices and for books."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxjd._core.devices import by_device
 from jaxjd._numerics import elementwise, grouping
-from jaxjd.engines.base import RowMethod
-from jaxjd.engines.contour import batch
-from jaxjd.engines.contour.batch import FEWEST_SCENARIOS, BatchIntegral, BatchRow
+from jaxjd.engines.batch import FEWEST_SCENARIOS
+from jaxjd.engines.contour.batch import BatchIntegral, BatchRow
+from jaxjd.engines.contour.chunks import Task, alike_together, value_chunk
+from jaxjd.engines.contour.expiries import Expiries
 from jaxjd.engines.contour.model_batch import ModelBatch
 from jaxjd.engines.contour.payoffs import PAYOFFS
+from jaxjd.engines.contour.rows import ContourRows
 from jaxjd.models.base import Model
 
-Shared = tuple[RowMethod, Model]
+Shared = tuple[ContourRows, Model]
 Local = tuple[Array, ...]
 Rows = Callable[[Shared, Local], tuple[Array, Array]]
 
 _FLAT_WIDTH = 32
-_CHUNK = 2048  # Scenarios that share contours.
-_ALONE = 16  # Scenarios that are priced again at a time.
 
 
-def _shared_row(row: BatchRow, alone: Callable[[Array], tuple[Array, Array]]) -> BatchIntegral:
-    """The row in chunks. `alone` prices the scenarios at some indices, where sharing fails."""
-    size = len(row.log_forward)
-    count = -(-size // _CHUNK)
-
-    def both_stages(row: BatchRow) -> BatchIntegral:
-        return batch.integrate(row, batch.choose_nodes(row))
-
-    def chunk(index: Array) -> BatchIntegral:
-        return both_stages(
-            row._replace(models=row.models.take(index), log_forward=row.log_forward[index])
-        )
-
+def _in_chunks(task: Task) -> BatchIntegral:
+    size = len(task.row.log_forward)
+    count = -(-size // by_device(2048, 32768))
     if count == 1:
-        found = both_stages(row)
-    else:  # Scenarios with forwards close together can share longer contours.
-        moves = lax.stop_gradient(row.log_forward)
-        order = lax.cond(moves.any(), lambda: jnp.argsort(moves), lambda: jnp.arange(size))
-        chunks = order[np.minimum(np.arange(count * -(-size // count)), size - 1)]
-        place = jnp.zeros(size, int).at[order].set(jnp.arange(size))
-        found = jax.tree.map(
-            lambda x: x.reshape(len(chunks), *x.shape[2:])[place],
-            lax.map(chunk, chunks.reshape(count, -1)),
-        )
-
-    failed = ~(found.errors < batch.ACCEPTED * row.tol) | ~jnp.isfinite(found.values.sum(1))
-    failures = failed.sum()
-    queue = lax.cond(failures > 0, lambda: jnp.argsort(~failed), lambda: jnp.arange(size))
-
-    def price_again(n: Array, found: BatchIntegral) -> BatchIntegral:
-        index = queue[jnp.minimum(n * _ALONE + jnp.arange(_ALONE), failures - 1)]
-        values, errors = alone(index)
-        return BatchIntegral(found.values.at[index].set(values), found.errors.at[index].set(errors))
-
-    return lax.fori_loop(0, -(-failures // _ALONE), price_again, found)
+        return value_chunk(task)
+    moves, each = lax.stop_gradient(task.row.log_forward), -(-size // count)
+    # Sorting takes long, and is of no use where only the parameters move.
+    chunks = lax.cond(
+        moves.any(),
+        lambda: alike_together(moves, each),
+        lambda: jnp.asarray(alike_together(np.zeros(size), each)),
+    )
+    place = jnp.zeros(size, int).at[chunks.ravel()[:size]].set(jnp.arange(size))
+    found = lax.map(lambda index: value_chunk(task.take(index)), chunks)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[place], found)
 
 
 def _model_batch(models: Model, flags: Model) -> ModelBatch:
@@ -89,19 +69,10 @@ def shared_prices(pays: str, flags: tuple[Shared, Local], size: int) -> Rows | N
             parallel = (abs(own + log_forward[:, None] - common) < 1e-14).all(1)
             log_forward = jnp.broadcast_to(jnp.where(parallel, log_forward, jnp.nan), size)
 
-            def alone(index: Array) -> tuple[Array, Array]:
-                def one(model: Model, k: Array) -> tuple[Array, Array]:
-                    value, error = method.row_paying(pays, model, maturity, k, kind)
-                    return value, (error / payoff.scale(k)).max()
-
-                return models_batch.take(index).each(one, own[index if k_varies else 0 * index])
-
-            values, errors = _shared_row(
-                BatchRow(
-                    models_batch, maturity, log_forward, common, kind, None, payoff, method.tol
-                ),
-                alone,
-            )
+            terms = maturity, log_forward, common, kind, None, payoff, method.tol
+            own_k = own if k_varies else None
+            task = Task(BatchRow(models_batch, *terms), method, pays, own_k=own_k)
+            values, errors = _in_chunks(task)
             errors, place = lax.stop_gradient(errors * payoff.scale(own.T)), jnp.argsort(rising)
             return values.T[place], errors[place]
 
@@ -111,30 +82,18 @@ def shared_prices(pays: str, flags: tuple[Shared, Local], size: int) -> Rows | N
     return rows
 
 
-class Expiries(NamedTuple):
-    """Options as a table, with one maturity in each row. In a row the strikes rise."""
-
-    maturity: Array
-    """Of shape (rows,)."""
-    strike: Array
-    """Of shape (rows, width), as are the others. A short row repeats its last option."""
-    kind: Array
-    quantity: Array
-    """It is 0 for a repeat."""
-
-
 def book_values(
-    model: Model, book: Expiries, forwards: Array, method: RowMethod, pays: str
+    model: Model, book: Expiries, forwards: Array, method: ContourRows, pays: str
 ) -> tuple[Array, Array]:
     """The undiscounted value of each row, and its options' worst error as a share of their scale.
 
     It has derivatives in the model and the forwards.
     """
     payoff = PAYOFFS[pays]
-    Held = tuple[RowMethod, Model, Expiries]
+    Held = tuple[ContourRows, Model, Expiries]
 
     def expiry(
-        method: RowMethod, model: Model, row: Expiries, forward: Array
+        method: ContourRows, model: Model, row: Expiries, forward: Array
     ) -> tuple[Array, Array]:
         k = jnp.log(row.strike / forward)
         value, error = method.row_paying(pays, model, row.maturity, k, row.kind)
@@ -159,16 +118,9 @@ def book_values(
                 common = lax.stop_gradient(forwards[0])
                 k, log_forward = jnp.log(options.strike / common), jnp.log(forwards / common)
 
-                def alone(index: Array) -> tuple[Array, Array]:
-                    return models.take(index).each(
-                        lambda model, forward: expiry(method, model, options, forward),
-                        forwards[index],
-                    )
-
-                terms = options.kind, options.quantity, payoff, method.tol
-                values, errors = _shared_row(
-                    BatchRow(models, options.maturity, log_forward, k, *terms), alone
-                )
+                terms = options.maturity, log_forward, k, options.kind, options.quantity
+                task = Task(BatchRow(models, *terms, payoff, method.tol), method, pays)
+                values, errors = _in_chunks(task)
                 return values[:, 0], errors
 
             by_row = jnp.broadcast_to(forwards, (size, forwards.shape[-1])).T

@@ -2,39 +2,24 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxjd._core.alerts import (
-    FLOAT32_TOLERANCE,
-    epsilon,
-    in_float32,
-    note_precision,
-    require_float64,
-)
-from jaxjd._core.domains import Domain, Positive
-from jaxjd._core.pytree import static
-from jaxjd._core.records import parameter
-from jaxjd._core.types import Numbers
+from jaxjd._core.programs.compiling import at_top_level
 from jaxjd.contracts.base import Contract
-from jaxjd.engines import gap
-from jaxjd.engines.base import RowMethod, Valuation
-from jaxjd.engines.contour import stages
+from jaxjd.engines.base import Method
+from jaxjd.engines.batch import Batch, Blocks, Route, Workers
+from jaxjd.engines.contour import collapse, greeks, scenarios
 from jaxjd.engines.contour.batch_rule import shared_prices
-from jaxjd.engines.contour.nodes import Row
-from jaxjd.engines.contour.own_transform import expected_payoffs
-from jaxjd.engines.contour.payoffs import PAYOFFS, Payoff
-from jaxjd.engines.contour.stages import Integral
-from jaxjd.engines.rows import by_row
+from jaxjd.engines.contour.rows import ContourRows
+from jaxjd.engines.contour.surface import Surface, is_plain, surface_of
+from jaxjd.engines.results import Differentiated, Greeks, InVariance, Valuation
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
-_USUAL_TOL = 1e-10
 
-
-class Contour(RowMethod):
+class Contour(ContourRows):
     """Integrates along hyperbolas in the complex plane (Boyarchenko and Levendorskiĭ 2019).
 
     The error is at most `tol` x discount x max(forward, strike). With `relative=True` each option
@@ -51,96 +36,46 @@ class Contour(RowMethod):
         7.97
     """
 
-    remedy: ClassVar[str] = "Raise Contour's tol or max_nodes"
-
-    tol: Numbers = parameter(Positive, "Tolerance", default=_USUAL_TOL)
-    relative: bool = static(False)
-    max_nodes: Numbers = parameter(
-        Domain(1, 1e8, closed=True), "Most nodes on a contour", default=16384
-    )
-
-    def supports(self, model: Model, contract: Contract, market: Market) -> bool:
-        return bool(
-            contract.vanilla() or contract.has_transform or gap.has_formula(contract, model, market)
-        )
-
-    def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        if contract.vanilla():
-            return super().value(model, contract, market)
-        if gap.has_formula(contract, model, market.without_cash):
-            return gap.value(self, model, contract, market)
-        value, error = by_row(
-            lambda shared, row, market: expected_payoffs(shared[0], row, market, shared[1]),
-            (model, lax.stop_gradient(self.max_nodes)),
-            contract,
-            market,
-            ["maturity"],
-        )
-        forward, discount = market.forward(contract.maturity), market.discount(contract.maturity)
-        sizes = [abs(contract.payoff(factor * forward)) for factor in (0.5, 1.0, 2.0)]
-        ok = error <= self.tolerance(abs(value), functools.reduce(jnp.maximum, sizes, abs(value)))
-        return Valuation(discount * value, lax.stop_gradient(discount) * error, ok)
-
-    @property
-    def prices_by_maturity(self) -> bool:
-        return not self.relative
-
-    def suited_to(self, model: Model) -> Self:
-        if not model.precision:
-            return self
-        return self.unchecked_replace(
-            tol=jnp.where(self.tol == _USUAL_TOL, model.precision, self.tol)
-        )
-
-    @property
-    def counts_solver_error(self) -> bool:
-        return not self.relative
-
-    def can_share(self, model: Model) -> bool:
-        """Whether scenarios may share contours."""
-        return model.regular and not model.precision and not self.relative and not in_float32()
-
-    def together(self, model: Model, pays: str) -> Callable[..., Any] | None:
-        is_shared = (
-            self.can_share(model) and pays != "density"
-        )  # Its error is not of a fixed scale.
+    def batch_rule(self, model: Model, pays: str) -> Callable[..., Any] | None:
+        # A density's error is not of a fixed scale.
+        is_shared = self.can_share(model) and pays != "density"
         return functools.partial(shared_prices, pays) if is_shared else None
 
-    def check_precision(self) -> None:
-        if self.relative:
-            require_float64("Contour(relative=True)")
-        note_precision()
+    def own_valuation(self, model: Model, contract: Contract, market: Market) -> Valuation | None:
+        surface = self._surface(contract, market)
+        return surface and surface.prices(model, self)
 
-    def tolerance(self, value: Array, scale: Array) -> Array:
-        tol = jnp.maximum(self.tol, FLOAT32_TOLERANCE) if in_float32() else self.tol
-        return tol * (value if self.relative else scale)
+    def own_greeks(
+        self, model: Model, contract: Contract, market: Market, parameters: bool
+    ) -> Differentiated | None:
+        surface = self._surface(contract, market)
+        return surface and greeks.greeks(model, surface, market, self, parameters)
 
-    @property
-    def target(self) -> Array:
-        """The error aimed at, well inside the tolerance."""
-        return jnp.clip(self.tol / 10, 4 * epsilon(), 1e-3)
+    def own_variance_slopes(
+        self, model: Model, contract: Contract, market: Market, known: Greeks | None
+    ) -> InVariance | None:
+        surface = self._surface(contract, market)
+        return surface and greeks.variance_slopes(model, surface, market, self, known)
 
-    def integrate(
-        self, model: Model, maturity: Array, k: Array, sign: Array, payoff: Payoff
-    ) -> Integral:
-        """The payoff's integral at one maturity, along hyperbolas."""
-        row = Row(model, maturity, k, sign, payoff, self.target, self.max_nodes)
-        return stages.invert_on_hyperbolas(row, self.relative)
+    def has_cheap_parameters(self, contract: Contract, market: Market) -> bool:
+        return can_tile(self) and is_plain(contract, market)
 
-    def row(self, model: Model, maturity: Array, k: Array, kind: Array) -> tuple[Array, Array]:
-        return self._row(PAYOFFS["difference"], model, maturity, k, kind)
+    def own_scenarios(
+        self, batch: Batch, contract: Contract, quantity: Array | None, workers: Workers
+    ) -> Blocks | None:
+        if workers.devices or not (can_tile(self) and is_plain(contract, batch.constant[1])):
+            return None
+        return scenarios.blocks(batch, contract, quantity, self, workers)
 
-    def digital_row(
-        self, model: Model, maturity: Array, k: Array, kind: Array, pays: str
-    ) -> tuple[Array, Array]:
-        return self._row(PAYOFFS[pays], model, maturity, k, kind)
+    def own_route(self, batch: Batch, contract: Contract, quantity: Array | None) -> Route | None:
+        if quantity is None or not self.shares_scenarios(batch.constant[0], contract):
+            return None
+        return collapse.route(batch, contract, quantity, self)
 
-    def _row(
-        self, payoff: Payoff, model: Model, maturity: Array, k: Array, kind: Array
-    ) -> tuple[Array, Array]:
-        if self.relative:
-            value, error = self.integrate(model, maturity, k, kind, payoff)
-        else:
-            row = Row(model, maturity, k, kind, payoff, self.target, self.max_nodes)
-            value, error = stages.invert(row)
-        return payoff.orientation(kind) * value, error
+    def _surface(self, contract: Contract, market: Market) -> Surface | None:
+        return surface_of(contract, market) if can_tile(self) else None
+
+
+def can_tile(method: Method) -> bool:
+    """Whether the cached programs serve it. A subclass may price in its own way."""
+    return type(method) is Contour and method.prices_by_maturity and at_top_level()

@@ -9,6 +9,7 @@ from jax import Array
 from jaxjd._core.pytree import Pytree, static
 from jaxjd._core.types import Tree
 from jaxjd._numerics.fusion import materialize
+from jaxjd.engines.batch import Batch
 from jaxjd.models.base import Model
 
 
@@ -22,6 +23,11 @@ class ModelBatch(Pytree):
     models: Model
     varies: tuple[bool, ...] = static()
     """For each leaf."""
+
+    @classmethod
+    def of(cls, batch: Batch) -> "ModelBatch":
+        flags = jax.tree.leaves(batch.varying[0], is_leaf=lambda x: x is None)
+        return cls(batch.joined()[0], tuple(x is not None for x in flags))
 
     def varying(self) -> list[Array]:
         """The leaves that have the scenarios' axis."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._core.pytree import Pytree, static
+from jaxjd._core.pytree import Pytree, namespace, static
 from jaxjd._core.types import Floats
 from jaxjd._numerics import complex_math as cx
 from jaxjd.contracts.levels import side_of
@@ -37,7 +37,8 @@ class Payoff(Pytree):
 
     def scale(self, k: Array) -> Array:
         """What the error is measured against."""
-        return jnp.maximum(1, jnp.exp(k)) if len(self.poles) == 2 else jnp.ones_like(k)
+        xp = namespace(k)
+        return xp.maximum(1, xp.exp(k)) if len(self.poles) == 2 else xp.ones_like(k)
 
     def strike_level(self, x: Array, k: Array) -> Array:
         """A bound on log |exp((shift - s) k) / scale(k)| at Re s = x, for k and strikes beyond it."""

@@ -9,14 +9,16 @@ from jax import Array
 
 from jaxjd._core.packing import Table
 from jaxjd._core.records import refuse_batch
-from jaxjd._core.transfers import on_device, reserve
+from jaxjd._core.transfers import on_device
 from jaxjd._numerics import grouping
 from jaxjd.contracts.base import Contract
-from jaxjd.engines.base import Method, Valuation, result_shape, terms_of
+from jaxjd.engines.base import Method, require_valid, result_shape, terms_of
 from jaxjd.engines.contour import tiles
 from jaxjd.engines.contour.law import VALUE, Columns
+from jaxjd.engines.contour.model_batch import ModelBatch
 from jaxjd.engines.contour.payoffs import Paid, paid_at_expiry
-from jaxjd.engines.contour.tiles import HEIGHT, NARROW, WIDE, Options, Tile
+from jaxjd.engines.contour.tiles import NARROW, WIDE, Options, Tile
+from jaxjd.engines.results import Valuation
 from jaxjd.market.market import Market, discount_of, forward_of
 from jaxjd.models.base import Model
 
@@ -91,11 +93,9 @@ class Surface(NamedTuple):
         return cls(fields[0, ...], unit, places, tiles.cut(rows))
 
     def prices(self, model: Model, method: Method) -> Valuation:
-        """In the options' shape. The prices are JAX's array, and the rest NumPy's."""
-        queued = self._start(model, method, VALUE)
-        deliver = reserve(self.maturity.shape, queued[0].values.dtype)
-        found = self._finish(queued, VALUE)
-        return Valuation(deliver(found.price[0]), found.error, found.ok)
+        """In NumPy's arrays of the options' shape."""
+        found = self.columns(model, method, VALUE)
+        return Valuation(found.price[0, ...], found.error, found.ok)
 
     def columns(self, model: Model, method: Method, columns: Columns) -> Valuation:
         """In NumPy's arrays of the options' shape. The prices have the columns in front."""
@@ -103,7 +103,7 @@ class Surface(NamedTuple):
 
     def _start(self, model: Model, method: Method, columns: Columns) -> list[Table]:
         if type(model).around is Model.around:
-            pricers = [Table.of_one((model, method), HEIGHT)] * len(self.tiles)
+            pricers = [Table.of_one((model, method), tiles.height())] * len(self.tiles)
         else:
             refuse_batch(model)
             model.check()
@@ -139,26 +139,47 @@ class Surface(NamedTuple):
         return Valuation(price.reshape(-1, *shape), error.reshape(shape), ok.reshape(shape))
 
 
-_latest: list[tuple[Contract, Market, Surface | None]] = []
+def each_alone(
+    models: ModelBatch, method: Method, scenario: np.ndarray, options: Options
+) -> Valuation:
+    """A flat list of options, each under the model of its own scenario, for a forward of 1."""
+    is_new = np.diff(scenario, prepend=-1) != 0
+    is_new[1:] |= options.maturity[1:] != options.maturity[:-1]
+    places = Places.of(grouping.lay_out(np.cumsum(is_new), NARROW))
+    members, first = places.members, places.members[:, 0]
+    rows = Options(options.maturity[first], options.k[members], options.kind[members], options.pays)
+    pricers = tiles.of_each_row(models.take(scenario[first]).broadcast(len(first)), method)
+    pairs = zip(pricers, tiles.cut(rows), strict=True)
+    found = places.gather([tiles.value_tile(*pair, VALUE) for pair in pairs])
+    return found.unchecked_replace(price=found.price[0])
 
 
-def surface_of(contract: Contract, market: Market, method: Method) -> Surface | None:
+class _Remembered(NamedTuple):
+    contract: Contract
+    market: Market
+    device: object
+    surface: Surface
+
+
+_latest: list[_Remembered] = []
+
+
+def surface_of(contract: Contract, market: Market) -> Surface | None:
     """The options in tiles, or None if the cached programs do not serve this input.
 
     Laying a surface out takes half as long as pricing it, and most calls change only the model.
     So the last few are remembered.
     """
-    if not tiles.can_tile(method):
-        return None
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
     for known in _latest:
-        if known[0] is contract and known[1] is market:
-            return known[2]
+        if known.contract is contract and known.market is market and known.device == device:
+            return known.surface
     surface = _lay_out(contract, market) if is_plain(contract, market) else None
     arrays = [x for x in jax.tree.leaves((contract, market)) if isinstance(x, np.ndarray)]
     can_change = any(x.flags.writeable or x.base is not None for x in arrays)
     if surface and not can_change and surface.unit.size <= _MOST_REMEMBERED:
         surface = surface._replace(tiles=on_device(surface.tiles))
-        _latest[:] = [(contract, market, surface), *_latest[:3]]
+        _latest[:] = [_Remembered(contract, market, device, surface), *_latest[:3]]
     return surface
 
 
@@ -188,13 +209,3 @@ def _lay_out(contract: Contract, market: Market) -> Surface | None:
         )
         return surface._replace(expired=Expired(due, paid_at_expiry(terms.pays, *numbers)))
     return surface
-
-
-def require_valid(contract: Contract, market: Market) -> None:
-    """Raises for a concrete value that breaks a rule. Tree operations skip a record's own checks."""
-    contract.check()
-    market.check()
-    for limit in market.limits(contract.maturity):
-        limit.require("Market")
-    for limit in contract.limits(market.spot):
-        limit.require(type(contract).__name__)

@@ -4,28 +4,27 @@ A tile has a fixed number of rows, and each row has its own model, maturity and 
 same few programs serve prices, Greeks, fits and lone scenarios, whatever their shapes.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxjd._core.devices import by_device
 from jaxjd._core.packing import Table
-from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.programs.tables import row_program
 from jaxjd._core.pytree import Pytree, static
 from jaxjd._core.records import refuse_batch
 from jaxjd._numerics.fusion import materialize
-from jaxjd.engines.base import Method, Valuation
+from jaxjd.engines.base import Method
 from jaxjd.engines.contour import stages
 from jaxjd.engines.contour.law import Columns
-from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.contour.nodes import Nodes, Row
 from jaxjd.engines.contour.payoffs import PAYOFFS
+from jaxjd.engines.contour.rows import ContourRows
+from jaxjd.engines.results import Valuation
 from jaxjd.models.base import Model
 
-HEIGHT = 32
 NARROW, WIDE = 20, 64
 """The two widths. Each has programs of its own."""
 
@@ -41,34 +40,29 @@ class Options(Pytree):
 
 
 class Tile(NamedTuple):
-    """Up to `HEIGHT` rows. A program works through as many as are in use."""
+    """Up to `height()` rows. Those that are not in use repeat the last."""
 
     rows_used: Table
     table: Table
 
 
-def can_tile(method: Method) -> bool:
-    """A GPU would rather have the whole batch at once, and a subclass may price in its own way."""
-    return type(method) is Contour and method.prices_by_maturity and at_top_level() and _on_cpu()
-
-
-@functools.cache
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def height() -> int:
+    """The rows in a tile. A CPU takes those in use in turn, and an accelerator takes all at once."""
+    return by_device(32, 256)
 
 
 def cut(rows: object) -> list[Tile]:
     """Tiles from a pytree whose leaves have the rows along their first axis."""
     table = Table.of_rows(rows)
-    count = len(table.values)
+    count, most = len(table.values), height()
     return [
         Tile(
-            Table.of_one(min(count - start, HEIGHT)),
+            Table.of_one(min(count - start, most)),
             table.unchecked_replace(
-                values=table.values.take(start + np.arange(HEIGHT), 0, mode="clip")
+                values=table.values.take(start + np.arange(most), 0, mode="clip")
             ),
         )
-        for start in range(0, count, HEIGHT)
+        for start in range(0, count, most)
     ]
 
 
@@ -90,7 +84,7 @@ def value_tile(pricers: Table, tile: Tile, columns: Columns) -> Table:
     return _integrate(*rows, nodes, columns)
 
 
-def _checked(pricer: tuple[Model, Contour], options: Options) -> tuple[Row, Contour]:
+def _checked(pricer: tuple[Model, ContourRows], options: Options) -> tuple[Row, ContourRows]:
     for record in pricer:
         refuse_batch(record)
     model, method = pricer[0].nan_if_invalid(), pricer[1].sanitised().suited_to(pricer[0])
@@ -99,17 +93,17 @@ def _checked(pricer: tuple[Model, Contour], options: Options) -> tuple[Row, Cont
 
 
 @row_program
-def _choose_nodes(pricer: tuple[Model, Contour], options: Options) -> Nodes:
+def _choose_nodes(pricer: tuple[Model, ContourRows], options: Options) -> Nodes:
     return stages.choose_nodes(_checked(pricer, options)[0])
 
 
-def value_row(pricer: tuple[Model, Contour], options: Options, columns: Columns) -> Valuation:
+def value_row(pricer: tuple[Model, ContourRows], options: Options, columns: Columns) -> Valuation:
     """Both stages for one row, under a transformation."""
     return _at_nodes(pricer, options, stages.choose_nodes(_checked(pricer, options)[0]), columns)
 
 
 def _at_nodes(
-    pricer: tuple[Model, Contour], options: Options, nodes: Nodes, columns: Columns
+    pricer: tuple[Model, ContourRows], options: Options, nodes: Nodes, columns: Columns
 ) -> Valuation:
     row, method = _checked(pricer, options)
     values, error = stages.integrate(row, nodes, columns)

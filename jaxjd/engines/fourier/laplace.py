@@ -21,9 +21,10 @@ from jaxjd._numerics.laplace import euler_rule, euler_weights
 from jaxjd.contracts.barrier import Barrier
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.vanilla import pays
-from jaxjd.engines.base import Valuation, inside_strip, terms_of
+from jaxjd.engines.base import inside_strip, terms_of
 from jaxjd.engines.fourier import line as lines
 from jaxjd.engines.fourier.line import Decay, Moments, TransformMethod
+from jaxjd.engines.results import Valuation
 from jaxjd.engines.wiener_hopf import method as wiener_hopf
 from jaxjd.engines.wiener_hopf.extremes import Process
 from jaxjd.market.market import Market

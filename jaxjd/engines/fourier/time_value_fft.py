@@ -13,10 +13,11 @@ from jaxjd._numerics import complex_math as cx
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.vanilla import pays
 from jaxjd.engines import gap
-from jaxjd.engines.base import Valuation, inside_strip
+from jaxjd.engines.base import inside_strip
 from jaxjd.engines.fourier import line as lines
 from jaxjd.engines.fourier.fft_grid import FFTMethod
 from jaxjd.engines.fourier.line import Decay, Moments
+from jaxjd.engines.results import Valuation
 from jaxjd.market.black import black
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model

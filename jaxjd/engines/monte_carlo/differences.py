@@ -22,10 +22,11 @@ from jaxjd._core.types import Floats
 from jaxjd._numerics import loops
 from jaxjd.contracts.base import dates_of
 from jaxjd.engines.monte_carlo import on_dates
-from jaxjd.engines.monte_carlo.estimate import estimate, standard_error, widened
+from jaxjd.engines.monte_carlo.estimate import estimate, widened
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.skeleton import REPLICATES
 from jaxjd.engines.monte_carlo.steps import Sampled
+from jaxjd.engines.results import standard_error
 
 # As a share of the scale on which the price bends, for 200,000 paths. The bias goes as its square.
 _ALONG_PATHS, _PAST_SAMPLER_JUMPS, _PAST_PAYOFF_JUMPS = 1e-5, 0.015, 0.06

@@ -47,10 +47,6 @@ class Estimate(NamedTuple):
     """Of the last log price. For a normal one it is the standard deviation."""
 
 
-def standard_error(replicates: Array) -> Array:
-    return replicates.std(0, ddof=1) / np.sqrt(len(replicates))
-
-
 def widened(replicates: Array, doubt: Array) -> Array:
     """With the same mean, and about `doubt` added in quadrature to their standard error.
 

@@ -15,6 +15,7 @@ from jax import Array
 from jaxjd._core.programs.compiling import at_top_level, cached_jit
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import Record, refuse_batch
+from jaxjd._core.types import Tree
 from jaxjd.engines.base import result_shape
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.skeleton import CHUNK
@@ -48,8 +49,8 @@ def cost_of_step(model: Model) -> int:
 
 
 def by_row_on_host(
-    function: Callable[[Inputs], tuple[Array, Array]], inputs: Inputs, common: Collection[str]
-) -> tuple[Array, Array]:
+    function: Callable[[Inputs], Tree], inputs: Inputs, common: Collection[str]
+) -> Tree:
     """As `rows.by_row`. The rows are padded to one length, so that they share their programs."""
     inputs = jax.device_get(_as_an_engine_gets(inputs))
     shape = result_shape(inputs.contract, inputs.market)
@@ -70,15 +71,16 @@ def by_row_on_host(
             **{name: np.asarray(x.flat[places[name]]) for name, x in own.items()}
         )
 
-    found = []
-    for row in rows:
+    def of_row(row: np.ndarray) -> Tree:
         terms, market = (in_row(record, row) for record in inputs[1:])
         results = function(inputs._replace(contract=terms, market=market))
-        found.append([np.asarray(x)[: len(row)] for x in results])
+        return jax.tree.map(lambda x: np.asarray(x)[: len(row)], results)
+
     order = np.argsort(np.concatenate(rows))
-    whole: Any = [np.concatenate(parts)[order] for parts in zip(*found, strict=True)]
-    value, error = whole
-    return value.reshape(shape + value.shape[1:]), error.reshape(shape)
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts)[order].reshape(shape + parts[0].shape[1:]),
+        *map(of_row, rows),
+    )
 
 
 def _shared_fields(inputs: Inputs, common: Collection[str]) -> list[Array]:

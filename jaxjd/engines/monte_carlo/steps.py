@@ -14,9 +14,10 @@ from jaxjd._core.programs.compiling import at_top_level, cached_jit
 from jaxjd._numerics import loops
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.schedule import Schedule
-from jaxjd.engines.monte_carlo.estimate import Estimate, Plan, estimate, standard_error
+from jaxjd.engines.monte_carlo.estimate import Estimate, Plan, estimate
 from jaxjd.engines.monte_carlo.paths import ANY_TIME, Inputs, Steps
 from jaxjd.engines.monte_carlo.skeleton import REPLICATES
+from jaxjd.engines.results import standard_error
 from jaxjd.models.base import Model
 from jaxjd.models.moments import deviation
 
@@ -33,7 +34,8 @@ class Sampled(NamedTuple):
     plan: Plan
     estimate: Estimate
     error: Array
-    is_biased: Array
+    bias: Array
+    """0, unless it is above the standard error by more than chance can explain."""
 
 
 class _Opening(NamedTuple):
@@ -89,8 +91,8 @@ def search(
     first = _Run(none - 1 - (other > 0), none, blank, zeros, zeros, zeros)
     found = loops.while_loop(xp, unfinished, run, first)
     is_biased = found.bias > found.error + 3 * found.doubt
-    error = found.error + is_biased * found.bias
-    return Sampled(plan_of(found.turn), found.estimate, error, is_biased)
+    bias = is_biased * found.bias
+    return Sampled(plan_of(found.turn), found.estimate, found.error + bias, bias)
 
 
 @cached_jit

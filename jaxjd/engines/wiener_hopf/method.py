@@ -19,8 +19,9 @@ from jaxjd.contracts.base import Contract
 from jaxjd.contracts.lookback import Lookback
 from jaxjd.contracts.terms import NO_UPPER, Vanilla
 from jaxjd.contracts.touch import OneTouch, Touch
-from jaxjd.engines.base import Method, Valuation, within_bounds
+from jaxjd.engines.base import Method, within_bounds
 from jaxjd.engines.contour.method import Contour
+from jaxjd.engines.results import Valuation
 from jaxjd.engines.wiener_hopf import double, single
 from jaxjd.engines.wiener_hopf.extremes import FAMILIES, Process
 from jaxjd.market.market import Market

@@ -1,24 +1,37 @@
 """Groups a contract's options by expiry, so that each expiry's scenarios can share contours."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.pytree import is_traced
 from jaxjd._numerics import grouping
 from jaxjd.contracts.base import Contract
-from jaxjd.engines.base import terms_of
-from jaxjd.engines.contour.batch_rule import Expiries
+from jaxjd.engines.base import result_shape, terms_of
+from jaxjd.engines.batch import Batch
 from jaxjd.engines.contour.surface import Places
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.risk.batch import Batch
 
 # Each width has programs of its own. A book's rows collapse, so they may be wider.
 _PRICE_WIDTHS, _BOOK_WIDTHS = (20, 64, 128), (20, 64, 256, 1024)
+_FEWEST_ROWS = 16  # The market's program is compiled for multiples of this.
+
+
+class Expiries(NamedTuple):
+    """Options as a table, with one maturity in each row. A short row repeats its last option."""
+
+    maturity: Float[Array, " rows"]
+    strike: Float[Array, "rows width"]
+    """Rising in each row."""
+    kind: Float[Array, "rows width"]
+    quantity: Float[Array, "rows width"]
+    """It is 0 for a repeat."""
 
 
 class ByExpiry(NamedTuple):
@@ -30,12 +43,10 @@ class ByExpiry(NamedTuple):
     """Its market has a value for each row wherever it had one for each option."""
 
 
-def by_expiry(
-    batch: Batch, contract: Contract, quantity: Array | None, shape: tuple[int, ...]
-) -> ByExpiry | None:
+def by_expiry(batch: Batch, contract: Contract, quantity: Array | None) -> ByExpiry | None:
     """Groups concrete options by expiry. Returns None if their forwards differ within one."""
     contract.check()
-    terms = terms_of(contract)
+    terms, shape = terms_of(contract), result_shape(contract, batch.blank_market)
     strike, maturity, kind, held = (
         np.broadcast_to(x, shape).ravel()
         for x in (
@@ -104,3 +115,20 @@ def carried(model: Model, market: Market, maturity: Array) -> Carried:
     safe = safe if safe.cash_dividends is None else safe.affordable(maturity)
     found = Carried(safe.forward(maturity), safe.discount(maturity), valid)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, maturity.shape), found)
+
+
+def markets(batch: Batch, maturity: Array) -> Carried:
+    """On the host, for each scenario and row. Rows are padded, to share the program."""
+    rows = np.minimum(np.arange(len(maturity) + -len(maturity) % _FEWEST_ROWS), len(maturity) - 1)
+
+    def padded(tree: Any, leading: int) -> Any:
+        fields = {name: x[..., rows] for name, x, _ in tree[1].numbers() if x.ndim > leading}
+        return tree[0], tree[1].unchecked_replace(**fields)
+
+    found = _each_market(Batch(padded(batch.varying, 1), padded(batch.constant, 0)), maturity[rows])
+    return jax.tree.map(lambda x: np.asarray(x)[:, : len(maturity)], found)
+
+
+@cached_jit
+def _each_market(batch: Batch, maturity: Array) -> Carried:
+    return batch.map(lambda model, market: carried(model, market, maturity))

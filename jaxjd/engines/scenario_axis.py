@@ -1,82 +1,17 @@
-"""Tells the scenario axis from the others, and cuts it into chunks that may span devices."""
+"""Tells the scenario axis from the options' own."""
 
-import functools
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxjd._core.alerts import warn
-from jaxjd._core.programs.compiling import cached_jit
-from jaxjd._core.pytree import Pytree, is_traced
 from jaxjd._core.records import Record, declarations, named_leaves
-from jaxjd._core.types import Tree
 from jaxjd.contracts.base import Contract
+from jaxjd.engines.batch import Batch, split
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-
-
-class Batch(Pytree):
-    """A model and a market as two trees: the leaves with a scenario axis, and the others."""
-
-    varying: Any
-    constant: Any
-
-    def __len__(self) -> int:
-        return len(jax.tree.leaves(self.varying)[0])
-
-    def take(self, index: Any) -> "Batch":
-        return Batch(jax.tree.map(lambda x: x[index], self.varying), self.constant)
-
-    def joined(self) -> tuple[Model, Market]:
-        return jax.tree.map(
-            lambda a, b: b if a is None else a, self.varying, self.constant, is_leaf=_is_none
-        )
-
-    def map(self, function: Callable[[Model, Market], Tree]) -> Tree:
-        """`function(model, market)` for each scenario."""
-        return jax.vmap(lambda varying: function(*Batch(varying, self.constant).joined()))(
-            self.varying
-        )
-
-    def changed(self, model: Model, market: Market) -> "Batch":
-        """Other values. A field has the scenario axis if it has more axes than one scenario's."""
-        new = model, market
-        usual = jax.tree.leaves(self._blank)
-        moves = [
-            np.ndim(x) > np.ndim(one) for x, one in zip(jax.tree.leaves(new), usual, strict=True)
-        ]
-        return _split(new, moves)
-
-    @property
-    def blank_market(self) -> Market:
-        """With the shapes of one scenario's."""
-        return self._blank[1]
-
-    @property
-    def _blank(self) -> tuple[Model, Market]:
-        return Batch(
-            jax.tree.map(lambda x: np.zeros(x.shape[1:]), self.varying), self.constant
-        ).joined()
-
-
-def _is_none(x: object) -> bool:
-    return x is None
-
-
-def _split(tree: tuple[Model, Market], moves: Sequence[bool]) -> Batch:
-    """The batch in which the leaves marked in `moves` vary. Concrete ones stay on the host."""
-    leaves, structure = jax.tree.flatten(tree)
-    varying, constant = (
-        jax.tree.unflatten(
-            structure, [x if on == wanted else None for x, on in zip(leaves, moves, strict=True)]
-        )
-        for wanted in (True, False)
-    )
-    batch = Batch(varying, constant)
-    return batch if is_traced(batch) else jax.tree.map(np.asarray, batch)
 
 
 def as_batch(
@@ -101,7 +36,7 @@ def as_batch(
         raise ValueError(
             f"Scenarios need a leading axis of one length on some parameters or market fields, but {found}"
         )
-    return _split((model, market), moves)
+    return split((model, market), moves)
 
 
 class _Field(NamedTuple):
@@ -174,42 +109,3 @@ def _by_shape(fields: list[_Field], leaves: list[Any], maturities: tuple[int, ..
             taken = "scenarios" if moves[n] else "maturities"
             warn(f"{doubt} It is taken as the {taken}'. {remedy}, or add an axis with [:, None]")
     return moves
-
-
-def as_devices(devices: int | Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
-    """The devices to spread over. An empty tuple means JAX's default one."""
-    if isinstance(devices, int):
-        if not 1 <= devices <= jax.device_count():
-            raise ValueError(f"devices = {devices}, but JAX has {jax.device_count()}")
-        return tuple(jax.devices()[:devices])
-    if devices is not None and not (
-        len(devices) and all(isinstance(d, jax.Device) for d in devices)
-    ):
-        raise ValueError(
-            f"devices must be a number, or a list such as jax.devices(), not {devices!r}"
-        )
-    return tuple(devices or ())
-
-
-@functools.cache
-def spread(kernel: Callable[..., Any], devices: tuple[jax.Device, ...]) -> Callable[..., Any]:
-    """Compiles `kernel(batch, *shared)` with the scenarios split evenly among the devices.
-
-    Every device gets the whole result, so under `jax.distributed` every process does.
-    """
-    if not devices:
-        return cached_jit(kernel)
-    mesh, split, whole = (
-        Mesh(np.array(devices), "scenarios"),
-        PartitionSpec("scenarios"),
-        PartitionSpec(),
-    )
-    sharded = jax.shard_map(
-        lambda batch, shared: kernel(batch, *shared),
-        mesh=mesh,
-        in_specs=(Batch(split, whole), whole),
-        out_specs=split,
-        check_vma=False,
-    )
-    compiled = jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
-    return lambda batch, *shared: compiled(batch, shared)

@@ -1,49 +1,46 @@
 """The Greeks of each of Monte Carlo's replicates. Their spread gives the standard errors."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxjd._core.packing import Table
 from jaxjd._core.programs.compiling import cached_jit
-from jaxjd._core.pytree import Pytree, namespace, static
+from jaxjd._core.promotion import standard_promotion
+from jaxjd._core.pytree import Pytree, namespace, same_layout, static
 from jaxjd._numerics.undefined import without_derivative
 from jaxjd.contracts.base import Contract
+from jaxjd.engines import autodiff
 from jaxjd.engines.base import exercise_value
 from jaxjd.engines.monte_carlo import bumps
 from jaxjd.engines.monte_carlo.differences import Bump, Differences, Stencil, points_of, slopes_from
-from jaxjd.engines.monte_carlo.estimate import standard_error, widened
-from jaxjd.engines.monte_carlo.method import (
-    MonteCarlo,
+from jaxjd.engines.monte_carlo.estimate import widened
+from jaxjd.engines.monte_carlo.paths import Inputs
+from jaxjd.engines.monte_carlo.sampling import (
+    Drawn,
+    Sampling,
+    drawn,
     length,
     on_shared_paths,
-    price_and_error,
     sampled,
 )
-from jaxjd.engines.monte_carlo.paths import Inputs
+from jaxjd.engines.monte_carlo.skeleton import REPLICATES
+from jaxjd.engines.results import (
+    Differentiated,
+    Greeks,
+    InVariance,
+    Valuation,
+    repeated,
+    standard_error,
+)
+from jaxjd.engines.share import Spot
 from jaxjd.engines.valuation import harmless, running
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 _VARIANCE_BUMP = 4.0  # In the usual bumps: a price goes as the root of the variance.
-
-
-class Replicated(NamedTuple):
-    """Each has the options' axes and then one for the replicates."""
-
-    price: Array
-    delta: Array
-    gamma: Array
-    theta: Array
-    rho: Array
-    dividend_rho: Array
-    parameters: Array
-    """With one more axis, for the model's numbers in their order."""
-    error: Array
-    """Of the price, with no axis for the replicates. It is negative where the price is biased."""
 
 
 class _Request(Pytree):
@@ -62,17 +59,32 @@ class _Request(Pytree):
         return 70 if self.name == "variance" else 19 + 2 * parameters
 
 
-def first_order(
-    model: Model, contract: Contract, market: Market, method: MonteCarlo, parameters: bool
-) -> Replicated:
-    """They mean nothing where the input is bad, or the maturity is 0."""
-    request = _Request("parameters" if parameters else "market")
-    found, error = _by_row(request, Inputs(model, contract, market), method)
+@standard_promotion
+def first_order(inputs: Inputs, method: Sampling, parameters: bool) -> Differentiated:
+    """As in `Method.own_greeks`."""
+    (model, contract, market), xp = inputs, namespace((inputs, method))
+    # A share's engine costs nothing, and leaves the Greeks of what has expired, and NaN for bad input.
+    plain, checked = jax.tree.map(xp.asarray, autodiff.greeks(*inputs, Spot(), parameters))
+    plain = repeated(plain, REPLICATES)
+    if not checked.price.size:
+        return Differentiated(plain, checked)
+    columns, doubt = _by_row(_Request("parameters" if parameters else "market"), inputs, method)
     if contract.is_exercisable and contract.schedule() is None:
-        found = _unless_exercised(found, contract, market)
-    xp = namespace(found)
-    found = xp.asarray(found)
-    return Replicated._make([*xp.moveaxis(found[..., :6], -1, 0), found[..., 6:], error])
+        columns = _unless_exercised(columns, contract, market)
+    columns, doubt = jax.tree.map(xp.asarray, (columns, doubt))
+    is_running = checked.ok & (xp.asarray(contract.maturity) > 0)
+    by_model = jax.tree.map(
+        lambda x: xp.moveaxis(x, is_running.ndim, -1),
+        Table.of_one(model).packing.unpack(columns[..., 6:]) if parameters else None,
+    )
+    found = jax.tree.map(
+        lambda own, otherwise: xp.where(is_running.T, own.T, otherwise.T).T,
+        Greeks(*xp.moveaxis(columns[..., :6], -1, 0), *[by_model]),
+        plain,
+    )
+    error = xp.where(is_running, doubt.error, checked.error)
+    ok = xp.where(is_running, doubt.ok, checked.ok)
+    return Differentiated(found, Valuation(found.price.mean(-1), error, ok))
 
 
 @cached_jit
@@ -86,20 +98,29 @@ def _unless_exercised(found: Array, contract: Contract, market: Market) -> Array
     return jnp.where((now >= found[..., 0].mean(-1))[..., None, None], exercised, found)
 
 
-def in_variance(model: Model, contract: Contract, market: Market, method: MonteCarlo) -> Array:
-    """Along a first axis: the slope and the curvature in the log of all the variance, and delta's
-    slopes in that and in time."""
-    found = _by_row(_Request("variance"), Inputs(model, contract, market), method)[0]
-    xp = namespace(found)
-    return xp.moveaxis(xp.asarray(found)[..., 1:], -1, 0)
+def variance_slopes(inputs: Inputs, method: Sampling, known: Greeks) -> InVariance:
+    """As in `Method.own_variance_slopes`."""
+    model, xp = inputs.model, namespace((inputs, method))
+    # What has expired has no slopes, and bad input has NaN.
+    nothing = xp.moveaxis(0 * xp.asarray(known.delta), -1, 0)
+    if not nothing.size:
+        return InVariance(*[nothing] * 5)
+    if not same_layout(model.scaled(1.0), model):
+        raise TypeError(
+            f"MonteCarlo cannot scale the variance of {type(model).__name__}, so it has no extended"
+            " Greeks. Give that class variance_powers, or read greeks.model"
+        )
+    columns = xp.asarray(_by_row(_Request("variance"), inputs, method).values)
+    columns = xp.moveaxis(columns, (-1, -2), (0, 1))
+    return InVariance(*xp.where(xp.asarray(inputs.contract.maturity) > 0, columns, 0) + nothing)
 
 
-def _by_row(request: _Request, inputs: Inputs, method: MonteCarlo) -> tuple[Array, Array]:
-    """The price and then the derivatives along a last axis, after the replicates; and the price's error."""
+def _by_row(request: _Request, inputs: Inputs, method: Sampling) -> Drawn:
+    """The price and then the derivatives along a last axis, after the replicates."""
     if length(method, inputs) * request.estimates(inputs.model) <= 1:
         return _in_one_program(request, inputs, method)
 
-    def of_row(method: MonteCarlo, row: Inputs) -> tuple[Array, Array]:
+    def of_row(method: Sampling, row: Inputs) -> Drawn:
         nearby = Differences(row, sampled(method, row))
         changes = nearby.changes(jax.device_get(_points(request, nearby)))
         return _columns(nearby, jax.device_get(_slopes(request, nearby, changes)))
@@ -118,14 +139,14 @@ def _slopes(request: _Request, nearby: Differences, changes: Array) -> Array:
 
 
 @cached_jit
-def _in_one_program(request: _Request, inputs: Inputs, method: MonteCarlo) -> tuple[Array, Array]:
-    def of_row(method: MonteCarlo, row: Inputs) -> tuple[Array, Array]:
+def _in_one_program(request: _Request, inputs: Inputs, method: Sampling) -> Drawn:
+    def of_row(method: Sampling, row: Inputs) -> Drawn:
         nearby = Differences(row, sampled(method, row))
         return _columns(nearby, nearby.solved(request.stencils(nearby)))
 
     model, contract, market, method = harmless(*lax.stop_gradient(_recorded(inputs)), method)
-    found, error = on_shared_paths(of_row, method, Inputs(model, running(contract), market))
-    return found + sum(without_derivative(x).sum() for x in jax.tree.leaves(inputs)), error
+    found, doubt = on_shared_paths(of_row, method, Inputs(model, running(contract), market))
+    return Drawn(found + sum(without_derivative(x).sum() for x in jax.tree.leaves(inputs)), doubt)
 
 
 def _recorded(inputs: Inputs) -> Inputs:
@@ -136,11 +157,11 @@ def _recorded(inputs: Inputs) -> Inputs:
     )
 
 
-def _columns(nearby: Differences, slopes: Array) -> tuple[Array, Array]:
+def _columns(nearby: Differences, slopes: Array) -> Drawn:
     xp, replicates = namespace(slopes), nearby.base.estimate.replicates
     unseen = xp.sqrt(xp.maximum(nearby.base.error**2 - standard_error(replicates) ** 2, 0))
     found = xp.concatenate([widened(replicates, unseen)[None], slopes])
-    return found.T, price_and_error(nearby.base)[1]
+    return Drawn(found.T, drawn(nearby.base).doubt)
 
 
 def _ageing(nearby: Differences, multiple: float = 1.0) -> Bump:

@@ -2,17 +2,19 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from jaxjd._core.pytree import Pytree, static
-from jaxjd.engines.base import Valuation
-from jaxjd.engines.contour.batch_rule import Expiries, book_values
-from jaxjd.engines.contour.method import Contour
+from jaxjd._core.pytree import Pytree, is_traced, static
+from jaxjd.contracts.base import Contract
+from jaxjd.engines.base import terms_of
+from jaxjd.engines.batch import FEWEST_SCENARIOS, SHARED_SCENARIOS, Batch, Route
+from jaxjd.engines.contour.batch_rule import book_values
+from jaxjd.engines.contour.expiries import Expiries, by_expiry, carried
 from jaxjd.engines.contour.payoffs import PAYOFFS, paid_at_expiry
+from jaxjd.engines.contour.rows import ContourRows
+from jaxjd.engines.results import Valuation
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.risk.batch import Batch
-from jaxjd.risk.expiries import carried
 
 
 class Collapsed(Pytree):
@@ -24,7 +26,18 @@ class Collapsed(Pytree):
     pays: str = static()
 
 
-def collapsed_values(batch: Batch, book: Collapsed, method: Contour) -> Valuation:
+def route(batch: Batch, contract: Contract, quantity: Array, method: ContourRows) -> Route | None:
+    """As in `Method.own_route`. The options must be concrete, to be grouped by expiry."""
+    if is_traced((contract, quantity)) or len(batch) < FEWEST_SCENARIOS:
+        return None
+    options = by_expiry(batch, contract, quantity)
+    if not options or not (maturity := options.rows.maturity).any():
+        return None
+    book = Collapsed(options.rows, int((maturity == 0).sum()), terms_of(contract).pays)
+    return Route(collapsed_values, options.batch, (book, method), SHARED_SCENARIOS, len(maturity))
+
+
+def collapsed_values(batch: Batch, book: Collapsed, method: ContourRows) -> Valuation:
     """The book's valuation in each scenario. The batch is as `by_expiry` gives it."""
     payoff, rows, due = PAYOFFS[book.pays], book.rows, book.expired
     live = jax.tree.map(lambda x: x[due:], rows)
