@@ -1,71 +1,100 @@
 """Takes the premium for early exercise out of American quotes, each at its own volatility."""
 
-import operator
-from collections.abc import Callable
+import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxjd._core.programs.compiling import cached_jit
+from jaxjd._core.programs.threads import on_every_core
 from jaxjd.calibration import forwards, parity
 from jaxjd.calibration.chain import Chain
-from jaxjd.contracts.base import Contract
+from jaxjd.calibration.conversion import as_arrays, complete
 from jaxjd.contracts.exercise import American
 from jaxjd.contracts.vanilla import European
-from jaxjd.implied import american
-from jaxjd.implied.european import black_price
+from jaxjd.engines.backward import brownian
+from jaxjd.engines.backward.brownian import Listed
+from jaxjd.engines.backward.method import Backward
+from jaxjd.engines.valuation import valuation
+from jaxjd.implied import secant
 from jaxjd.market.curve import Curve
 from jaxjd.market.market import Market
+from jaxjd.models.jump_diffusion import BlackScholes
 
-_BLOCK = 64
+_LEAST_VOL = 2e-4
+_LATTICE = Backward(tol=2e-5)  # Its errors are then mostly under a tenth of that.
 _PAIRS = 9  # The most of one expiry that are used to find the rates.
 _USUAL_RATE, _USUAL_RANGE = 0.03, 0.03
 
 AT_EXERCISE_VALUE = "at its exercise value"
 
 
-def _per_option(function: Callable[[Array, Contract, Market], Array]) -> Callable[..., np.ndarray]:
-    """For flat lists of any length, in a market with a yield for each option."""
+class _Americans(NamedTuple):
+    """Options that each have their own volatility and yield, in the market's rate and cash dividends."""
 
-    def one(x: Array, contract: Contract, dividend: Array, market: Market) -> Array:
-        return function(x, contract, market.unchecked_replace(dividend=dividend))
+    contract: American
+    yields: np.ndarray
+    market: Market
 
-    def block(x: Array, contract: Contract, dividend: Array, market: Market) -> Array:
-        return jax.vmap(one, (0, 0, 0, None))(x, contract, dividend, market)
+    @property
+    def flat(self) -> Market:
+        """With the same forward and discount for each, and no curve or cash dividend."""
+        return as_arrays(
+            self.market.unchecked_replace(dividend=self.yields), self.contract.maturity
+        )
 
-    block.__qualname__ += function.__name__  # The cache on disk tells programs apart by name.
-    compiled: Callable[..., Array] = cached_jit(block)
+    def flat_prices(self, vols: np.ndarray, wanted: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """In that flat market, from the equation of each one's boundary."""
+        contract, flat, found = self.contract, self.flat, np.zeros(len(vols))
+        terms = contract.kind, contract.strike, contract.maturity, *flat.flat_rates
+        listed = Listed._make(x[wanted] for x in (*terms, np.ones(len(vols), bool)))
+        spots = np.asarray(flat.spot)[None, wanted]
+        found[wanted] = brownian.at_own_volatilities(listed, vols[wanted], spots)[0]
+        return found
 
-    def call(x: np.ndarray, contract: Contract, dividend: np.ndarray, market: Market) -> np.ndarray:
-        rows = np.minimum(np.arange(-(-len(x) // _BLOCK) * _BLOCK), len(x) - 1).reshape(-1, _BLOCK)
-        rest = market.unchecked_replace(dividend=None)
-        parts = [
-            compiled(*jax.tree.map(operator.itemgetter(row), (x, contract, dividend)), rest)
-            for row in rows
-        ]
-        return np.concatenate(parts)[: len(x)]
+    def prices(self, vols: np.ndarray, wanted: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Those that the flat market does not serve take the lattice that `price` has."""
+        found, flat, chosen = (
+            self.flat_prices(vols, wanted),
+            self.flat,
+            np.arange(len(vols))[wanted],
+        )
+        is_apart = brownian.has_two_boundaries(self.contract.kind, *flat.flat_rates)
+        is_apart |= (flat.spot != self.market.spot) | self.market.is_curve("rate")
 
-    return call
+        def on_lattice(n: int) -> Array:
+            market = self.market.unchecked_replace(dividend=np.asarray(self.yields[n]))
+            option = jax.tree.map(lambda x: np.asarray(x[n]), self.contract)
+            return valuation(BlackScholes(float(vols[n])), option, market, _LATTICE).price
 
+        apart = chosen[is_apart[chosen] & np.isfinite(vols[chosen])]
+        found[apart] = [*on_every_core(functools.partial(on_lattice, n) for n in apart)]
+        return found
 
-def _european_price(price: Array, contract: Contract, market: Market) -> Array:
-    terms = contract.exercise()
-    assert terms is not None
-    vol = american.search(
-        lambda vol: american.rough_price(vol, contract, market), price, contract, market, 1e-8
-    )
-    return black_price(vol, European(terms.strike, contract.maturity, terms.kind), market) + 0 * vol
-
-
-_prices, _equivalents = _per_option(american.rough_price), _per_option(_european_price)
+    def as_europeans(self, prices: np.ndarray) -> np.ndarray:
+        """At the volatilities that give these prices, or NaN where none does."""
+        contract, flat, spot = self.contract, self.flat, self.market.spot
+        european = European(contract.strike, contract.maturity, contract.kind)
+        start = complete(prices, None, european, flat)[1]  # It is never lower than the American's.
+        start = np.where(start > _LEAST_VOL, start, 1.0)
+        calls, puts = (x - contract.strike for x in (spot, spot - self.market.escrow(0.0, 0.0)))
+        floor = np.maximum(np.where(contract.kind > 0, calls, -puts), 0)
+        has_vol = prices > floor + np.where(floor > 0, 1e-8, 1e-10) * spot
+        # A lattice costs a hundred times as much as the equation, so it starts from that one's answer.
+        for value, tol in ((self.flat_prices, 1e-10), (self.prices, 1e-7)):
+            vega = (self.flat_prices(1.01 * start) - self.flat_prices(start)) / (0.01 * start)
+            quoted = secant.Quoted(prices, floor, spot, tol * spot, has_vol)
+            vols = np.asarray(secant.search(value, quoted, start, _LEAST_VOL, vega))
+            start = np.where(np.isnan(vols), start, vols)
+        return complete(None, start, european, flat)[0] + 0 * vols
 
 
 def take_premiums_out(chain: Chain, market: Market) -> None:
     """Turns the chain's prices into those of European options with the same volatilities."""
     contract = American(chain["strike"], chain["maturity"], chain["kind"])
-    dividend = np.broadcast_to(market.zero_rates(chain["maturity"])[1], len(chain))
-    premium = chain["price"] - _equivalents(chain["price"], contract, dividend, market)
+    yields = np.broadcast_to(market.zero_rates(chain["maturity"])[1], len(chain))
+    premium = chain["price"] - _Americans(contract, yields, market).as_europeans(chain["price"])
     for meaning in {"price", "bid", "ask"} & set(chain.columns):
         chain[meaning] = np.maximum(chain[meaning] - premium, 0)
     chain.drop(np.isnan(premium), AT_EXERCISE_VALUE)
@@ -99,20 +128,18 @@ def refine_market(chain: Chain, market: Market, find_rate: bool, find_yields: bo
     vol = 2.5 * np.sqrt(call * put / maturity) / strike
     noise, doubt = spread / 4 + 2e-6 * strike, 0.0
 
-    def prices(vol: np.ndarray, rate: float = 0.0, dividend: float = 0.0) -> np.ndarray:
-        found = _prices(
-            np.tile(vol, 2),
-            contract,
-            np.tile(yields[group] + dividend, 2),
-            market.shifted(rate, 0.0),
-        )
-        return found.reshape(2, -1)
+    def shifted(rate: float = 0.0, dividend: float = 0.0) -> _Americans:
+        return _Americans(contract, np.tile(yields[group] + dividend, 2), market.shifted(rate, 0.0))
+
+    def flat(vol: np.ndarray, rate: float = 0.0, dividend: float = 0.0) -> np.ndarray:
+        return shifted(rate, dividend).flat_prices(np.tile(vol, 2)).reshape(2, -1)
 
     for turn in range(14):
-        now = prices(vol)
-        vega, miss = (prices(1.02 * vol) - now) / (0.02 * vol), quoted - now
-        by_rate = (prices(vol, rate=2e-3) - now) / 2e-3 if find_rate else 0 * now
-        by_yield = (prices(vol, dividend=2e-3) - now) / 2e-3 if find_yields else 0 * now
+        # Slopes only steer the steps, so the flat market's will do.
+        now, miss = flat(vol), quoted - shifted().prices(np.tile(vol, 2)).reshape(2, -1)
+        vega = (flat(1.02 * vol) - now) / (0.02 * vol)
+        by_rate = (flat(vol, rate=2e-3) - now) / 2e-3 if find_rate else 0 * now
+        by_yield = (flat(vol, dividend=2e-3) - now) / 2e-3 if find_yields else 0 * now
         size = np.hypot(*vega) + 1e-9 * strike
         apart, of_rate, of_yield = (
             (vega[1] * x[0] - vega[0] * x[1]) / size / noise for x in (miss, by_rate, by_yield)

@@ -258,6 +258,10 @@ class RowMethod(Method):
         """A way to share work among scenarios under `vmap`, as `elementwise.call` takes it."""
         return None
 
+    def together(self, model: Model, pays: str) -> Callable[..., Any] | None:
+        """The released name of `batch_rule`."""
+        return self.batch_rule(model, pays)
+
     def shares_scenarios(self, model: Model, contract: Contract) -> bool:
         terms = contract.vanilla()
         return terms is not None and self.batch_rule(model, terms.pays) is not None

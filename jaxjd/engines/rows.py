@@ -24,13 +24,15 @@ def by_row(
     market: Market,
     common: Collection[str],
     in_turn: bool = False,
+    at_once: int | None = None,
 ) -> tuple[Array, Tree]:
     """Prices and errors from `function`, called for each set of options that agree in `common`.
 
     It sees those fields as single numbers, and the others as vectors. It may use loops of unknown
     length: derivatives of both modes are built from forward passes. With `in_turn`, `vmap` takes
-    one element at a time, which suits a function that picks among costly branches. Prices
-    that will not be differentiated may have more axes, which come last. Errors may be a pytree.
+    one element at a time, or so many `at_once`, which suits a function that picks among costly
+    branches. Prices that will not be differentiated may have more axes, which come last. Errors may
+    be a pytree of floats.
     """
     local = tuple(
         {name: x for name, x, spec in record.numbers() if not spec.vector}
@@ -60,4 +62,6 @@ def by_row(
         key = grouping.joint_key([x for part in fields for n, x in part.items() if n in common])
         return grouping.by_key(lambda _, x: row(others, x), key, fields, 128, merge=in_turn)
 
-    return elementwise.call(rows, (shared, terms, row_market), local, in_turn=in_turn)
+    return elementwise.call(
+        rows, (shared, terms, row_market), local, in_turn=in_turn, at_once=at_once
+    )

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, random
+from jaxtyping import Float
 
 from jaxjd._core.types import Floats
 from jaxjd._numerics import draws
@@ -42,18 +43,27 @@ class Jumps(NamedTuple):
 
 
 class Tick(NamedTuple):
-    """One step of time, for `size` paths that run to `horizon`."""
+    """One step of time, as `Model.step` gets it.
 
-    now: Array
-    dt: Array
-    """On a random clock, one for each path."""
+    Example:
+        >>> tick = jd.Tick(now=0.0, dt=0.1, size=4, horizon=1.0, jumps_first=False, forward=100.0)
+        >>> tick.normal(jax.random.key(0)).shape, tick.jumps(jax.random.key(1), 0.5).number.shape
+        ((4,), (4,))
+    """
+
+    now: Float[Array, ""]
+    """Years from today to the step's start."""
+    dt: Float[Array, "..."]
+    """Its length in years. On a random clock there is one for each path."""
     size: int
-    horizon: Array
+    """The number of paths."""
+    horizon: Float[Array, ""]
+    """Years from today to the end of the paths."""
     jumps_first: Array
     """Taking jumps first and last by turns cancels the bias of either order."""
     forward: Array
     """The forward to the middle of the step, for a model whose law depends on the price."""
-    normals: tuple[Array, ...] = ()
+    normals: tuple[Float[Array, " paths"], ...] = ()
     """Draws that are spread evenly over the paths: for the price's own noise, and for the variance's."""
     least_jumps: float = 0.0
     """How many jumps a path should draw up to the horizon, on average, however rare they are."""
@@ -72,24 +82,36 @@ class Tick(NamedTuple):
         return Jumps(number, jnp.where(number > 0, number * jnp.log(ratio), 0) + drawn - expected)
 
     def normal(self, key: Array, which: int = 0) -> Array:
-        """That one of them if it is given, and else a draw at random."""
+        """A standard normal for each path: that one of `normals` if it is given, and else a new draw."""
         return (
             self.normals[which] if which < len(self.normals) else draws.normals(key, (self.size,))
         )
 
 
 class Move(NamedTuple):
-    """One step of X: a continuous part, that part's variance, and the sum of the jumps."""
+    """One step of X, the log of the price over its forward, as `Model.step` gives it.
+
+    Each field is one number, or has one for each path. exp(continuous + jump) must have a mean of 1.
+
+    Example:
+        >>> move = jd.Move(continuous=0.01, variance=0.0004, jump=0.0)
+        >>> move.plus(jd.Move(0.0, 0.0, jump=-0.1)).jump
+        -0.1
+    """
 
     continuous: Floats
+    """The change in X apart from jumps, with its drift."""
     variance: Floats
+    """Of that part, over the step. Barriers and lookbacks bridge the step with it."""
     jump: Floats
+    """The sum of the step's jumps."""
     skew: Floats = 0.0
     """The variance, times how much it grows for each unit that X rises."""
     log_weight: Floats = 0.0
     """The log of the move's likelihood under the model, over that under the law which drew it."""
 
     def plus(self, other: "Move") -> "Move":
+        """The move of two independent parts together."""
         return Move(*(a + b for a, b in zip(self, other, strict=True)))
 
 

@@ -2,207 +2,210 @@
 
 It follows Andersen, Lake and Offengenden (2016). The boundary of a put of strike 1 serves every
 strike and maturity, and a call is a put with the spot and strike, and the rate and yield, exchanged.
+Many boundaries are solved at once, along the last axis of every array.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
-from jaxjd._numerics import complex_math as cx
-from jaxjd._numerics import normal
-from jaxjd._numerics.fusion import materialize
-from jaxjd._numerics.grouping import in_blocks
+from jaxjd._numerics import elementary, normal
+from jaxjd._numerics.fusion import add_up, materialize, pairwise_sum
 from jaxjd._numerics.quadrature import tanh_sinh
-from jaxjd.contracts.terms import Vanilla
-from jaxjd.market.black import black
-from jaxjd.market.market import Market
-
-_NODES = 36
-_MOST_STEPS = 400
-_BLOCK = 1024  # Options whose integrals are in memory at once.
-LEAST_SIGMA = 1e-4  # Below it the boundary is too close to the strike for the solver.
 
 
-_CHEBYSHEV = -np.cos(np.pi * np.arange(_NODES + 1) / _NODES)
-_TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_CHEBYSHEV, _NODES))
+class Puts(NamedTuple):
+    """Of strike 1."""
+
+    sigma: Float[Array, " puts"]
+    rate: Float[Array, " puts"]
+    dividend: Float[Array, " puts"]
+    is_american: Bool[Array, " puts"]
+
+    @property
+    def is_early(self) -> Array:
+        """Whether each is exercised all the way down from some price."""
+        gains = (self.rate > 0) | ((self.rate == 0) & (self.dividend < 0))
+        return jnp.logical_and(self.is_american, gains)
+
+    @property
+    def limit(self) -> Array:
+        """The log of the boundary just before expiry."""
+        is_lower = (self.dividend > self.rate) & (self.rate > 0)
+        return elementary.log(
+            jnp.where(is_lower, self.rate / jnp.where(is_lower, self.dividend, 1), 1.0)
+        )
+
+
+class TimeRule(NamedTuple):
+    """A quadrature over the time ahead, in shares of it. Its length is a power of 2.
+
+    The last point is the whole time, and stands for the European option. It has no weight.
+    """
+
+    ahead: Float[Array, "points times puts"]
+    left: Float[Array, "points times puts"]
+    """1 - ahead, with all its digits."""
+    weight: Float[Array, "points times puts"]
+
+    @classmethod
+    def of(cls, *fields: np.ndarray) -> "TimeRule":
+        ends = zip(fields, (1.0, 0.0, 0.0), strict=True)
+        return cls._make(np.append(x, end)[:, None, None] for x, end in ends)
+
+    def cut_at(self, share: Array) -> "TimeRule":
+        """The rule on each side of `share`. The first side's last point is left with nothing to add."""
+        before = share * self.ahead, 1 - share + share * self.left, share * self.weight
+        after = share + (1 - share) * self.ahead, (1 - share) * self.left, (1 - share) * self.weight
+        return TimeRule(*map(jnp.concatenate, zip(before, after, strict=True)))
+
+
+def _gauss(count: int) -> TimeRule:
+    """Gauss's rule in θ, where the share is sin²θ. That removes the square roots at both ends."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    angle = (1 + points) * np.pi / 4
+    return TimeRule.of(
+        np.sin(angle) ** 2, np.cos(angle) ** 2, np.sin(2 * angle) * weights * np.pi / 4
+    )
+
+
+class Resolution(NamedTuple):
+    nodes: int
+    """In time, on the boundary."""
+    solving: TimeRule
+    pricing: TimeRule
+    most_steps: int
+    settled: float
+    """The change in the log boundary at which the steps stop."""
+
+
+_TANH_SINH = TimeRule.of(*tanh_sinh(63))
+FINE = Resolution(36, _TANH_SINH, _TANH_SINH, 400, 2e-10)
+"""For one boundary that serves many options, to 1e-7 of the strike at any volatility."""
+QUICK = Resolution(12, _gauss(15), _gauss(31), 14, 0.0)
+"""For a boundary of each option's own. With a fixed number of steps, a price is smooth in its inputs."""
 
 
 class Boundary(NamedTuple):
     """log B(τ) = limit - √H, where H is a Chebyshev series in asinh √(τ / scale)."""
 
-    limit: Array
-    scale: Array
-    span: Array
-    series: Array
-
-    def times(self) -> Array:
-        return self.scale * jnp.sinh(self.span * (1 + _CHEBYSHEV[1:]) / 2) ** 2
+    limit: Float[Array, " puts"]
+    scale: Float[Array, " puts"]
+    span: Float[Array, " puts"]
+    series: Float[Array, "terms puts"]
+    unsettled: Float[Array, " puts"]
+    """The error that more steps would remove."""
 
     def place(self, time: Array) -> Array:
-        root = jnp.sqrt(time / self.scale)
-        return 2 * cx.log1p(root + root**2 / (1 + jnp.sqrt(1 + root**2)) + 0j).real / self.span - 1
+        """Where a time to expiry lies, from -1 to 1."""
+        return materialize(2 * _arcsinh_of_root(time / self.scale) / self.span - 1)
 
     def at_place(self, x: Array) -> Array:
         current, before = jnp.zeros_like(x), jnp.zeros_like(x)
         for coefficient in self.series[:0:-1]:  # Clenshaw's recurrence.
             current, before = coefficient + 2 * x * current - before, current
-        return self.limit - jnp.sqrt(jnp.maximum(self.series[0] + x * current - before, 1e-40))
+        squared = self.series[0] + x * current - before
+        return materialize(self.limit - jnp.sqrt(jnp.maximum(squared, 1e-40)))
 
 
-def applies(sigma: Array, kind: Array, market: Market, maturity: Array) -> Array:
-    """Whether `value` gives a price."""
-    rate, dividend = _as_put(kind, market)
-    return _is_solvable(sigma, rate, dividend) | _is_perpetual(sigma, rate, dividend, maturity)
+def _arcsinh_of_root(x: Array) -> Array:
+    """It vectorises, and has a slope of 0 at 0, where the European's point lies."""
+    root = jnp.sqrt(jnp.maximum(x, 1e-300))
+    return elementary.log(root + jnp.sqrt(1 + x))
 
 
-def _is_solvable(sigma: Array, rate: Array, dividend: Array) -> Array:
-    """Whether the put is exercised all the way down from some price, and enough diffuses."""
-    return ((rate > 0) | ((rate == 0) & (dividend < 0))) & (sigma > LEAST_SIGMA)
+class _Flows(NamedTuple):
+    """The terms of the integrals over the time ahead, with the rule's points along the first axis."""
 
+    vol: Array
+    drift: Array
+    cash: Array
+    asset: Array
+    place: Array
+    is_european: np.ndarray
 
-def _is_perpetual(sigma: Array, rate: Array, dividend: Array, maturity: Array) -> Array:
-    """Whether the drift takes the price nine deviations up, so that a put's maturity never matters."""
-    climb = (rate - dividend - sigma**2 / 2) * maturity
-    return (rate >= 0) & (sigma > 1e-100) & (climb > 9 * sigma * jnp.sqrt(maturity))
-
-
-def _perpetual_put(sigma: Array, rate: Array, dividend: Array, x: Array) -> Array:
-    """Merton's (1973) formula, for a strike of 1 and log spots x."""
-    drift = rate - dividend - sigma**2 / 2
-    power = (drift + jnp.sqrt(drift**2 + 2 * rate * sigma**2)) / sigma**2
-    above_boundary = x + jnp.log1p(1 / power)
-    held = jnp.exp(-power * jnp.maximum(above_boundary, 0)) / (1 + power)
-    return jnp.where(above_boundary > 0, held, -jnp.expm1(x))
-
-
-def _as_put(kind: Array, market: Market) -> tuple[Array, Array]:
-    rate, dividend = market.flat_rates
-    return jnp.where(kind > 0, dividend, rate), jnp.where(kind > 0, rate, dividend)
-
-
-def solve(sigma: Array, rate: Array, dividend: Array, maturities: Array) -> tuple[Boundary, Array]:
-    """The boundary up to the longest maturity, and the error in its logarithm."""
-    drift, times = lax.stop_gradient((abs(rate - dividend) + sigma**2, maturities))
-    longest = times.max()
-    scale = jnp.maximum(
-        jnp.minimum(times.min(), lax.stop_gradient(sigma / drift) ** 2) / 20, 1e-9 * longest
-    )
-    below = dividend > rate
-    limit = jnp.log(jnp.where(below, rate / jnp.where(below, dividend, 1), 1))
-    boundary = Boundary(limit, scale, jnp.arcsinh(jnp.sqrt(longest / scale)), jnp.zeros(_NODES + 1))
-    x, rest, weights = tanh_sinh(63)
-    time = boundary.times()[:, None]
-    # The last column stands for the European option: the whole time, against the strike.
-    ahead = time * np.append(x, 1)
-    places = materialize(boundary.place(time * rest))
-    vol, carry = sigma * jnp.sqrt(ahead), (rate - dividend) * ahead
-    cash, asset = (
-        materialize(
-            jnp.exp(-r * ahead) * jnp.concatenate([r * time * weights, jnp.ones_like(time)], 1)
+    @classmethod
+    def of(cls, puts: Puts, boundary: Boundary, time: Array, rule: TimeRule) -> "_Flows":
+        ahead, width = time * rule.ahead, time * rule.weight * puts.is_early
+        is_european = (np.arange(len(ahead)) == len(ahead) - 1)[:, None, None]
+        cash, asset = (
+            jnp.exp(-r * ahead) * (r * width + is_european) for r in (puts.rate, puts.dividend)
         )
-        for r in (rate, dividend)
-    )
+        vol = jnp.sqrt(ahead) * puts.sigma
+        drift = vol**2 / 2 + (puts.rate - puts.dividend) * ahead
+        stored = materialize((vol, drift, cash, asset))
+        return cls._make((*stored, boundary.place(time * rule.left), is_european))
 
-    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        """Value matching, solved for the boundary."""
-        steps, depth, change, _ = state
-        earlier = materialize(through(depth).at_place(places))
-        d = ((limit - depth)[:, None] - jnp.pad(earlier, ((0, 0), (0, 1))) + carry) / vol + vol / 2
-        paid, received = materialize((cash * normal.cdf(d - vol), asset * normal.cdf(d)))
-        ones = jnp.ones(ahead.shape[1])
-        ratio = (paid @ ones + 1e-280 * jnp.exp(limit)) / (received @ ones + 1e-280)
-        new = jnp.maximum(limit - jnp.log(ratio), 1e-18)
-        return steps + 1, new, lax.stop_gradient(abs(new - depth)).max(), change
+    def d_plus(self, x: Array, boundary: Boundary) -> Array:
+        """Black and Scholes's, from the log spot x to the boundary, or to the European's strike."""
+        level = jnp.where(self.is_european, 0, boundary.at_place(self.place))
+        return materialize((x - level + self.drift) / self.vol)
+
+
+def solve(
+    puts: Puts, shortest: Float[Array, " puts"], longest: Float[Array, " puts"], at: Resolution
+) -> Boundary:
+    """The boundaries for maturities in that range, by iterating on value matching."""
+    (sigma, rate, dividend, _), limit = puts, materialize(puts.limit)
+    # The boundary moves most before the drift overtakes the diffusion, so the nodes crowd there.
+    turn = (sigma / (abs(rate - dividend) + sigma**2)) ** 2
+    scale = lax.stop_gradient(jnp.maximum(jnp.minimum(shortest, turn) / 20, 1e-9 * longest))
+    span = materialize(_arcsinh_of_root(lax.stop_gradient(longest) / scale))
+    nodes = -np.cos(np.pi * np.arange(at.nodes + 1) / at.nodes)
+    to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, at.nodes))
+    time = materialize(scale * jnp.sinh(span * (1 + nodes[1:, None]) / 2) ** 2)
+    blank = Boundary(limit, scale, span, jnp.zeros((len(nodes), len(limit))), 0 * limit)
+    flows = _Flows.of(puts, blank, time, at.solving)
 
     def through(depth: Array) -> Boundary:
-        return boundary._replace(series=_TO_SERIES[:, 1:] @ depth**2)
+        """From how far it lies under its limit at the nodes. At expiry that is 0."""
+        squares = materialize(depth**2)
+        series = add_up(to_series[:, n + 1, None] * squares[n] for n in range(at.nodes))
+        return blank._replace(series=materialize(series))
 
-    guess = 0.3 * sigma * jnp.sqrt(time[:, 0]) / (1 + drift / sigma * jnp.sqrt(time[:, 0]))
-    _, depth, change, before = lax.while_loop(
-        lambda state: (state[0] < _MOST_STEPS) & (state[2] > 2e-10),
+    def improve(last: _Iterate) -> _Iterate:
+        d = flows.d_plus(limit - last.depth, through(last.depth))
+        paid = pairwise_sum(materialize(flows.cash * normal.cdf(d - flows.vol)))
+        received = pairwise_sum(materialize(flows.asset * normal.cdf(d)))
+        # Where both vanish, as at a tiny volatility, the boundary stays at its limit.
+        ratio = (paid + 1e-280 * jnp.exp(limit)) / (jnp.maximum(received, 0) + 1e-280)
+        depth = materialize(jnp.maximum(limit - elementary.log(ratio), 1e-18))
+        change = lax.stop_gradient(abs(depth - last.depth)).max(0)
+        return _Iterate(last.steps + 1, depth, change, last.change)
+
+    reach, one = sigma * jnp.sqrt(time), jnp.ones_like(limit)
+    guess = reach**2 / (reach + 2 * abs(rate - dividend) * time)
+    found = lax.while_loop(
+        lambda last: (last.steps < at.most_steps) & (last.change > at.settled).any(),
         improve,
-        (jnp.zeros((), int), guess, jnp.ones(()), jnp.ones(())),
+        _Iterate(jnp.zeros((), int), guess, one, one),
     )
-    found = through(depth)
-    left = change / jnp.maximum(1 - change / before, 0.02)
-    return found, lax.stop_gradient(left)
+    # The changes fall geometrically, so what is left is the rest of that series.
+    left = found.change / jnp.maximum(1 - found.change / (found.change_before + 1e-300), 0.02)
+    return through(found.depth)._replace(unsettled=left)
 
 
-def put(
-    sigma: Array, rate: Array, dividend: Array, x: Array, maturity: Array
-) -> tuple[Array, Array]:
-    """Puts of strike 1 at log spots x, and their errors."""
-    boundary, unsettled = solve(sigma, rate, dividend, maturity)
-    some = functools.partial(_put_given, boundary, unsettled, sigma, rate, dividend)
-    return in_blocks(some, _BLOCK, x, maturity)
+class _Iterate(NamedTuple):
+    steps: Array
+    depth: Float[Array, "nodes puts"]
+    change: Float[Array, " puts"]
+    change_before: Float[Array, " puts"]
 
 
-def _put_given(
+def earnings(
+    puts: Puts,
     boundary: Boundary,
-    unsettled: Array,
-    sigma: Array,
-    rate: Array,
-    dividend: Array,
-    x: Array,
-    maturity: Array,
-) -> tuple[Array, Array]:
-    """The European, and the integral of what exercise earns."""
-    now = boundary.at_place(boundary.place(maturity))
-    # At a low volatility the integrand steps up where the drift meets the boundary.
-    meets = lax.stop_gradient(
-        (x - now) / jnp.where(dividend > rate, dividend - rate, 1e-30) / maturity
-    )
-    cut = jnp.where((meets > 1e-6) & (meets < 1 - 1e-6), meets, 0.5)[:, None]
-    points, rest, weights = tanh_sinh(63)
-    ahead, behind, widths = (
-        maturity[:, None] * jnp.concatenate(halves, 1)
-        for halves in (
-            (cut * points, cut + (1 - cut) * points),
-            (1 - cut + cut * rest, (1 - cut) * rest),
-            (cut * weights, (1 - cut) * weights),
-        )
-    )
-    places, vol = materialize(boundary.place(behind)), sigma * jnp.sqrt(ahead)
+    x: Float[Array, "spots puts"],
+    maturity: Float[Array, "#spots puts"],
+    rule: TimeRule,
+) -> Float[Array, "points spots puts"]:
+    """The interest on the strike less the yield, while the put is exercised. The last is the European.
 
-    def flows(boundary: Boundary) -> Array:
-        """The interest on the strike less the yield, while the put is exercised."""
-        d = materialize(
-            (x[:, None] - boundary.at_place(places) + (rate - dividend) * ahead) / vol + vol / 2
-        )
-        earned = rate * jnp.exp(-rate * ahead) * normal.cdf(vol - d)
-        return materialize(
-            widths * (earned - dividend * jnp.exp(x[:, None] - dividend * ahead) * normal.cdf(-d))
-        )
-
-    terms, ones = flows(boundary), np.ones(2 * len(points))
-    rougher = lax.stop_gradient(flows(boundary._replace(series=boundary.series[: 3 * _NODES // 4])))
-    alternate = np.tile((-1.0) ** np.arange(len(points)), 2)
-    error = abs(terms @ alternate) / 10 + abs((terms - rougher) @ ones) + 2 * unsettled + 5e-9
-    forward = jnp.exp(x + (rate - dividend) * maturity)
-    european = (
-        jnp.exp(-rate * maturity)
-        * forward
-        * black(-jnp.log(forward), sigma * jnp.sqrt(maturity), -jnp.ones(()))
-    )
-    value = jnp.where(x <= now, -jnp.expm1(x), european + terms @ ones)
-    return value, lax.stop_gradient(jnp.where(x < now - 1e-4, 1e-15, error))
-
-
-def value(sigma: Array, terms: Vanilla, maturity: Array, market: Market) -> tuple[Array, Array]:
-    """Prices and errors for a row of one kind, rate and yield. Infinite errors if it does not apply."""
-    call, (rate, dividend) = terms.kind > 0, _as_put(terms.kind, market)
-    unit, x = (
-        jnp.where(call, market.spot, terms.strike),
-        terms.kind * jnp.log(terms.strike / market.spot),
-    )
-    found, error = lax.cond(
-        _is_solvable(sigma, rate, dividend),
-        lambda: put(sigma, rate, dividend, x, maturity),
-        lambda: (jnp.zeros_like(x), jnp.full_like(x, jnp.inf)),
-    )
-    is_perpetual = _is_perpetual(sigma, rate, dividend, maturity)
-    found = jnp.where(is_perpetual, _perpetual_put(sigma, rate, dividend, x), found)
-    return unit * found, unit * jnp.where(is_perpetual, 1e-15, error)
+    Their sum is the value of holding on, at log spots x.
+    """
+    flows = _Flows.of(puts, boundary, maturity, rule)
+    d, spot = flows.d_plus(x, boundary), materialize(jnp.exp(x))
+    return materialize(flows.cash * normal.cdf(flows.vol - d) - flows.asset * spot * normal.cdf(-d))

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxjd._core.devices import by_device
 from jaxjd._core.types import Floats
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.terms import Vanilla
 from jaxjd.contracts.vanilla import vanilla_option
-from jaxjd.engines.backward import boundary_integral, exercise, forward_path, on_dates
+from jaxjd.engines.backward import brownian, exercise, forward_path, on_dates
 from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.backward.stepping import Problem
 from jaxjd.engines.base import Method, exercise_value
@@ -36,13 +37,12 @@ class Found(NamedTuple):
 
 def bermudan(model: Model, contract: Contract, market: Market, tol: Floats) -> Found:
     european = _european(Contour(), model, contract, market)
-    price, error = by_row(
+    price, (error, is_early) = by_row(
         _bermudans, (model, tol), contract, market, _common(contract, market), True
     )
     price += 0 if model.has_independent_increments else european.price
-    return Found(
-        jnp.where(price > european.price, price, european.price), error + european.error, tol
-    )
+    price = jnp.where((is_early > 0) & (price > european.price), price, european.price)
+    return Found(price, error + european.error, tol)
 
 
 def american(model: Model, contract: Contract, market: Market, allowed: Allowed) -> Found:
@@ -65,16 +65,17 @@ def has_one_boundary(model: Model, contract: Contract, market: Market) -> bool:
     if not (terms and market.is_flat and isinstance(model, BlackScholes) and model.keeps_law):
         return False
     sigma, kind, rate, dividend = map(np.asarray, (model.sigma, terms.kind, *market.flat_rates))
-    earned, lost = np.where(kind > 0, dividend, rate), np.where(kind > 0, rate, dividend)
-    return bool(np.all((sigma > boundary_integral.LEAST_SIGMA) & ((earned >= 0) | (lost >= 0))))
+    earned, lost = brownian.as_put(kind, rate, dividend)
+    return bool(np.all((sigma > brownian.LEAST_SIGMA) & ((earned >= 0) | (lost >= 0))))
 
 
 def with_one_boundary(model: Model, contract: Contract, market: Market, allowed: Allowed) -> Found:
     """`american`, where `has_one_boundary`. The equation leaves out those that are never exercised."""
     price, error = _by_boundary(model, contract, market)
     is_early = jnp.isfinite(error)
-    found = Found(jnp.where(is_early, price, -1), jnp.where(is_early, error, 0), allowed(1e-7))
-    return _floored(found, _european(ClosedForm(), model, contract, market), contract, market)
+    european = _european(ClosedForm(), model, contract, market)
+    price, error = jnp.where(is_early, price, european.price), jnp.where(is_early, error, 0)
+    return _floored(Found(price, error, allowed(1e-7)), european, contract, market)
 
 
 def _terms(contract: Contract) -> Vanilla:
@@ -107,7 +108,7 @@ def _black_scholes(
         shared: tuple[Model, Floats], row: Contract, row_market: Market
     ) -> tuple[Array, Array]:
         sigma, kind = _volatility(shared[0]), _terms(row).kind
-        known = boundary_integral.applies(sigma, kind, row_market, row.maturity)
+        known = brownian.applies(sigma, kind, row_market, row.maturity)
         return _premiums(shared, row, row_market, known)
 
     price, error = _by_boundary(model, contract, market)
@@ -124,9 +125,10 @@ def _black_scholes(
 
 def _by_boundary(model: Model, contract: Contract, market: Market) -> tuple[Array, Array]:
     def integrals(model: Model, row: Contract, row_market: Market) -> tuple[Array, Array]:
-        return boundary_integral.value(_volatility(model), _terms(row), row.maturity, row_market)
+        return brownian.value(_volatility(model), _terms(row), row.maturity, row_market)
 
-    return by_row(integrals, model, contract, market, ("kind", *RATES), True)
+    # Its one branch is cheap, so under `vmap` an accelerator solves many boundaries at once.
+    return by_row(integrals, model, contract, market, ("kind", *RATES), True, by_device(None, 1024))
 
 
 def _volatility(model: Model) -> Array:
@@ -141,14 +143,23 @@ def _best_of(european: Array, now: Array) -> Array:
     return jnp.where(gap > 1e-13 * now, now, european + jnp.maximum(gap, 0))
 
 
-def _bermudans(shared: tuple[Model, Floats], row: Contract, market: Market) -> tuple[Array, Array]:
-    """Where waiting always pays it gives -1, so that the European stands."""
-    zeros = jnp.zeros_like(market.spot)
-    return lax.cond(
-        exercise.is_never_early(_problem(row, market)),
-        lambda: (zeros - 1, zeros),
+class _Verdict(NamedTuple):
+    error: Array
+    is_early: Array
+    """1 or 0. If it is never exercised early, the European stands."""
+
+
+def _bermudans(
+    shared: tuple[Model, Floats], row: Contract, market: Market
+) -> tuple[Array, _Verdict]:
+    """Where waiting always pays there is nothing to work out."""
+    zeros, is_early = jnp.zeros_like(market.spot), ~exercise.is_never_early(_problem(row, market))
+    price, error = lax.cond(
+        is_early,
         lambda: at_no_volatility(on_dates.bermudans)(shared, row, market),
+        lambda: (zeros, zeros),
     )
+    return price, _Verdict(error, zeros + is_early)
 
 
 def _premiums(

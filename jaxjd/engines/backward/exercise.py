@@ -55,7 +55,10 @@ def grids(
 
 
 def premiums(model: Model, problem: Problem, tol: Floats) -> tuple[Array, Array]:
-    """What early exercise adds to the European prices, and its error. Exercise at once gives -1."""
+    """What early exercise adds to the European prices, and its error.
+
+    It leaves out exercise at once, whose value and Greeks the caller has exactly.
+    """
     market = problem.market
     log_z = problem.log_z + deviation(model, problem.maturity) * _NEIGHBOURS
     unit = problem.terms.strike * market.discount(problem.maturity)
@@ -71,7 +74,7 @@ def premiums(model: Model, problem: Problem, tol: Floats) -> tuple[Array, Array]
     rate = _LATTICE_RATE if model.is_levy else _VARIANCE_RATE
     premium, error, at_once = stepping.converged(levels, 0.9 * tol * market.spot, rate)
     error += tol / 20 * market.spot
-    return jnp.where(at_once, -1, premium), jnp.maximum(error, _doubt_of_thin_layer(model, problem))
+    return jnp.where(at_once, 0, premium), jnp.maximum(error, _doubt_of_thin_layer(model, problem))
 
 
 def _doubt_of_thin_layer(model: Model, problem: Problem) -> Array:

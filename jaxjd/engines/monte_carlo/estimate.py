@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
+from jaxjd._core.devices import on_accelerator
 from jaxjd._core.programs.compiling import at_top_level, cached_jit
 from jaxjd._core.progress import progress_bar
 from jaxjd._numerics.fusion import materialize, pairwise_sum
 from jaxjd.engines.monte_carlo import on_dates
 from jaxjd.engines.monte_carlo.controls import Controls, Regression, Summary, regression
 from jaxjd.engines.monte_carlo.on_dates import Follower, Policy
-from jaxjd.engines.monte_carlo.paths import Inputs, Steps, Walk, Walker, memory_today
-from jaxjd.engines.monte_carlo.skeleton import CHUNK, REPLICATES, Skeleton
+from jaxjd.engines.monte_carlo.paths import Chunk, Inputs, Steps, memory_today
+from jaxjd.engines.monte_carlo.skeleton import CHUNK, CHUNKS_AT_ONCE, REPLICATES, Skeleton
+from jaxjd.engines.monte_carlo.walking import Walk
 
 # The pilot's paths are this much wider than the true ones, so that the controls fit the tails too.
 _PILOT_WIDTH = 1.3
@@ -101,11 +103,11 @@ def estimate(inputs: Inputs, plan: Plan) -> Estimate:
     return sums.estimate
 
 
-def _walker(inputs: Inputs, plan: Plan, scrambles: Array, chunk: Array, noise: Array) -> Walker:
+def _chunk(inputs: Inputs, plan: Plan, scrambles: Array, chunk: Array, noise: Array) -> Chunk:
     motions = 1 if inputs.model.is_levy else 2
     skeleton = Skeleton.of(scrambles, jnp.maximum(chunk, 0), plan.steps.total, motions)
     sums = skeleton.sums * jnp.where(chunk < 0, _PILOT_WIDTH, 1)
-    return Walker(inputs, plan.steps, skeleton._replace(sums=sums), noise, _LEAST_JUMPS)
+    return Chunk(inputs, plan.steps, skeleton._replace(sums=sums), noise, _LEAST_JUMPS)
 
 
 def _keys(plan: Plan) -> Array:
@@ -118,8 +120,8 @@ def _learn(inputs: Inputs, plan: Plan) -> _Lessons:
     on_date, policy = on_dates.hook_of(inputs.contract), None
     if on_date and on_dates.has_choice(inputs.contract):
         first, second = random.split(_keys(plan)[2])
-        walker = _walker(inputs, plan, first, jnp.zeros((), int), second)
-        policy = on_dates.learn(on_date, walker._replace(least_jumps=0.0))
+        paths = _chunk(inputs, plan, first, jnp.zeros((), int), second)
+        policy = on_dates.learn(on_date, paths._replace(least_jumps=0.0))
     known = None if plan.spread is None else materialize(Controls.of(inputs, plan.spread))
     return _Lessons(policy, known)
 
@@ -131,8 +133,8 @@ def _add_chunks(inputs: Inputs, plan: Plan, lessons: _Lessons, sums: _Sums, span
 
     def add_chunk(n: Array, sums: _Sums) -> _Sums:
         keys = random.fold_in(scrambles, n < 0), random.fold_in(noise, n + 1)
-        walker = _walker(inputs, plan, keys[0], n, keys[1])
-        payoffs, summary, weights = materialize(_paid(walker, lessons.policy))
+        paths = _chunk(inputs, plan, keys[0], n, keys[1])
+        payoffs, summary, weights = materialize(_paid(paths, lessons.policy))
         (so_far, fit), shares = sums, weights / weights.sum()
         if known is None:
             fit = fit._replace(intercept=jnp.where(n > 0, fit.intercept, shares @ payoffs))
@@ -159,6 +161,19 @@ def _add_chunks(inputs: Inputs, plan: Plan, lessons: _Lessons, sums: _Sums, span
         replicates, fitted = lax.cond(n < 0, pilot, count)
         return _Sums(Estimate(replicates, surprise, spread), fitted)
 
+    def add_many(state: tuple[Array, _Sums]) -> tuple[Array, _Sums]:
+        first, sums = state
+        # The pilot and the first chunk fit what the others use, so each of those goes alone.
+        end = jnp.minimum(jnp.where(first > 0, first + CHUNKS_AT_ONCE, first + 1), span[1])
+        chunks, so_far = first + jnp.arange(CHUNKS_AT_ONCE), sums.estimate.replicates
+        blank = sums._replace(estimate=sums.estimate._replace(replicates=jnp.zeros_like(so_far)))
+        each = jax.vmap(add_chunk, (0, None))(jnp.minimum(chunks, end - 1), blank)
+        replicates = so_far + jnp.tensordot(1.0 * (chunks < end), each.estimate.replicates, 1)
+        found = Estimate(replicates, each.estimate.surprise.max(0), each.estimate.log_spread[0])
+        return end, _Sums(found, jax.tree.map(lambda x: x[0], each.fit))
+
+    if on_accelerator():
+        return lax.while_loop(lambda state: state[0] < span[1], add_many, (span[0], sums))[1]
     return lax.fori_loop(span[0], span[1], add_chunk, sums)
 
 
@@ -175,8 +190,8 @@ def _spread(x: Array, shares: Array) -> Array:
     return jnp.clip((upper - lower) / _PEAKED, whole / 4, whole)
 
 
-def _paid(walker: Walker, policy: Policy | None) -> _Paid:
-    inputs, schedule = walker.inputs, walker.inputs.schedule
+def _paid(paths: Chunk, policy: Policy | None) -> _Paid:
+    inputs, schedule = paths.inputs, paths.inputs.schedule
     model, contract, market = inputs
     on_date = on_dates.hook_of(contract)
     remembers = on_date is None and contract.offers("remember")
@@ -184,23 +199,23 @@ def _paid(walker: Walker, policy: Policy | None) -> _Paid:
     def period(
         n: Array, found: tuple[Walk, Follower | None, Summary]
     ) -> tuple[Walk, Follower | None, Summary]:
-        walk, (_, follower, summary) = walker.through(n, found[0], remembers), found
+        walk, (_, follower, summary) = paths.through(n, found[0], remembers), found
         if on_date and follower:
-            later = follower.after(on_date, walker, policy, n, walk)
+            later = follower.after(on_date, paths, policy, n, walk)
             follower = jax.tree.map(
                 lambda x, y: jnp.where(n < schedule.before_maturity, x, y), later, follower
             )
         return walk, follower, summary.after(inputs, n, walk.x)
 
-    first = walker.begin(() if on_date else memory_today(contract, market.spot))
+    first = paths.begin(() if on_date else memory_today(contract, market.spot))
     start = (
         first,
-        on_date and Follower.today(on_date, walker, policy),
+        on_date and Follower.today(on_date, paths, policy),
         Summary(*jnp.zeros((4, CHUNK))),
     )
-    walk, follower, summary = lax.fori_loop(0, walker.steps.periods, period, start)
+    walk, follower, summary = lax.fori_loop(0, paths.steps.periods, period, start)
     if on_date and follower:
-        return _Paid(follower.settled(on_date, walker, walk), summary, jnp.exp(walk.log_weight))
+        return _Paid(follower.settled(on_date, paths, walk), summary, jnp.exp(walk.log_weight))
     final, discount = (
         market.forward(contract.maturity) * jnp.exp(walk.x[:, None]),
         market.discount(contract.maturity),

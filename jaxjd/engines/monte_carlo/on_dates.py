@@ -18,8 +18,9 @@ from jaxjd._numerics.fusion import add_up
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.observations import Date, Occasion, Values
 from jaxjd.contracts.one_path import OnDate, like
-from jaxjd.engines.monte_carlo.paths import Inputs, Walk, Walker
+from jaxjd.engines.monte_carlo.paths import Chunk, Inputs
 from jaxjd.engines.monte_carlo.skeleton import CHUNK
+from jaxjd.engines.monte_carlo.walking import Walk
 from jaxjd.models.steps import State
 
 MOST_DATES = 256  # Of more dates than this, the regression sees every second or third.
@@ -96,34 +97,34 @@ def _dot(one: Values, other: Values) -> Array:
     return add_up(jax.tree.leaves(jax.tree.map(jnp.multiply, one, other)))
 
 
-def _date(walker: Walker, occasion: Occasion, x: Array) -> Date:
-    return occasion.at(walker.price(occasion.time, x))
+def _date(paths: Chunk, occasion: Occasion, x: Array) -> Date:
+    return occasion.at(paths.price(occasion.time, x))
 
 
-def _final(on_date: OnDate, walker: Walker, x: Array) -> Values:
-    date = _date(walker, walker.inputs.schedule.last_occasion, x)
+def _final(on_date: OnDate, paths: Chunk, x: Array) -> Values:
+    date = _date(paths, paths.inputs.schedule.last_occasion, x)
     return like(on_date(date, 0.0), date.price)
 
 
-def _before(walker: Walker, n: Array, walk: Walk) -> Walk:
+def _before(paths: Chunk, n: Array, walk: Walk) -> Walk:
     """At date n. One that is due is today."""
-    return lax.cond(n < 0, lambda: walk, lambda: walker.through(n, walk, remembers=False))
+    return lax.cond(n < 0, lambda: walk, lambda: paths.through(n, walk, remembers=False))
 
 
-def learn(on_date: OnDate, walker: Walker) -> Policy:
-    (model, contract, market), schedule = walker.inputs, walker.inputs.schedule
+def learn(on_date: OnDate, paths: Chunk) -> Policy:
+    (model, contract, market), schedule = paths.inputs, paths.inputs.schedule
     dates = schedule.due + schedule.before_maturity
     stride = dates // MOST_DATES + 1
 
     def record(
         turn: Array, found: tuple[Walk, tuple[Array, State]]
     ) -> tuple[Walk, tuple[Array, State]]:
-        walk = _before(walker, turn - schedule.due, found[0])
+        walk = _before(paths, turn - schedule.due, found[0])
         row = jnp.where(turn < dates, turn // stride, MOST_DATES)
         now = walk.x, model.variances(walk.state)
         return walk, jax.tree.map(lambda past, x: past.at[row].set(x, mode="drop"), found[1], now)
 
-    first = walker.begin(())
+    first = paths.begin(())
     empty = jax.tree.map(
         lambda x: jnp.zeros((MOST_DATES, CHUNK)), (first.x, model.variances(first.state))
     )
@@ -136,7 +137,7 @@ def learn(on_date: OnDate, walker: Walker) -> Policy:
         x, variances = jax.tree.map(lambda past: past[row], history)
         occasion = schedule.occasion(jnp.minimum((row + 1) * stride, dates) - 1 - schedule.due)
         date, basis, discount = (
-            _date(walker, occasion, x),
+            _date(paths, occasion, x),
             _basis(x, variances, spread),
             market.discount(occasion.time),
         )
@@ -160,7 +161,7 @@ def learn(on_date: OnDate, walker: Walker) -> Policy:
         )
 
     final = jax.tree.map(
-        lambda x: market.discount(contract.maturity) * x, _final(on_date, walker, last.x)
+        lambda x: market.discount(contract.maturity) * x, _final(on_date, paths, last.x)
     )
     shape = (
         MOST_DATES,
@@ -178,24 +179,24 @@ class Follower(NamedTuple):
     weights: Values
 
     @classmethod
-    def today(cls, on_date: OnDate, walker: Walker, policy: Policy | None) -> "Follower":
+    def today(cls, on_date: OnDate, paths: Chunk, policy: Policy | None) -> "Follower":
         """After the dates that are due."""
-        schedule, walk = walker.inputs.schedule, walker.begin(())
-        states, tree = jax.tree.flatten(_final(on_date, walker, walk.x))
+        schedule, walk = paths.inputs.schedule, paths.begin(())
+        states, tree = jax.tree.flatten(_final(on_date, paths, walk.x))
         weights = jax.tree.unflatten(tree, [jnp.full_like(x, n == 0) for n, x in enumerate(states)])
         first = cls(jnp.zeros_like(states[0]), weights)
         if schedule.unmoved is None:
             return first
         return lax.fori_loop(
-            -schedule.due, 0, lambda n, x: x.after(on_date, walker, policy, n, walk), first
+            -schedule.due, 0, lambda n, x: x.after(on_date, paths, policy, n, walk), first
         )
 
     def after(
-        self, on_date: OnDate, walker: Walker, policy: Policy | None, n: Array, walk: Walk
+        self, on_date: OnDate, paths: Chunk, policy: Policy | None, n: Array, walk: Walk
     ) -> "Follower":
         """After date n, which the paths have reached."""
-        (model, _, market), schedule = walker.inputs, walker.inputs.schedule
-        date = _date(walker, schedule.occasion(n), walk.x)
+        (model, _, market), schedule = paths.inputs, paths.inputs.schedule
+        date = _date(paths, schedule.occasion(n), walk.x)
         estimate = jax.tree.map(jnp.zeros_like, self.weights)
         if policy is not None:
             estimate = policy.held(n + schedule.due, walk.x, model.variances(walk.state))
@@ -204,7 +205,7 @@ class Follower(NamedTuple):
         now = _dot(self.weights, values) - _dot(weights, estimate)
         return Follower(self.paid + market.discount(date.time) * now, weights)
 
-    def settled(self, on_date: OnDate, walker: Walker, walk: Walk) -> Array:
-        inputs: Inputs = walker.inputs
-        final = _dot(self.weights, _final(on_date, walker, walk.x))
+    def settled(self, on_date: OnDate, paths: Chunk, walk: Walk) -> Array:
+        inputs: Inputs = paths.inputs
+        final = _dot(self.weights, _final(on_date, paths, walk.x))
         return self.paid + inputs.market.discount(inputs.contract.maturity) * final

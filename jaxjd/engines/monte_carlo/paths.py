@@ -1,6 +1,5 @@
-"""Walks a chunk of paths from one of a contract's dates to the next."""
+"""Shows a contract a chunk of paths, from one of its dates to the next."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,9 +14,10 @@ from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.observations import Memory, Step, to_a_date
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.engines.monte_carlo.skeleton import CHUNK, Skeleton
+from jaxjd.engines.monte_carlo.walking import Noise, Stretch, Walk, Walker, Watcher
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
-from jaxjd.models.steps import Move, State, Tick
+from jaxjd.models.steps import Move
 
 ANY_TIME = 64.0  # Dates that stand in for exercise at any time.
 
@@ -57,35 +57,8 @@ class Steps(NamedTuple):
         return lax.fori_loop(0, self.periods, lambda n, total: total + self.in_period(n), 0)
 
 
-class Walk(NamedTuple):
-    """Where the paths have got to."""
-
-    taken: Array
-    """How many of the equal steps are done."""
-    state: State
-    x: Array
-    log_weight: Array
-    """What each path counts for, where rare jumps are drawn more often than they happen."""
-    rest: Array
-    """What is left of the skeleton's present segment."""
-    memory: Memory
-
-
-class _Stretch(NamedTuple):
-    """One move of all the paths, as a contract may be shown it."""
-
-    start: Array
-    end: Array
-    x: Array
-    """At its start."""
-    move: Move
-    jumps_first: Array
-    on_date: Array
-    key: Array
-
-
-class Walker(NamedTuple):
-    """One chunk of paths."""
+class Chunk(NamedTuple):
+    """So many paths as are in memory at once."""
 
     inputs: Inputs
     steps: Steps
@@ -94,12 +67,16 @@ class Walker(NamedTuple):
     least_jumps: float
     """As in `Tick`. With 0, every path has the same weight."""
 
+    @property
+    def _walker(self) -> Walker:
+        model, contract, market = self.inputs
+        horizon = self.steps.schedule.maturity
+        return Walker(model, market, contract.maturity, horizon, CHUNK, self.least_jumps)
+
     def begin(self, memory: Memory) -> Walk:
         shape = CHUNK, len(self.inputs.market.spot)
-        state = tuple(jnp.full(CHUNK, v) for v in self.inputs.model.initial_state())
         memory = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), memory)
-        rest = jnp.zeros_like(self.skeleton.sums[0])
-        return Walk(jnp.zeros((), int), state, jnp.zeros(CHUNK), jnp.zeros(CHUNK), rest, memory)
+        return self._walker.begin(jnp.zeros_like(self.skeleton.sums[0]), memory)
 
     def price(self, time: Array, x: Array) -> Array:
         """With a row for each path and a column for each option."""
@@ -118,45 +95,22 @@ class Walker(NamedTuple):
         knots = jnp.append(model.switch_times, market.events if watches else jnp.zeros(0))
         knots = knots[:0] if model.has_exact_steps and not watches else knots
 
-        def step(j: Array, walk: Walk) -> Walk:
-            now, then = (start + (end - start) * (k / count) for k in (j, j + 1))
+        def noise(_: Array, walk: Walk) -> Noise:
             first, second = random.split(random.fold_in(self.key, walk.taken))
-            normals, rest = self.skeleton.draw(first, walk.taken, walk.rest)
-            on_date = is_date & (j == count - 1)
+            return Noise(second, *self.skeleton.draw(first, walk.taken, walk.rest))
 
-            def piece(walk: Walk, now: Array, stop: Array, key: Array, normals: Array) -> Walk:
-                state, stretch = self._moved(walk, now, stop, key, normals)
-                stretch = stretch._replace(on_date=on_date & (stop >= then))
-                memory = self._shown(walk.memory, stretch) if sees_steps else walk.memory
-                x = walk.x + stretch.move.continuous + stretch.move.jump
-                log_weight = walk.log_weight + stretch.move.log_weight
-                return walk._replace(state=state, x=x, log_weight=log_weight, memory=memory)
+        def remember(memory: Memory, stretch: Stretch) -> Memory:
+            return self._shown(memory, stretch, is_date & stretch.is_last) if sees_steps else memory
 
-            walk = _in_pieces(piece, walk, now, then, knots, second, normals)
-            return walk._replace(taken=walk.taken + 1, rest=rest)
-
-        later = lax.fori_loop(0, count, step, walk)
+        later = self._walker.across(walk, start, end, count, noise, Watcher(knots, remember))
         if sees_steps or not remembers:
             return later
         move = Move(later.x - walk.x, jnp.zeros(CHUNK), jnp.zeros(CHUNK))
-        whole = _Stretch(start, end, walk.x, move, jnp.asarray(False), is_date, self.key)
-        return later._replace(memory=self._shown(walk.memory, whole))
+        whole = Stretch(start, end, walk.x, move, jnp.asarray(False), jnp.asarray(True), self.key)
+        return later._replace(memory=self._shown(walk.memory, whole, is_date))
 
-    def _moved(
-        self, walk: Walk, now: Array, then: Array, key: Array, normals: Array
-    ) -> tuple[State, _Stretch]:
-        model, contract, market = self.inputs
-        (first, second), jumps_first = random.split(key), walk.taken % 2 == 1
-        forward = midway_forward(market, now, then, contract.maturity)
-        horizon = self.steps.schedule.maturity
-        tick = Tick(
-            now, then - now, CHUNK, horizon, jumps_first, forward, tuple(normals), self.least_jumps
-        )
-        state, move = model.step(walk.state, first, tick)
-        return state, _Stretch(now, then, walk.x, move, jumps_first, jnp.asarray(False), second)
-
-    def _shown(self, memory: Memory, stretch: _Stretch) -> Memory:
-        (_, contract, market), (now, then, start_x, move, jumps_first, on_date, key) = (
+    def _shown(self, memory: Memory, stretch: Stretch, on_date: Array) -> Memory:
+        (_, contract, market), (now, then, start_x, move, jumps_first, _, key) = (
             self.inputs,
             stretch,
         )
@@ -207,34 +161,6 @@ class Walker(NamedTuple):
         )
 
 
-def _in_pieces(
-    piece: Callable[[Walk, Array, Array, Array, Array], Walk],
-    walk: Walk,
-    now: Array,
-    then: Array,
-    knots: Array,
-    key: Array,
-    normals: Array,
-) -> Walk:
-    """One step, cut at the knots inside it.
-
-    The piece in the middle takes the step's own draws, so that a sliver at either end changes little.
-    """
-    if not knots.size:
-        return piece(walk, now, then, key, normals)
-    middle, margin = (now + then) / 2, 1e-12 * then
-
-    def one(state: tuple[Array, Array, Walk]) -> tuple[Array, Array, Walk]:
-        turn, start, walk = state
-        stop = jnp.where((knots > start + margin) & (knots < then - margin), knots, then).min()
-        is_main = (start <= middle) & (middle < stop)
-        first, second = random.split(random.fold_in(key, jnp.where(is_main, 0, turn + 1)))
-        drawn = lax.cond(is_main, lambda: normals, lambda: draws.normals(first, normals.shape))
-        return turn + 1, stop, piece(walk, start, stop, second, drawn)
-
-    return lax.while_loop(lambda state: state[1] < then, one, (jnp.zeros((), int), now, walk))[2]
-
-
 def memory_today(contract: Contract, spot: Array) -> Memory:
     """After the dates that are due, which see the spot. The package's own contracts count those."""
     memory, schedule = contract.first_memory(spot), contract.schedule()
@@ -249,10 +175,3 @@ def memory_today(contract: Contract, spot: Array) -> Memory:
     return lax.fori_loop(
         0, schedule.due, lambda _, x: as_paths(contract.remember(x, step)), as_paths(memory)
     )
-
-
-def midway_forward(market: Market, start: Array, end: Array, maturity: Array) -> Array:
-    moving = (market.spot - market.escrow(0.0, maturity)) * jnp.exp(
-        log_growth(market, (start + end) / 2)
-    )
-    return lax.stop_gradient(moving.ravel()[0])

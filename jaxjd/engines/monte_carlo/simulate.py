@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jaxjd._core.devices import default_device, on_inputs_device
+from jaxjd._core.devices import by_device, default_device, on_inputs_device
 from jaxjd._core.domains import NonNegative, Positive
 from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.progress import progress_bar
@@ -20,11 +20,10 @@ from jaxjd._core.transfers import adoptable, on_device
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics.undefined import without_derivative
 from jaxjd.engines.monte_carlo.long_runs import LONG, cost_of_step
-from jaxjd.engines.monte_carlo.paths import midway_forward
-from jaxjd.engines.monte_carlo.skeleton import CHUNK
+from jaxjd.engines.monte_carlo.skeleton import CHUNK, CHUNKS_AT_ONCE
+from jaxjd.engines.monte_carlo.walking import Noise, Walk, Walker
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
-from jaxjd.models.steps import State, Tick
 
 
 class Observations(Record):
@@ -169,44 +168,31 @@ def _simulate(
     smooth, rough = model.nan_if_invalid().split_by_smoothness()
     times = lax.stop_gradient(schedule.times)
 
-    def interval(
-        carry: tuple[State, Array], stretch: tuple[Array, Array, Array]
-    ) -> tuple[tuple[State, Array], Array]:
-        start, length, key = stretch
-        wanted = 2 * jnp.ceil(length * lax.stop_gradient(schedule.steps_per_year) / 2)
-        count = 1 if model.is_levy else wanted.astype(int)
-
-        def advance(n: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            now, dt = start + n * length / count, length / count
-            tick = Tick(
-                now,
-                dt,
-                size,
-                times[-1],
-                jnp.asarray(n) % 2 == 1,
-                midway_forward(market, now, now + dt, times[-1]),
-            )
-            state, move = smooth.step(carry[0], random.fold_in(key, n), tick)
-            return state, carry[1] + move.continuous + move.jump
-
-        carry = lax.fori_loop(0, count, advance, carry)
-        return carry, jnp.stack([carry[1], *(smooth.variances(carry[0]) if states else ())])
-
-    def chunk(key: Array) -> Array:
-        stretches = (
-            jnp.append(0, times[:-1]),
-            jnp.diff(times, prepend=0),
-            random.split(key, len(times)),
-        )
-        state = tuple(jnp.full(size, v) for v in smooth.initial_state())
-        return lax.scan(interval, (state, jnp.zeros(size)), stretches)[1].transpose(2, 0, 1)
-
     if not model.is_levy:  # Its loops have no fixed length, so reverse mode cannot pass them.
         smooth, rough = lax.stop_gradient(smooth), jax.tree.leaves(model)
     if not model.has_transform:
         rough += jax.tree.leaves(market)
+    walker, no_normals = Walker(smooth, market, times[-1], times[-1], size), jnp.zeros((0, size))
+
+    def period(walk: Walk, terms: tuple[Array, Array, Array]) -> tuple[Walk, Array]:
+        start, end, key = terms
+        # An even count, since the jumps come first and last by turns.
+        wanted = 2 * jnp.ceil((end - start) * lax.stop_gradient(schedule.steps_per_year) / 2)
+
+        def noise(j: Array, walk: Walk) -> Noise:
+            return Noise(random.fold_in(key, j), no_normals, walk.rest)
+
+        walk = walker.across(walk, start, end, 1 if model.is_levy else wanted.astype(int), noise)
+        return walk, jnp.stack([walk.x, *(smooth.variances(walk.state) if states else ())])
+
+    def chunk(key: Array) -> Array:
+        periods = jnp.append(0, times[:-1]), times, random.split(key, len(times))
+        return lax.scan(period, walker.begin(no_normals), periods)[1].transpose(2, 0, 1)
+
     keys = random.split(key, chunks)[jnp.minimum(first + np.arange(-(-paths // size)), chunks - 1)]
-    found = lax.collapse(lax.map(chunk, keys), 0, 2)[:paths]
+    found = lax.collapse(lax.map(chunk, keys, batch_size=by_device(None, CHUNKS_AT_ONCE)), 0, 2)[
+        :paths
+    ]
     marks = sum(without_derivative(leaf).sum() for leaf in (*rough, schedule.times))
     valid &= market.escrow(0.0, times[-1]) < market.spot
     prices, variances = market.price_at(times, times[-1], found[..., 0]), found[..., 1:]

@@ -17,6 +17,8 @@ REPLICATES = 64
 """Independent scrambles. The points of one depend on each other, so errors come from their spread."""
 CHUNK = 8192
 """Paths in memory at once. Path n belongs to the replicate n modulo `REPLICATES`."""
+CHUNKS_AT_ONCE = 16
+"""On an accelerator. They are the same paths that a CPU draws in turn."""
 _SEGMENTS = 8
 
 

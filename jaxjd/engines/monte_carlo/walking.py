@@ -1,0 +1,149 @@
+"""The one walker of paths, for `simulate` and for `MonteCarlo`. It knows no contract."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax, random
+from jaxtyping import Float
+
+from jaxjd._numerics import draws
+from jaxjd.contracts.observations import Memory
+from jaxjd.market.market import Market, log_growth
+from jaxjd.models.base import Model
+from jaxjd.models.steps import Move, State, Tick
+
+
+class Walk(NamedTuple):
+    """Where the paths have got to."""
+
+    taken: Array
+    """How many of the equal steps are done."""
+    state: State
+    x: Float[Array, " paths"]
+    """The log of the price over its forward."""
+    log_weight: Float[Array, " paths"]
+    """What each path counts for, where rare jumps are drawn more often than they happen."""
+    rest: Array
+    """What the source of the noise carries from step to step."""
+    memory: Memory
+
+
+class Noise(NamedTuple):
+    """The randomness of one step."""
+
+    key: Array
+    normals: Float[Array, "motions paths"]
+    """As in `Tick`. There may be none."""
+    rest: Array
+
+
+class Stretch(NamedTuple):
+    """One move of all the paths, as a contract may be shown it."""
+
+    start: Array
+    end: Array
+    x: Float[Array, " paths"]
+    """At its start."""
+    move: Move
+    jumps_first: Array
+    is_last: Array
+    """Whether it ends its period."""
+    key: Array
+    """For the bridge between its ends."""
+
+
+class Watcher(NamedTuple):
+    """What a contract asks of the walk."""
+
+    knots: Float[Array, " knots"]
+    """Times at which a step is cut."""
+    remember: Callable[[Memory, Stretch], Memory]
+
+
+class Walker(NamedTuple):
+    """So many paths of a model, up to a horizon."""
+
+    model: Model
+    market: Market
+    maturity: Array
+    """It says which cash dividends count."""
+    horizon: Array
+    size: int
+    least_jumps: float = 0.0
+    """As in `Tick`. With 0, every path has the same weight."""
+
+    def begin(self, rest: Array, memory: Memory = ()) -> Walk:
+        state = tuple(jnp.full(self.size, v) for v in self.model.initial_state())
+        zeros = jnp.zeros(self.size)
+        return Walk(jnp.zeros((), int), state, zeros, zeros, rest, memory)
+
+    def across(
+        self,
+        walk: Walk,
+        start: Array,
+        end: Array,
+        count: Array | int,
+        noise_of: Callable[[Array, Walk], Noise],
+        watcher: Watcher | None = None,
+    ) -> Walk:
+        """One period, in `count` equal steps. `noise_of` gets the number of the step within it."""
+
+        def step(j: Array, walk: Walk) -> Walk:
+            now, then = (start + (end - start) * (k / count) for k in (j, j + 1))
+            noise, jumps_first = noise_of(j, walk), walk.taken % 2 == 1
+
+            def piece(walk: Walk, now: Array, stop: Array, key: Array, normals: Array) -> Walk:
+                own, bridge = random.split(key) if watcher else (key, key)
+                forward = _midway_forward(self.market, now, stop, self.maturity)
+                terms = self.size, self.horizon, jumps_first, forward, tuple(normals)
+                tick = Tick(now, stop - now, *terms, self.least_jumps)
+                state, move = self.model.step(walk.state, own, tick)
+                is_last = (j == count - 1) & (stop >= then)
+                seen = Stretch(now, stop, walk.x, move, jumps_first, is_last, bridge)
+                return walk._replace(
+                    state=state,
+                    x=walk.x + move.continuous + move.jump,
+                    log_weight=walk.log_weight + move.log_weight,
+                    memory=watcher.remember(walk.memory, seen) if watcher else walk.memory,
+                )
+
+            if watcher and watcher.knots.size:
+                walk = _in_pieces(piece, walk, now, then, watcher.knots, noise)
+            else:
+                walk = piece(walk, now, then, noise.key, noise.normals)
+            return walk._replace(taken=walk.taken + 1, rest=noise.rest)
+
+        return lax.fori_loop(0, count, step, walk)
+
+
+def _in_pieces(
+    piece: Callable[[Walk, Array, Array, Array, Array], Walk],
+    walk: Walk,
+    now: Array,
+    then: Array,
+    knots: Array,
+    noise: Noise,
+) -> Walk:
+    """One step, cut at the knots inside it.
+
+    The piece in the middle takes the step's own draws, so that a sliver at either end changes little.
+    """
+    middle, margin, normals = (now + then) / 2, 1e-12 * then, noise.normals
+
+    def one(state: tuple[Array, Array, Walk]) -> tuple[Array, Array, Walk]:
+        turn, start, walk = state
+        stop = jnp.where((knots > start + margin) & (knots < then - margin), knots, then).min()
+        is_main = (start <= middle) & (middle < stop)
+        first, second = random.split(random.fold_in(noise.key, jnp.where(is_main, 0, turn + 1)))
+        drawn = lax.cond(is_main, lambda: normals, lambda: draws.normals(first, normals.shape))
+        return turn + 1, stop, piece(walk, start, stop, second, drawn)
+
+    return lax.while_loop(lambda state: state[1] < then, one, (jnp.zeros((), int), now, walk))[2]
+
+
+def _midway_forward(market: Market, start: Array, end: Array, maturity: Array) -> Array:
+    moving = (market.spot - market.escrow(0.0, maturity)) * jnp.exp(
+        log_growth(market, (start + end) / 2)
+    )
+    return lax.stop_gradient(moving.ravel()[0])
