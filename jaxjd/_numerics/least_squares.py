@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.types import Floats
 from jaxjd._numerics.fusion import row_by_row
@@ -43,6 +44,7 @@ class Quadratic(Protocol):
 
 
 At = TypeVar("At", bound=Quadratic)
+State = TypeVar("State")
 
 
 class Solution(NamedTuple):
@@ -147,6 +149,49 @@ def levenberg_marquardt(
     ).best
 
 
+def on_host(
+    evaluate: Callable[[State], Any],
+    advance: Callable[[State, Any], State],
+    state: State,
+    is_done: Callable[[State], Any],
+    ahead: bool = False,
+) -> State:
+    """The same loop in Python, so that `evaluate` can use programs that are compiled already.
+
+    With `ahead`, the next turn is queued before this one's result is read, so the device never waits.
+    """
+    turn = lambda state: advance(state, evaluate(state))  # noqa: E731
+    with jax.debug_nans(False):  # A wild trial gives NaN, and is turned down.
+        state = turn(state)
+        while True:
+            queued = turn(state) if ahead else None
+            if is_done(state):
+                return state
+            state = queued or turn(state)
+
+
+def minimise(
+    evaluate: Callable[[Array], At],
+    at: At,
+    lower: Floats,
+    upper: Floats,
+    max_steps: Floats,
+    enough: float = 0.0,
+) -> At:
+    """`on_host`, from the evaluation `at`. It also stops once a step promises less than `enough`."""
+
+    def at_trial(search: Search[At]) -> Any:
+        new: Any = at if search.best.steps < 0 else evaluate(search.trial)
+        return new._replace(steps=search.best.steps + 1)
+
+    return on_host(
+        at_trial,
+        lambda search, new: jax.device_get(_advance(search, new, lower, upper, max_steps)),
+        begin(at, at.z),
+        lambda search: search.done or abs(search.promised).max() < enough,
+    ).best
+
+
 def begin(like: At, start: Floats) -> Search[At]:
     """The search before any evaluation. Only the shapes of `like` matter."""
     nothing = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
@@ -190,6 +235,9 @@ def advance(
     resolution = jnp.sqrt(jnp.finfo(step.dtype).eps) / 10
     done = ~(abs(step).max() > resolution) | flat | (best.steps >= max_steps)
     return Search(best, trial, promised, damping, correction, corrected, done)
+
+
+_advance = cached_jit(advance)
 
 
 def _trial(

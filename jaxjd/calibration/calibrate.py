@@ -24,6 +24,7 @@ from jaxjd.calibration.spreads import problem as spreads
 from jaxjd.engines.base import Method
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.table import choose_method
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
 from jaxjd.models.summary import SmileSummary
 
@@ -116,19 +117,22 @@ def pose(model: Model | type[Model], sets: list[Quotes], settings: Settings) -> 
         settings.prior_weight,
         settings.feller,
     )
-    methods = _methods(first, sets, settings.method)
+    markets = [_market(first, one) for one in sets]
+    methods = _methods(first, sets, markets, settings.method)
     judges = tuple(_JUDGE if method is METHOD else method for method in methods)
     # A solver's last digit costs five times the others, and moves no optimum.
     if first.precision:
         methods = [x.replace(tol=10 * first.precision) if x is METHOD else x for x in methods]
-    each = zip(sets, settings.weights_of(sets), methods, strict=True)
-    objective = Objective(box, tuple(_misses(first, *one, settings) for one in each), penalties)
+    each = zip(sets, markets, settings.weights_of(sets), methods, strict=True)
+    objective = Objective(box, tuple(_misses(*one, settings) for one in each), penalties)
     points = _starting_points(box, candidates, settings.starts)
     strategy = Strategy(np.asarray(settings.steps_allowed), settings.optimizer)
     return Problem(objective, points, strategy, judges)
 
 
-def _methods(model: Model, sets: list[Quotes], given: Method) -> list[Method]:
+def _methods(
+    model: Model, sets: list[Quotes], markets: list[Market], given: Method
+) -> list[Method]:
     for one in sets:
         terms = one.contract.index()
         if terms and terms.is_discounted and model.has_transition and not model.initial_state():
@@ -137,7 +141,6 @@ def _methods(model: Model, sets: list[Quotes], given: Method) -> list[Method]:
                 " known today, and options on it have no time value. Fit them with a model whose"
                 " variance moves, such as SVSJ, Bates or Heston"
             )
-    markets = [_market(model, one) for one in sets]
     able = [
         isinstance(given, Method) and given.can_price(model, one.contract, market)
         for one, market in zip(sets, markets, strict=True)
@@ -159,7 +162,7 @@ def _market(model: Model, quotes: Quotes) -> Any:
 
 
 def _misses(
-    model: Model, quotes: Quotes, weights: Array, method: Method, settings: Settings
+    quotes: Quotes, market: Market, weights: Array, method: Method, settings: Settings
 ) -> Misses:
     in_vol, loss = quotes.is_fitted_in_vol, settings.loss
     if loss == "relative" and not (in_vol or is_traced(quotes.price) or quotes.price.all()):
@@ -167,7 +170,7 @@ def _misses(
             f'A {type(quotes.contract).__name__} is quoted at 0, so loss="relative" cannot weigh it.'
             ' Use loss="vol" or "price"'
         )
-    terms = quotes.contract, _market(model, quotes), quotes.implied_vol if in_vol else quotes.price
+    terms = quotes.contract, market, quotes.implied_vol if in_vol else quotes.price
     return Misses(*terms, weights, settings.robust, method, loss, in_vol)
 
 

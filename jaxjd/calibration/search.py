@@ -1,5 +1,6 @@
 """From an objective and its starting points to a `Fit`."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -130,18 +131,8 @@ def _unpadded(objective: Objective, found: Solution) -> Solution:
 
 def _set_by_set(objective: Objective, start: Array, strategy: Strategy) -> Solution:
     """Levenberg-Marquardt in Python's loop, so that each set is priced by its own best program."""
-    box, new = objective.coordinates, evaluate(objective, start)
-    search = lsq.begin(new, start)
-    while True:
-        new = new._replace(steps=search.best.steps + 1)
-        with jax.debug_nans(False):  # A wild trial gives NaN, and is turned down.
-            search = jax.device_get(_advance(search, new, box.lower, box.upper, strategy.max_steps))
-            if search.done:
-                return search.best
-            new = evaluate(objective, search.trial)
-
-
-_advance = cached_jit(lsq.advance)
+    box, at = objective.coordinates, functools.partial(evaluate, objective)
+    return lsq.minimise(at, at(start), box.lower, box.upper, strategy.max_steps)
 
 
 @cached_jit

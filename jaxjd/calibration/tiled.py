@@ -4,7 +4,7 @@ A fit compiles only one more: a step, which reads the prices and their slopes, a
 model to try. Python queues the programs, and only checks whether the search is done.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,17 @@ class _Setting(Pytree):
     max_steps: Floats
 
 
+class _Queued(NamedTuple):
+    """A search on the device, between two steps."""
+
+    search: Table
+    pricers: Table
+    """The model at its trial point, and the method, for each row of a tile."""
+
+    def is_done(self) -> Any:
+        return np.asarray(self.search.values)[0, -1]  # `done` is a search's last field.
+
+
 def can_tile(objective: Objective) -> bool:
     one, *others = objective.sets
     is_european = not others and one.in_vol and is_plain(one.contract, one.market)
@@ -58,22 +69,19 @@ def descend(objective: Objective, count: int, starts: Array, max_steps: Floats) 
     # The step reads a power of 2 of tiles, so that chains of about one length share its program.
     spare = (1 << (len(rows) - 1).bit_length()) - len(rows)
 
-    def advance(search: Table, pricers: Table) -> tuple[Table, Table]:
-        priced = [tiles.value_tile(pricers, tile, FirstOrder()) for tile in rows]
-        return _step(setting, search, *priced, *priced[-1:] * spare)
+    def evaluate(state: _Queued) -> list[Table]:
+        return [tiles.value_tile(state.pricers, tile, FirstOrder()) for tile in rows]
+
+    def advance(state: _Queued, priced: list[Table]) -> _Queued:
+        return _step(setting, state.search, *priced, *priced[-1:] * spare)
 
     def from_start(start: Array) -> Solution:
         pricers = Table.of_one((box.decode(start), method), tiles.height())
-        search, pricers = advance(Table.of_one(lsq.begin(_blank(objective), start)), pricers)
-        while True:
-            # The next step is queued before this one's result is read, so the device never waits.
-            queued = advance(search, pricers) if max_steps else (search, pricers)
-            if (values := np.asarray(search.values)[0])[-1]:  # `done` is the last field.
-                return search.packing.unpack(values).best
-            search, pricers = queued
+        first = _Queued(Table.of_one(lsq.begin(_blank(objective), start)), pricers)
+        last = lsq.on_host(evaluate, advance, first, _Queued.is_done, ahead=bool(max_steps)).search
+        return last.packing.unpack(np.asarray(last.values)[0]).best
 
-    with jax.debug_nans(False):  # A wild trial gives NaN, and is turned down.
-        return [from_start(start) for start in starts]
+    return [from_start(start) for start in starts]
 
 
 def _blank(objective: Objective) -> Solution:
@@ -88,7 +96,7 @@ def _blank(objective: Objective) -> Solution:
 
 
 @TableProgram
-def _step(settings: Table, searches: Table, *priced: Table) -> tuple[Table, Table]:
+def _step(settings: Table, searches: Table, *priced: Table) -> _Queued:
     """From the tiles' prices at the trial point, to the search and the models for the next."""
     setting: _Setting = settings.row(0)
     search: Search[Solution] = searches.row(0)
@@ -118,4 +126,4 @@ def _step(settings: Table, searches: Table, *priced: Table) -> tuple[Table, Tabl
     # The evaluation queued after the last step is never read. A model of NaN ends it at once.
     trial = jnp.where(search.done, jnp.nan, search.trial)
     pricers = Table.of_one((box.decode(trial), setting.method), tiles.height())
-    return searches.unchecked_replace(values=Table.of_one(search).values), pricers
+    return _Queued(searches.unchecked_replace(values=Table.of_one(search).values), pricers)

@@ -122,6 +122,8 @@ class Contract(Record):
         if self._dates is not None:
             yield from date_rules(self._dates, self.maturity, self.__dict__["elapsed"])
 
+    # What a subclass gives, to say what it pays.
+
     @abc.abstractmethod
     def payoff(self, spot: Array) -> Array:
         """What it pays at maturity, when the price has gone straight to `spot`."""
@@ -148,22 +150,66 @@ class Contract(Record):
         """The ends of the interval of real s in which that integral is finite."""
         raise NotImplementedError(f"{type(self).__name__} needs a transform_strip too")
 
-    def vanilla(self) -> Vanilla | None:
-        """Its terms, if it is a call, a put or a digital."""
-        return None
-
     @property
     def is_exercisable(self) -> bool:
         """Whether its `payoff` may be taken early: on its dates, or at any time if it has none."""
         return False
 
-    def exercise(self) -> Vanilla | None:
-        """Its terms, if it is a call or a put with early exercise."""
+    def first_memory(self, spot: Array) -> Memory:
+        """What it remembers of a path today, as a tuple of arrays."""
+        return ()
+
+    def remember(self, memory: Memory, step: Step) -> Memory:
+        """What it remembers after one more `Step`, as a tuple of the same length."""
+        return memory
+
+    def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
+        """Today's value of all that it paid on a path, which ended at the price `final`.
+
+        `discount` is today's value of 1 paid at maturity.
+        """
+        return discount * self.payoff(final)
+
+    @property
+    def between_dates(self) -> Literal["nothing", "extreme", "path"]:
+        """What it watches between its dates, or all along if it has none."""
+        remembers = type(self).remember is not Contract.remember
+        return "path" if remembers and self.schedule() is None else "nothing"
+
+    # How it changes as time passes and the price moves.
+
+    def aged(self, years: Floats) -> Self:
+        """The contract `years` later, before anything is due. Theta is its derivative."""
+        counted = {"elapsed", "unmoved"} & self.__dict__.keys() if self._has_dates_field else ()
+        since = {name: getattr(self, name) + years for name in counted}
+        return self.unchecked_replace(maturity=self.maturity - years, **since)
+
+    def later(self, years: Floats) -> Self:
+        """The contract `years` later, or at its maturity if that comes first."""
+        return self.aged(namespace((self.maturity, years)).minimum(years, self.maturity))
+
+    def at_spot(self, spot: Array) -> Self:
+        """The contract once the underlying has traded at `spot`."""
+        return self
+
+    @property
+    def unrecorded(self) -> str | None:
+        """The field that records the path so far, if it was left out and is taken from the spot."""
         return None
+
+    # What only engines ask. First come the descriptions, each of which lets one engine price it.
 
     def offers(self, description: str) -> bool:
         """Whether the method of that name gives terms, without the work of calling it."""
         return getattr(type(self), description) is not getattr(Contract, description)
+
+    def vanilla(self) -> Vanilla | None:
+        """Its terms, if it is a call, a put or a digital."""
+        return None
+
+    def exercise(self) -> Vanilla | None:
+        """Its terms, if it is a call or a put with early exercise."""
+        return None
 
     def barriers(self) -> Barriers | None:
         """Its terms, if it is an option with barriers."""
@@ -189,6 +235,10 @@ class Contract(Record):
         """Its terms, if Black's formula gives it an implied volatility."""
         return None
 
+    def settle_on_state(self, model: Model, state: State, discount: Array) -> Array | None:
+        """In place of `settle`, for a contract that pays on the model's state."""
+        return None
+
     def schedule(self) -> Schedule | None:
         """Its dates, for options that agree in the fields `timing`."""
         if self._dates is None:
@@ -206,62 +256,18 @@ class Contract(Record):
         return (schedule.total if to_maturity else schedule.passed) > schedule.first_due
 
     @property
-    def between_dates(self) -> Literal["nothing", "extreme", "path"]:
-        """What it watches between its dates, or all along if it has none."""
-        remembers = type(self).remember is not Contract.remember
-        return "path" if remembers and self.schedule() is None else "nothing"
-
-    @property
     def pays_early(self) -> Array | bool:
         """Whether the moment at which it sees an extreme matters."""
         return False
-
-    def first_memory(self, spot: Array) -> Memory:
-        """What it remembers of a path today, as a tuple of arrays."""
-        return ()
-
-    def remember(self, memory: Memory, step: Step) -> Memory:
-        """What it remembers after one more `Step`, as a tuple of the same length."""
-        return memory
-
-    def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
-        """Today's value of all that it paid on a path, which ended at the price `final`.
-
-        `discount` is today's value of 1 paid at maturity.
-        """
-        return discount * self.payoff(final)
-
-    def settle_on_state(self, model: Model, state: State, discount: Array) -> Array | None:
-        """In place of `settle`, for a contract that pays on the model's state."""
-        return None
 
     def at_expiry(self, model: Model, spot: Array) -> Array:
         """Its price at maturity 0."""
         has_due_dates = self.offers("on_date") and "unmoved" in self.__dict__
         return self._payoff_on_dates(spot) if has_due_dates else self.payoff(spot)
 
-    def aged(self, years: Floats) -> Self:
-        """The contract `years` later, before anything is due. Theta is its derivative."""
-        counted = {"elapsed", "unmoved"} & self.__dict__.keys() if self._has_dates_field else ()
-        since = {name: getattr(self, name) + years for name in counted}
-        return self.unchecked_replace(maturity=self.maturity - years, **since)
-
-    def later(self, years: Floats) -> Self:
-        """The contract `years` later, or at its maturity if that comes first."""
-        return self.aged(namespace((self.maturity, years)).minimum(years, self.maturity))
-
     def limits(self, spot: Array) -> Iterator[Limit]:
         """Conditions that tie it to the spot."""
         return iter(())
-
-    def at_spot(self, spot: Array) -> Self:
-        """The contract once the underlying has traded at `spot`."""
-        return self
-
-    @property
-    def unrecorded(self) -> str | None:
-        """The field that records the path so far, if it was left out and is taken from the spot."""
-        return None
 
     @property
     def is_settled(self) -> bool:

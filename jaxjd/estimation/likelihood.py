@@ -102,9 +102,6 @@ def likelihood(
 Evaluate = Callable[[np.ndarray], Likelihood]
 
 
-_advance = cached_jit(lsq.advance)
-
-
 def maximise(
     evaluate: Evaluate, at: Likelihood, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[Likelihood, bool]:
@@ -112,14 +109,8 @@ def maximise(
 
     The loop runs on the host, so that the search and the Hessian share one compiled likelihood.
     """
-    search = lsq.begin(at, at.z)
-    while True:
-        at = at._replace(steps=search.best.steps + 1)
-        search = jax.device_get(_advance(search, at, lower, upper, 300))
-        if search.done or abs(search.promised).max() < 1e-7:
-            break
-        at = evaluate(np.asarray(search.trial))
-    best, free = search.best, np.asarray(lsq.is_free(search.best, lower, upper))
+    best = lsq.minimise(lambda z: evaluate(np.asarray(z)), at, lower, upper, 300, enough=1e-7)
+    free = np.asarray(lsq.is_free(best, lower, upper))
     slope, curvature = best.gradient[free], best.normal[free][:, free]
     return best, bool(slope @ np.linalg.pinv(curvature, hermitian=True) @ slope / 2 < 0.01)
 

@@ -93,6 +93,10 @@ class Model(Record):
     variance_powers: ClassVar[dict[str, float]] = {}
     """The power of a factor by which each parameter grows, when that factor multiplies log M."""
     never_fitted: ClassVar[tuple[str, ...]] = ()
+    changes_with_time: ClassVar[bool] = False
+    """Whether its parameters do."""
+    has_exact_steps: ClassVar[bool] = False
+    """Whether its `step` is exact over any stretch, even one in which they change."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -104,6 +108,8 @@ class Model(Record):
             forget_inherited(cls, base, _LAW, _FACTS)
             forget_inherited(cls, base, ["sample"], ["step", "pathwise"])
 
+    # What a subclass must give.
+
     @abc.abstractmethod
     def log_mgf(self, s: Numeric, maturity: Numeric) -> Array:
         """log E[exp(sX)] for complex s, continued analytically off the strip."""
@@ -111,6 +117,8 @@ class Model(Record):
     @abc.abstractmethod
     def strip(self, maturity: Numeric) -> Strip:
         """The ends of the interval of real s in which E[exp(sX)] is finite."""
+
+    # What a user may ask of any model.
 
     @standard_promotion
     def characteristic_function(self, u: Numeric, maturity: Numeric) -> Array:
@@ -126,48 +134,6 @@ class Model(Record):
         """The rate per year of log jumps of size x."""
         raise TypeError(f"{type(self).__name__} defines no levy_density")
 
-    @property
-    def is_levy(self) -> bool:
-        """Whether increments are independent and identically distributed."""
-        return False
-
-    @property
-    def keeps_law(self) -> bool:
-        """Whether its law is that of the package's class that it derives from."""
-        return is_own_class(type(self).__mro__[depth(type(self), *_LAW)])
-
-    @property
-    def has_independent_increments(self) -> bool:
-        """Whether it promises them, or has a `transition` that needs no state."""
-        return self.is_levy or (self.has_transition and not self.initial_state())
-
-    def variance_pieces(self) -> VariancePieces:
-        """Its dynamics, if it is one square-root variance with at most independent normal jumps."""
-        raise NotImplementedError
-
-    @property
-    def has_variance_grid(self) -> bool:
-        return type(self).variance_pieces is not Model.variance_pieces
-
-    def variation_log_mgf(self, z: Array, maturity: Array) -> tuple[Array, Floats]:
-        """log E[exp(-z Q)] for the quadratic variation Q and real z ≥ 0, and the error in that."""
-        if not self.is_levy:
-            raise NotImplementedError
-        exponent, error = moments.variation_exponent(self, z, jnp.ones(()))
-        return maturity * exponent, maturity * error
-
-    @property
-    def has_variation(self) -> bool:
-        return self.is_levy or type(self).variation_log_mgf is not Model.variation_log_mgf
-
-    def rougher_log_mgf(self, s: Numeric, maturity: Numeric) -> Array:
-        """`log_mgf` by a coarser solver, whose difference shows the error."""
-        return self.log_mgf(s, maturity)
-
-    def finer_log_mgf(self, s: Numeric, maturity: Numeric) -> Array:
-        """`log_mgf` by a finer solver, for where that error is too large."""
-        return self.log_mgf(s, maturity)
-
     def aged(self, years: Floats) -> Self:
         """The model `years` later, in the same state."""
         later = {
@@ -179,17 +145,6 @@ class Model(Record):
             for name, value in vars(self).items()
         }
         return self.unchecked_replace(**later)
-
-    def around(self, maturity: np.ndarray) -> Self | None:
-        """For each maturity, along a first axis, a model of few numbers with the same law near it.
-
-        A model whose size grows with its switches gives this, so that one program prices it always.
-        """
-        return None
-
-    def whole_slopes(self, around: Self, slopes: Self, maturity: np.ndarray) -> Self:
-        """Slopes in its own numbers, from the `slopes` in those of `around(maturity)`."""
-        raise NotImplementedError
 
     def scaled(self, factor: Floats) -> "Model":
         """The model with `factor` times the variance. An array of factors gives a scenario axis."""
@@ -204,9 +159,7 @@ class Model(Record):
             }
         )
 
-    def variances(self, state: State) -> State:
-        """The few variances in a sampled state, on which a decision may depend."""
-        return state
+    # What a subclass may add: for contracts with dates, for paths, for fits, and for safer contours.
 
     def initial_state(self) -> State:
         """What it remembers today besides the price. Its `transition` is affine in these."""
@@ -223,6 +176,81 @@ class Model(Record):
         """Whether that expectation exists, for real s and w."""
         return self.has_moment(s, end if self.independent_increments else end - start)
 
+    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
+        """Moves every path one step on. With it, a model has `simulate` and `MonteCarlo`.
+
+        Args:
+            state: An array for each entry of `initial_state()`, with a value for each path.
+            key: A JAX random key for this step alone. Split it for each kind of draw.
+            tick: When the step starts, how long it is, and how many paths there are. Take the
+                price's own noise from `tick.normal`, which is spread evenly over the paths, and
+                counts of jumps from `tick.jumps`, whose `log_weight` goes into the move.
+
+        Returns:
+            The state at the step's end, in the same shapes, and the `Move` of X.
+        """
+        raise NotImplementedError
+
+    def pace(self) -> Floats:
+        """About how many times a year its state changes much. Default steps are shorter than that."""
+        return 32.0 if self.initial_state() else 0.0
+
+    def variances(self, state: State) -> State:
+        """The few variances in a sampled state, on which a decision may depend."""
+        return state
+
+    @classmethod
+    def starts(cls, level: SmileSummary) -> list[Self]:
+        """Models to begin a fit from. By default, each parameter's typical value."""
+        if shapeless := [name for name, x in declarations(cls).items() if x.tree or x.vector]:
+            raise TypeError(
+                f"The class {cls.__name__} does not know the shape of {', '.join(shapeless)}."
+                f" Pass an instance to start from, {cls.__name__}(...), in place of the class"
+            )
+        return [cls(**{name: spec.start for name, spec in declarations(cls).items()})]
+
+    def has_moment(self, s: Array, maturity: Array) -> Array:
+        """Whether each real s is inside the strip."""
+        lower, upper = self.strip(maturity)
+        return (s > lower) & (s < upper)
+
+    def ripple(self, s: Array, maturity: Array) -> tuple[Floats, Floats]:
+        """The summand of `log_mgf` that oscillates along a vertical line, and its modulus."""
+        return 0.0, 0.0
+
+    # What only engines ask. First come the facts by which `engines/table.py` chooses one.
+
+    @property
+    def is_levy(self) -> bool:
+        """Whether increments are independent and identically distributed."""
+        return False
+
+    @property
+    def keeps_law(self) -> bool:
+        """Whether its law is that of the package's class that it derives from."""
+        return is_own_class(type(self).__mro__[depth(type(self), *_LAW)])
+
+    @property
+    def has_independent_increments(self) -> bool:
+        """Whether it promises them, or has a `transition` that needs no state."""
+        return self.is_levy or (self.has_transition and not self.initial_state())
+
+    @property
+    def has_transition(self) -> bool:
+        return self.independent_increments or type(self).transition is not Model.transition
+
+    @property
+    def has_sampler(self) -> bool:
+        return type(self).step is not Model.step
+
+    @property
+    def has_variance_grid(self) -> bool:
+        return type(self).variance_pieces is not Model.variance_pieces
+
+    @property
+    def has_variation(self) -> bool:
+        return self.is_levy or type(self).variation_log_mgf is not Model.variation_log_mgf
+
     @property
     def switch_times(self) -> Array:
         """The times at which its parameters change."""
@@ -234,43 +262,6 @@ class Model(Record):
                 ]
             )
         )
-
-    changes_with_time: ClassVar[bool] = False
-    """Whether its parameters do."""
-    has_exact_steps: ClassVar[bool] = False
-    """Whether its `step` is exact over any stretch, even one in which they change."""
-
-    @property
-    def has_transition(self) -> bool:
-        return self.independent_increments or type(self).transition is not Model.transition
-
-    def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
-        """Draws the next state of each path, and its move."""
-        raise NotImplementedError
-
-    def pace(self) -> Floats:
-        """About how many times a year its state changes much. Default steps are shorter than that."""
-        return 32.0 if self.initial_state() else 0.0
-
-    @property
-    def has_sampler(self) -> bool:
-        return type(self).step is not Model.step
-
-    def split_by_smoothness(self) -> tuple[Self, list[Array]]:
-        """The model with derivatives only in the `pathwise` parameters, and its other parameters."""
-        smooth = {name: getattr(self, name) for name in self.pathwise}
-        rough = jax.tree.leaves(self.unchecked_replace(**dict.fromkeys(smooth)))
-        return lax.stop_gradient(self).unchecked_replace(**smooth), rough
-
-    @classmethod
-    def starts(cls, level: SmileSummary) -> list[Self]:
-        """Models to begin a fit from. By default, each parameter's typical value."""
-        if shapeless := [name for name, x in declarations(cls).items() if x.tree or x.vector]:
-            raise TypeError(
-                f"The class {cls.__name__} does not know the shape of {', '.join(shapeless)}."
-                f" Pass an instance to start from, {cls.__name__}(...), in place of the class"
-            )
-        return [cls(**{name: spec.start for name, spec in declarations(cls).items()})]
 
     def valid(self) -> Array:
         """Where every rule holds, and a user's law has a mass of 1 and the forward as its mean."""
@@ -285,15 +276,6 @@ class Model(Record):
 
     poisoned = nan_if_invalid  # Its released name.
 
-    def has_moment(self, s: Array, maturity: Array) -> Array:
-        """Whether each real s is inside the strip."""
-        lower, upper = self.strip(maturity)
-        return (s > lower) & (s < upper)
-
-    def ripple(self, s: Array, maturity: Array) -> tuple[Floats, Floats]:
-        """The summand of `log_mgf` that oscillates along a vertical line, and its modulus."""
-        return 0.0, 0.0
-
     def envelope(self, s: Array, maturity: Array) -> Array:
         """`log_mgf` with its real part raised to a bound that does not oscillate."""
         if self.regular:
@@ -302,6 +284,42 @@ class Model(Record):
         stretch = jnp.array([1.0, 1.03, 1.08, 1.15, 0.95, 0.88]).reshape(-1, *[1] * s.ndim)
         nearby = self.log_mgf(s.real + 1j * stretch * s.imag, maturity)
         return lax.complex(nearby.real.max(0), nearby[0].imag)
+
+    def rougher_log_mgf(self, s: Numeric, maturity: Numeric) -> Array:
+        """`log_mgf` by a coarser solver, whose difference shows the error."""
+        return self.log_mgf(s, maturity)
+
+    def finer_log_mgf(self, s: Numeric, maturity: Numeric) -> Array:
+        """`log_mgf` by a finer solver, for where that error is too large."""
+        return self.log_mgf(s, maturity)
+
+    def around(self, maturity: np.ndarray) -> Self | None:
+        """For each maturity, along a first axis, a model of few numbers with the same law near it.
+
+        A model whose size grows with its switches gives this, so that one program prices it always.
+        """
+        return None
+
+    def whole_slopes(self, around: Self, slopes: Self, maturity: np.ndarray) -> Self:
+        """Slopes in its own numbers, from the `slopes` in those of `around(maturity)`."""
+        raise NotImplementedError
+
+    def variance_pieces(self) -> VariancePieces:
+        """Its dynamics, if it is one square-root variance with at most independent normal jumps."""
+        raise NotImplementedError
+
+    def variation_log_mgf(self, z: Array, maturity: Array) -> tuple[Array, Floats]:
+        """log E[exp(-z Q)] for the quadratic variation Q and real z ≥ 0, and the error in that."""
+        if not self.is_levy:
+            raise NotImplementedError
+        exponent, error = moments.variation_exponent(self, z, jnp.ones(()))
+        return maturity * exponent, maturity * error
+
+    def split_by_smoothness(self) -> tuple[Self, list[Array]]:
+        """The model with derivatives only in the `pathwise` parameters, and its other parameters."""
+        smooth = {name: getattr(self, name) for name in self.pathwise}
+        rough = jax.tree.leaves(self.unchecked_replace(**dict.fromkeys(smooth)))
+        return lax.stop_gradient(self).unchecked_replace(**smooth), rough
 
 
 class Scaled(Model):
