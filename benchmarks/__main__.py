@@ -2,53 +2,39 @@
 
 import argparse
 import os
+import pkgutil
 import platform
-from importlib.metadata import version
+from importlib.metadata import distributions
 from pathlib import Path
 
 import jax
 
-from benchmarks import (
-    accounts,
-    accuracy,
-    books,
-    exercise,
-    exotics,
-    fits,
-    headline,
-    methods,
-    paths,
-    processes,
-    rough,
-    sampling,
-    spreads,
-    surface,
-    volatility,
-)
 from benchmarks.standard import MODELS
 
+# Each is imported when it runs, so that a section needs only its own peers.
 SECTIONS = {
-    "compiling": processes.compiling,
-    "headline": headline.run,
-    "surface": surface.prices,
-    "scenarios": surface.scenarios,
-    "volatility": volatility.run,
-    "dax": fits.dax,
-    "spx": fits.spx,
-    "spread": spreads.run,
-    "likelihood": fits.likelihood,
-    "exercise": exercise.run,
-    "paths": paths.run,
-    "sampling": sampling.run,
-    "rough": rough.surface,
-    "rough-fits": rough.fits,
-    "books": books.run,
-    "accounts": accounts.run,
-    "exotics": exotics.run,
-    "methods": methods.run,
-    "scale": processes.scale,
-    "cold": processes.cold,
-    "accuracy": accuracy.run,
+    "compiling": "processes:compiling",
+    "headline": "headline:run",
+    "devices": "devices:run",
+    "surface": "surface:prices",
+    "scenarios": "surface:scenarios",
+    "volatility": "volatility:run",
+    "dax": "fits:dax",
+    "spx": "fits:spx",
+    "spread": "spreads:run",
+    "likelihood": "fits:likelihood",
+    "exercise": "exercise:run",
+    "paths": "paths:run",
+    "sampling": "sampling:run",
+    "rough": "rough:surface",
+    "rough-fits": "rough:fits",
+    "books": "books:run",
+    "accounts": "accounts:run",
+    "exotics": "exotics:run",
+    "methods": "methods:run",
+    "scale": "processes:scale",
+    "cold": "processes:cold",
+    "accuracy": "accuracy:run",
 }
 PACKAGES = ("jax", "numpy", "scipy", "QuantLib", "pyfeng", "fourier-option-pricer")
 
@@ -62,19 +48,22 @@ def main() -> None:
         "--models", nargs="+", choices=MODELS, default=MODELS, help="On the surface"
     )
     parser.add_argument(
-        "--runs", type=int, default=3, help="Processes for `compiling`, `headline` and `accounts`"
+        "--runs", type=int, default=3, help="Processes, or for `devices` warm calls"
     )
     parser.add_argument("--sync", action="store_true", help="Turn off JAX's asynchronous dispatch")
+    parser.add_argument("--scenarios", type=int, default=40_000, help="For `devices`: 64 or more")
+    parser.add_argument("--store", action="store_true", help="`devices` stores its results anew")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"There is no section {min(unknown)}. Use any of {', '.join(SECTIONS)}")
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_cpu_enable_async_dispatch", not options.sync)
     print(f"{os.cpu_count()} cores, {jax.default_backend()}, Python {platform.python_version()},")
-    print(", ".join(f"{name} {version(name)}" for name in PACKAGES))
+    installed = {one.name: one.version for one in distributions()}
+    print(", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed))
     for name in options.sections or SECTIONS:
         try:
-            SECTIONS[name](options)
+            pkgutil.resolve_name(f"benchmarks.{SECTIONS[name]}")(options)
         except FileNotFoundError as error:
             print(f"\nSkipped {name}: there is no {error.filename}. Name its folder with --data.")
 

@@ -13,7 +13,16 @@ import QuantLib as ql
 import jaxjd as jd
 from benchmarks import fits, peers, truth
 from benchmarks.peers import Scene
-from benchmarks.standard import CALLS, DAYS, MARKET, MATURITIES, MODELS, STRIKES, draw_scenarios
+from benchmarks.standard import (
+    CALLS,
+    DAYS,
+    MARKET,
+    MATURITIES,
+    MODELS,
+    STRIKES,
+    draw_scenarios,
+    prepared_rule,
+)
 from benchmarks.timing import Work, nudge, race, ratio, table
 
 _HESTON, _BATCH = MODELS["Heston"], 40_000
@@ -87,7 +96,17 @@ def _measure(data: Path) -> dict[str, float]:
     def price(model: Any) -> Any:
         return jd.price(model, CALLS, MARKET)
 
-    mapped = jax.jit(jax.vmap(price))
+    def quick(model: Any) -> Any:
+        return jd.price(model, CALLS, MARKET, rule)
+
+    def in_batch(function: Any) -> tuple[int, Work]:
+        mapped, near = jax.jit(jax.vmap(function)), draw_scenarios("Heston", _BATCH)[0]
+        return _BATCH, _scenarios(list(near.T), 100.0, lambda models, *_: mapped(models))
+
+    def slopes(function: Any) -> tuple[int, Work]:
+        return _BATCH, _gradient(jax.jit(jax.vmap(jax.grad(lambda m: function(m).sum()))), 1.0)
+
+    rule, one_surface = prepared_rule(), jax.jit(quick)
     book = jax.grad(lambda m: jd.scenarios(m, CALLS, MARKET, quantity=_QUANTITY).sum())
     works: dict[str, tuple[int, Work]] = {  # With how many surfaces the peer prices for each.
         "`price`, one surface": (1, lambda n: price(jd.Heston(*_HESTON * nudge(n)))),
@@ -96,19 +115,16 @@ def _measure(data: Path) -> dict[str, float]:
             lambda n: jd.greeks(jd.Heston(*_HESTON * nudge(n)), CALLS, MARKET),
         ),
         **{name: (_BATCH, _scenarios(*batch)) for name, batch in _batches().items()},
-        "`jit(vmap(price))`": (
-            _BATCH,
-            _scenarios(list(draw_scenarios("Heston", _BATCH)[0].T), 100.0, lambda m, *_: mapped(m)),
-        ),
-        "`jit(vmap(grad))` of the surface's sum": (
-            _BATCH,
-            _gradient(jax.jit(jax.vmap(jax.grad(lambda m: price(m).sum()))), 1.0),
-        ),
+        "`jit(price)`, prepared": (1, lambda n: one_surface(jd.Heston(*_HESTON * nudge(n)))),
+        "`jit(vmap(price))`, prepared": in_batch(quick),
+        "`jit(vmap(grad))` of the surface's sum, prepared": slopes(quick),
+        "`jit(vmap(price))`": in_batch(price),
+        "`jit(vmap(grad))` of the surface's sum": slopes(price),
         "`jit(grad(scenarios))` of a book": (_BATCH, _gradient(jax.jit(book), _QUANTITY)),
     }
     peer = quantlib_surface()
     surface, greeks = (work(0) for _, work in list(works.values())[:2])
-    for prices in (peer(0), surface, greeks.price):
+    for prices in (peer(0), surface, greeks.price, one_surface(jd.Heston(*_HESTON))):
         _require_close(prices, truth.calls("Heston", _HESTON, 100.0, STRIKES, MATURITIES))
     found = {}
     for name, (count, work) in works.items():

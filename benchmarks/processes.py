@@ -72,6 +72,8 @@ _FIRST_CALLS = (
     "Then the Greeks of a dated barrier under Kou",
     "Then its price under Heston",
     "Then that of another knock and side",
+    "In a new process, `prepare` for the standard surface",
+    "Then `jit(vmap(grad))` with it, of 40,000 models",
 )
 
 
@@ -90,7 +92,8 @@ def compiling(options: Namespace) -> None:
                 python, "-m", "jaxjd", "calibrate", "--example", JAXJD_CACHE=cache
             )
             runs.append([*seconds, timed(lambda _, command=command: command())[0]])
-        runs[-1] += map(float, python("-m", "benchmarks.first_exotics").split())
+        for module in ("first_exotics", "first_prepared"):
+            runs[-1] += map(float, python("-m", f"benchmarks.{module}").split())
         units.append(statistics.median(before + imports()))
     in_units = np.array(runs) / np.array(units)[:, None]
     table(

@@ -22,3 +22,9 @@ def draw_scenarios(name: str, count: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     factors = rng.uniform(0.9, 1.1, (count, len(MODELS[name])))
     return MODELS[name] * factors, rng.uniform(95, 105, count)
+
+
+def prepared_rule() -> jd.Method:
+    """For the standard surface, from a sample of Heston models that no benchmark prices."""
+    factors = np.random.default_rng(99).uniform(0.9, 1.1, (256, 5))
+    return jd.prepare(jd.Heston(*(MODELS["Heston"] * factors).T), CALLS, MARKET)

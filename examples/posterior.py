@@ -21,15 +21,27 @@ def heston(z: jax.Array) -> jd.Heston:
     return jd.Heston(*jnp.exp(z[:4]), jnp.tanh(z[4]))
 
 
+*positive, rho = jax.tree.leaves(fit.model)
+start = jnp.append(jnp.log(jnp.array(positive)), jnp.arctanh(rho))
+
+# The chain prices the same options many thousands of times, so a short rule repays learning. Its
+# sample spans where the chain may go, and its tolerance is far under the noise.
+reach = np.array([0.5, 2.0, 1.0, 1.0, 0.7])
+sample = jax.vmap(heston)(start + reach * np.random.default_rng(0).uniform(-1, 1, (256, 5)))
+rule = jd.prepare(sample, quotes.contract, quotes.market, tol=1e-6)
+
+
+def evaluate(z: jax.Array) -> jd.Valuation:
+    return jd.evaluate(heston(z), quotes.contract, quotes.market, rule)
+
+
 def log_posterior(z: jax.Array) -> jax.Array:
     """The prior leaves each parameter free by a factor of about e."""
-    misses = (jd.price(heston(z), quotes.contract, quotes.market) - quotes.price) / noise
+    misses = (evaluate(z).price - quotes.price) / noise
     prior = z - jnp.array([-1.0, 1.0, -1.0, 0.0, -0.5])
     return -(misses @ misses + prior @ prior) / 2
 
 
-*positive, rho = jax.tree.leaves(fit.model)
-start = jnp.append(jnp.log(jnp.array(positive)), jnp.arctanh(rho))
 tuning = blackjax.window_adaptation(blackjax.nuts, log_posterior, is_mass_matrix_diagonal=False)
 (state, settings), _ = tuning.run(jax.random.key(0), start, 300)
 sampler = blackjax.nuts(log_posterior, **settings)
@@ -42,10 +54,14 @@ def draw(state: blackjax.mcmc.hmc.HMCState, key: jax.Array) -> tuple:
 
 _, draws = jax.lax.scan(draw, state, jax.random.split(jax.random.key(1), 600))
 models = jax.vmap(heston)(draws)
+served = jax.vmap(evaluate)(
+    draws
+).ok.mean()  # Nothing can warn inside the chain, so check after it.
 unquoted = jd.European(strike=25, maturity=1.0, kind="put")
 band = np.quantile(jd.scenarios(models, unquoted, quotes.market), [0.05, 0.5, 0.95])
 best = jd.price(fit.model, unquoted, quotes.market)
 
+print(f"The rule met its tolerance on {served:.1%} of the draws' prices")
 for name, values in vars(models).items():
     print(f"{name:6}{values.mean():8.3f} ± {values.std():.3f}")
 print(

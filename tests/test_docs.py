@@ -234,6 +234,7 @@ def test_the_seb_study():
 def test_the_posterior_example():
     names = runpy.run_path("examples/posterior.py")
     low, _, high = names["band"]
+    assert names["served"] > 0.99
     assert low < names["best"] < high < 1.5 * low
     close(names["models"].v0.mean(), names["fit"].model.v0, 3 * names["fit"].stderr.v0)
 

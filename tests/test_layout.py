@@ -43,6 +43,13 @@ def test_imports_point_up_the_layers_with_no_circle():
             )
 
 
+def test_risk_knows_no_engines_insides():
+    for module in (name for name in SOURCES if name.startswith("jaxjd.risk")):
+        assert not [x for x in imports(module) if re.search(r"\.(contour|monte_carlo)\.", x)], (
+            module
+        )
+
+
 def test_few_modules_lie_at_the_top():
     assert len(list(PACKAGE.glob("[!_]*.py"))) <= 5
 

@@ -68,3 +68,24 @@ def test_a_source_that_changes_after_import_leaves_no_stale_program(tmp_path):
     shutil.copytree(ROOT / "jaxjd", tmp_path / "jaxjd")
     assert [run_python("-c", EDITED, str(tmp_path)) for _ in range(2)] == ["0.02\n", "0.2\n"]
     assert list((tmp_path / "programs").iterdir())
+
+
+WITHOUT_PEERS = """
+import runpy, sys
+sys.modules.update(dict.fromkeys(["QuantLib", "pyfeng", "statsmodels"]))
+sys.argv = "benchmarks devices --scenarios 8200 --runs 1".split()
+runpy.run_module("benchmarks", run_name="__main__")
+
+import jax, jaxjd as jd
+compiled, heston = [], jd.Heston(0.04, 1.5, 0.05, 0.6, -0.7)
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
+jd.greeks(heston, jd.European([[90.0], [95.0], [99.0]], [0.3, 0.7]), jd.Market(100.0))
+assert not compiled, "A new shape compiles nothing"
+"""
+
+
+@pytest.mark.slow
+def test_the_accelerators_route_gives_the_cpus_results():
+    """The benchmark fails if a result is off. Its stored ones came by the CPU's own route."""
+    table = run_python("-c", WITHOUT_PEERS, JAXJD_ACCELERATOR="1", XLA_FLAGS="")
+    assert "by an accelerator's route" in table and "| An account |" in table

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -10,6 +11,7 @@ from jaxtyping import Float
 from jaxjd._core.alerts import AccuracyWarning, require_float64, warn
 from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.programs.compiling import cached_jit, outside_transformations
+from jaxjd._core.progress import progress_bar
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import refuse_batch
@@ -31,6 +33,7 @@ from jaxjd.models.base import Model
 
 _SIZE = 2048  # Scenarios that a rule is learnt from.
 _MOST_NODES = 72
+_MOSTLY = 0.95  # A rule that serves a smaller share of its own sample gets a warning.
 _BEYOND = 0.25  # Blends of two scenarios reach this share of their distance past either.
 _JITTER = 2e-3  # The relative move of every input, which makes the rule right in its slopes too.
 
@@ -108,11 +111,18 @@ def _prepared(models: Model, contract: Contract, market: Market, full: Contour) 
     scenarios = _spread_out(whole, maturity, log_forward, rng)
 
     tol = float(full.suited_to(models).tol)
-    lessons = [_lesson(scenarios, n, k[n], terms.pays, tol) for n in range(len(k))]
-    if (passing := min(lesson.passing for lesson in lessons)) < 0.95:
+    lessons = []
+    with progress_bar("Expiries", len(k), shown=None) as advance:
+        for n in range(len(k)):
+            lessons.append(_lesson(scenarios, n, k[n], terms.pays, tol))
+            advance(1)
+    passing = np.array([lesson.passing for lesson in lessons])
+    if (poor := (passing < _MOSTLY) & (rows.maturity > 0)).any():
+        times = ", ".join(f"{time:.3g}" for time in np.unique(maturity[poor]))
         warn(
-            f"The prepared rule meets tol = {tol:g} on only {passing:.0%} of models like these. Under"
-            " a transformation the others are not ok. Narrow the sample, or raise tol",
+            f"At the maturities {times}, the prepared rule meets tol = {tol:g} on as few as"
+            f" {passing[poor].min():.0%} of models like these. Under a transformation the others are"
+            " not ok. Narrow the sample, raise tol, or price those options by the default method",
             AccuracyWarning,
         )
     rules = jax.tree.map(lambda *x: np.stack(x), *(lesson.rule for lesson in lessons))
@@ -186,10 +196,11 @@ def _lesson(scenarios: _Scenarios, n: int, k: np.ndarray, pays: str, tol: float)
     size = forward[:, None] ** PAYOFFS[pays].shift
     fields = m, forward, (values * size)[:, column], (scale * size)[:, column]
     sample = Sample._make((*(x[good] for x in fields), np.quantile(errors[good], 0.9)))
-    # With room to spare, since under a transformation nothing prices a stray again.
+    # Models to come stray further than a batch does from its sample, so the estimates are doubled.
     tried = []
     for lesson in few_nodes.lessons(sample, tol / 2, _MOST_NODES):
-        tried.append(lesson._replace(passing=lesson.passing * good.mean()))
+        rule = lesson.rule._replace(typical_error=2 * lesson.rule.typical_error)
+        tried.append(Lesson(rule, lesson.passing * good.mean()))
         if lesson.passing == 1:
             break
     return max(reversed(tried), key=lambda lesson: lesson.passing)
@@ -198,6 +209,6 @@ def _lesson(scenarios: _Scenarios, n: int, k: np.ndarray, pays: str, tol: float)
 @cached_jit
 def _at_candidates(models: Model, maturity: Any, log_forward: Any) -> Array:
     def one(scenario: tuple[Model, Array, Array]) -> Array:
-        return moments(scenario[0], jax.numpy.asarray(CANDIDATES), *scenario[1:])
+        return moments(scenario[0], jnp.asarray(CANDIDATES), *scenario[1:])
 
     return jax.lax.map(one, (models, maturity, log_forward), batch_size=64)
