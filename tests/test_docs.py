@@ -102,6 +102,10 @@ def test_a_model_of_ones_own_is_priced_and_fitted():
     close(names["sampled_greeks"].delta, names["greeks"].delta, 0.01)
     close(names["sampled_greeks"].model.eta_up, names["greeks"].model.eta_up, 0.01)
     close(names["shocked"][1], names["sampled"].price, 1e-10)
+    # Crashes of one size are Merton's jumps with no spread.
+    merton = jd.price(jd.Merton(0.2, 0.1, -0.3, 0.0), names["calls"], jd.Market(100))
+    close(names["crashed"].price, merton, 4 * names["crashed"].error)
+    assert (names["crashed"].error < 0.05).all()
 
 
 @pytest.fixture(scope="module")

@@ -18,9 +18,8 @@ Lowering = Callable[..., Sequence[Array]]
 
 def by_platform(name: str, cpu: Lowering, other: Lowering, types: Callable[..., Any]) -> Any:
     """A primitive with a list of results, whose `types` follow from those of its arguments."""
-    primitive = type(lax.add_p)(
-        name
-    )  # The class is in `jax.extend`, which promises no stable names.
+    # The class is in `jax.extend`, which promises no stable names.
+    primitive = type(lax.add_p)(name)
     primitive.multiple_results = True
     primitive.def_impl(other)
     primitive.def_abstract_eval(types)

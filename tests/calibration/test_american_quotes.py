@@ -35,8 +35,8 @@ def chain():
 
 def test_the_volatilities_and_the_rate_come_back(chain):
     quotes = jd.read_quotes(chain, exercise="american")
-    close(quotes.implied_vol, smile(quotes.contract.strike, quotes.contract.maturity), 5e-4)
-    close(-np.log(quotes.market.discount(2.0)) / 2, 0.055, 0.002)
+    close(quotes.implied_vol, smile(quotes.contract.strike, quotes.contract.maturity), 1e-7)
+    close(-np.log(quotes.market.discount(2.0)) / 2, 0.055, 1e-6)
     assert len(quotes) == 55
 
 
@@ -53,18 +53,27 @@ def test_an_american_chain_read_as_european_is_warned_of(chain):
         jd.read_quotes(chain)
 
 
-@pytest.mark.slow
-def test_a_saved_fit_keeps_its_cash_dividends(tmp_path):
-    market = jd.Market(100, 0.05, 0.0, jd.Dividends([0.2, 0.7], [1.5, 1.5]))
+def read_back(market):
+    """Americans at a volatility of 30%."""
     options = jd.American(np.tile([90.0, 100, 110], 2), 1.0, np.repeat([1, -1], 3))
     prices = jd.price(jd.BlackScholes(0.3), options, market)
     table = pd.DataFrame(
         {"strike": options.strike, "years": 1.0, "kind": options.kind, "price": prices}
     )
-    quotes = jd.read_quotes(
-        table, spot=100, rate=0.05, exercise="american", cash_dividends=market.cash_dividends
-    )
-    close(quotes.implied_vol, 0.3, 5e-4)
+    known = {"rate": market.rate, "cash_dividends": market.cash_dividends}
+    return jd.read_quotes(table, spot=100, exercise="american", **known)
+
+
+@pytest.mark.slow
+def test_the_volatilities_come_back_under_a_curve():
+    close(read_back(jd.Market(100, jd.Curve([0.25, 1.0], [0.02, 0.06]))).implied_vol, 0.3, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_saved_fit_keeps_its_cash_dividends(tmp_path):
+    market = jd.Market(100, 0.05, 0.0, jd.Dividends([0.2, 0.7], [1.5, 1.5]))
+    quotes = read_back(market)
+    close(quotes.implied_vol, 0.3, 1e-5)
     jd.save_fit(tmp_path / "fit.json", jd.calibrate(jd.BlackScholes, quotes), quotes)
     saved = jd.load_fit(tmp_path / "fit.json")
     assert saved.market.cash_dividends == market.cash_dividends and saved.record["format"] == 2

@@ -80,9 +80,8 @@ class _Work(NamedTuple):
         common = sample.market.forward[0]
         rules: list[ShortRule | None] = [None for _ in rows]
 
-        if (
-            is_large
-        ):  # A random sample is priced first, and each expiry learns a short rule from it.
+        # A random sample is priced first, and each expiry learns a short rule from it.
+        if is_large:
             parts = [*on_every_core(partial(self._row, sample, n, common[n], None) for n in rows)]
             yield self._assembled(sample, common, parts)
             lessons = (partial(_learn, self._task(sample, n, common[n]), parts[n]) for n in rows)
