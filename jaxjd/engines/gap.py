@@ -10,8 +10,9 @@ from jaxjd._numerics import elementwise, quadrature
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.gap import Gap
 from jaxjd.contracts.vanilla import Digital, European
-from jaxjd.engines.base import RowMethod, within_bounds
+from jaxjd.engines.base import within_bounds
 from jaxjd.engines.results import Valuation
+from jaxjd.engines.row_method import RowMethod
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 

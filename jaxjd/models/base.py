@@ -343,16 +343,6 @@ class Scaled(Model):
         return self.base.strip(maturity)
 
 
-class ExplodingModel(Model):
-    """A model whose strip has no closed form, and is found from `has_moment` by bisection."""
-
-    @abc.abstractmethod
-    def has_moment(self, s: Array, maturity: Array) -> Array: ...
-
-    def strip(self, maturity: Numeric) -> Strip:
-        return moments.bisect_strip(self, jnp.asarray(maturity, dtype=float))
-
-
 def require_martingale(model: Model) -> None:
     """Raises if a user's law, here or in a part, has the wrong mass or mean."""
     for part in model.children():

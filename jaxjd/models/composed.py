@@ -13,7 +13,8 @@ from jaxjd._core.records import Record, nested, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd._numerics import riccati
 from jaxjd._numerics.fusion import add_up
-from jaxjd.models.base import ExplodingModel, Model, Strip, compiled
+from jaxjd.models.base import Model, Strip, compiled
+from jaxjd.models.exploding import ExplodingModel
 from jaxjd.models.jump_diffusion import Kou
 from jaxjd.models.levy import LevyModel
 from jaxjd.models.square_root import pace, variance_step

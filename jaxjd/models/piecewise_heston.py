@@ -10,7 +10,8 @@ from jaxjd._core.domains import Between, NonNegative, Positive
 from jaxjd._core.records import parameter
 from jaxjd._core.types import Floats, Numbers
 from jaxjd.models import heston_chain as chain
-from jaxjd.models.base import ExplodingModel, compiled
+from jaxjd.models.base import compiled
+from jaxjd.models.exploding import ExplodingModel
 from jaxjd.models.square_root import pace
 from jaxjd.models.steps import Move, State, Tick, VariancePieces
 from jaxjd.models.stochastic_volatility import Heston

@@ -11,7 +11,8 @@ from jaxjd._core.domains import Between, NonNegative
 from jaxjd._core.records import parameter
 from jaxjd._core.types import Numbers
 from jaxjd._numerics import draws, fractional, riccati
-from jaxjd.models.base import ExplodingModel, compiled
+from jaxjd.models.base import compiled
+from jaxjd.models.exploding import ExplodingModel
 from jaxjd.models.steps import Move, State, Tick
 from jaxjd.models.summary import SmileSummary
 

@@ -12,7 +12,8 @@ from jaxjd._core.types import Numbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import riccati
 from jaxjd._numerics.elementary import polynomial
-from jaxjd.models.base import ExplodingModel, compiled
+from jaxjd.models.base import compiled
+from jaxjd.models.exploding import ExplodingModel
 from jaxjd.models.steps import Move, State, Tick
 from jaxjd.models.summary import SmileSummary
 

@@ -15,7 +15,8 @@ from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Floats, Numbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws, riccati
-from jaxjd.models.base import ExplodingModel, Model, compiled
+from jaxjd.models.base import Model, compiled
+from jaxjd.models.exploding import ExplodingModel
 from jaxjd.models.jump_diffusion import (
     Merton,
     intensity_parameter,

@@ -15,7 +15,8 @@ from jaxjd.engines.affine.roots import expected_root
 from jaxjd.engines.contour.nodes import Row
 from jaxjd.engines.contour.payoffs import CASH
 from jaxjd.engines.contour.stages import invert
-from jaxjd.models.base import ExplodingModel, Model
+from jaxjd.models.base import Model
+from jaxjd.models.exploding import ExplodingModel
 from jaxjd.models.steps import State
 
 _PROBE = 0.03

@@ -8,9 +8,11 @@ from jaxjd._numerics import complex_math as cx
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.fields import intrinsic
 from jaxjd.contracts.terms import LogLinear
-from jaxjd.engines.base import RowMethod, within_bounds
+from jaxjd.engines.base import within_bounds
+from jaxjd.engines.row_method import RowMethod
 from jaxjd.market.market import Market, log_growth
-from jaxjd.models.base import ExplodingModel, Model
+from jaxjd.models.base import Model
+from jaxjd.models.exploding import ExplodingModel
 from jaxjd.models.steps import State
 
 

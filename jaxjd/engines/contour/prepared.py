@@ -21,11 +21,12 @@ from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import elementwise
 from jaxjd._numerics.fusion import materialize
 from jaxjd.contracts.base import Contract
-from jaxjd.engines.base import Method, RowMethod, result_shape, terms_of
+from jaxjd.engines.base import Method, result_shape, terms_of
 from jaxjd.engines.contour.few_nodes import ShortRule
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.contour.payoffs import PAYOFFS
 from jaxjd.engines.results import Valuation
+from jaxjd.engines.row_method import RowMethod
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 

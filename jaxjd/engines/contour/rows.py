@@ -19,13 +19,13 @@ from jaxjd._core.records import parameter
 from jaxjd._core.types import Numbers
 from jaxjd.contracts.base import Contract
 from jaxjd.engines import gap
-from jaxjd.engines.base import RowMethod
 from jaxjd.engines.contour import stages
 from jaxjd.engines.contour.nodes import Row
 from jaxjd.engines.contour.own_transform import expected_payoffs
 from jaxjd.engines.contour.payoffs import PAYOFFS, Payoff
 from jaxjd.engines.contour.stages import Integral
 from jaxjd.engines.results import Valuation
+from jaxjd.engines.row_method import RowMethod
 from jaxjd.engines.rows import by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model

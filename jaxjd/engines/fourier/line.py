@@ -13,7 +13,7 @@ from jaxjd._core.records import parameter
 from jaxjd._core.types import Numbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics.fusion import materialize
-from jaxjd.engines.base import RowMethod
+from jaxjd.engines.row_method import RowMethod
 from jaxjd.models.base import Model
 
 _SIDES = np.array([[-1.0], [1.0]])
