@@ -199,7 +199,7 @@ def test_the_commands_run():
         assert ending.value.code == 0, line
 
 
-@pytest.mark.exhaustive
+@slow
 def test_the_examples_of_the_papers():
     names = runpy.run_path("examples/multiple_jumps.py")
     close(names["vols"], names["PRINTED_VOLS"]["L2"], 1e-3)
@@ -210,7 +210,7 @@ def test_the_examples_of_the_papers():
     close(table["Lewis"], table["GilPelaez"], 1e-5)
 
 
-@pytest.mark.exhaustive
+@slow
 def test_the_gap_example():
     found = runpy.run_path("examples/gap_options.py")["rows"]
     for row in rows("gap")[:8]:
@@ -218,7 +218,7 @@ def test_the_gap_example():
         close(found[row["model"]["type"]][column], row["price"], 1e-7)
 
 
-@pytest.mark.exhaustive
+@slow
 def test_the_learned_density_example():
     names = runpy.run_path("examples/learned_density.py")
     model, x = names["learned"].model, np.linspace(-25, 25, 200_001)
@@ -234,7 +234,7 @@ def test_the_seb_study():
     assert table["calibrated Kou"].mean() < table["thesis"].mean()
 
 
-@pytest.mark.exhaustive
+@slow
 def test_the_posterior_example():
     names = runpy.run_path("examples/posterior.py")
     low, _, high = names["band"]
@@ -290,7 +290,7 @@ def test_the_book_example():
     assert names["shortfall"] > 0 and open("profits.png", "rb").read(4) == b"\x89PNG"  # noqa: SIM115
 
 
-@pytest.mark.exhaustive
+@slow
 def test_the_autocallable_example():
     names = runpy.run_path("examples/autocallable.py")
     greeks, spots = names["greeks"], names["market"].spot * names["levels"]

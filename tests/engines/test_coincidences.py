@@ -69,9 +69,12 @@ def test_random_prices_are_right_or_flagged(engine):
     assert all(one.miss <= tolerance + one.doubt for one in trusted), trusted
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    "engine", ["lattice", "bermudan", "dated-barrier", "lookback", "asian", "heston-bermudan"]
+    "engine",
+    [
+        *("lattice", "bermudan", "dated-barrier", "lookback", "asian"),
+        pytest.param("heston-bermudan", marks=pytest.mark.exhaustive),
+    ],
 )
 def test_random_greeks_match_differences(engine):
     for case in random_cases.cases(engine, min(SEEDED[engine][0], 4), 0, SEEDED[engine][1]):

@@ -99,7 +99,7 @@ def test_more_rights_are_worth_more_and_a_call_without_dividends_waits(model):
     ("model", "contract", "atol"),
     [
         (BS, PUTS, 1e-5),
-        pytest.param(KOU, jd.Bermudan(STRIKES, 0.75, 6, "put"), 1e-5, marks=pytest.mark.exhaustive),
+        (KOU, jd.Bermudan(STRIKES, 0.75, 6, "put"), 1e-5),
         pytest.param(
             HESTON, PUTS.replace(strike=STRIKES.clip(max=110)), 3e-3, marks=pytest.mark.exhaustive
         ),
@@ -122,7 +122,7 @@ def test_greeks_match_differences(model, contract, atol):
     close(by_parameter(found.model)[0], first, 100 * atol)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_gamma_is_smooth_in_the_spot():
     put = jd.American(100, 0.75, "put")
     gamma = np.asarray(jd.greeks(KOU, put, MARKET.replace(spot=np.linspace(92, 120, 200))).gamma)

@@ -90,9 +90,11 @@ def test_a_bias_from_steps_is_removed_or_flagged():
 def greek_cases():
     """SVSJ and Asians under a variance have no default method, and their differences take minutes."""
     for family, name in itertools.product(sampled_greeks.MODELS, sampled_greeks.CONTRACTS):
-        tier = {("Kou", "digital"): [], ("Kou", "autocallable"): [pytest.mark.slow]}
-        tier |= {("Heston", "digital"): [pytest.mark.slow]}
-        yield pytest.param(family, name, marks=tier.get((family, name), [pytest.mark.exhaustive]))
+        tier = (
+            "slow" if family == "Kou" or (family, name) == ("Heston", "digital") else "exhaustive"
+        )
+        marks = [] if (family, name) == ("Kou", "digital") else [getattr(pytest.mark, tier)]
+        yield pytest.param(family, name, marks=marks)
 
 
 @pytest.mark.parametrize("family, name", list(greek_cases()))
@@ -171,8 +173,8 @@ def test_paths_come_with_their_variances():
     "model",
     [
         HESTON,
-        *(pytest.param(TYPICAL[n], marks=pytest.mark.exhaustive) for n in SAMPLED if n != "Heston"),
-        *(pytest.param(x, marks=pytest.mark.exhaustive) for x in OTHERS),
+        *(pytest.param(TYPICAL[n], marks=pytest.mark.slow) for n in SAMPLED if n != "Heston"),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in OTHERS),
     ],
     ids=lambda model: type(model).__name__,
 )

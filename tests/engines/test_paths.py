@@ -130,8 +130,8 @@ def test_monte_carlo_agrees(model, name):
     [
         (KOU, OUT),
         (KOU, jd.Asian(STRIKES, 0.75, 6)),
-        pytest.param(HESTON, SAMPLED["forward start"], marks=pytest.mark.exhaustive),
-        pytest.param(HESTON, jd.VixOption(STRIKES / 5, 0.4), marks=pytest.mark.exhaustive),
+        (HESTON, SAMPLED["forward start"]),
+        (HESTON, jd.VixOption(STRIKES / 5, 0.4)),
     ],
     ids=["barrier", "asian", "forward start", "vix"],
 )

@@ -60,7 +60,7 @@ def deltas(model, contract, method):
 
 
 @METHODS
-@families(["Kou", "Heston"], quick=[], slow=["Kou"])
+@families(["Kou", "Heston"], quick=[])
 def test_deltas_agree_with_the_contours(family, method):
     for contract in CONTRACTS:
         close(

@@ -106,7 +106,7 @@ def test_the_forward_is_a_martingale(family):
         close(model.log_mgf(np.array([0.0, 1.0]), maturity), 0, 1e-12)
 
 
-@families(quick=QUICK, slow=["VarianceGamma", "Bates"])
+@families(quick=QUICK)
 def test_greeks_match_differences(family):
     check_greeks(TYPICAL[family], CALLS, MARKET, price=unchecked_price)
 

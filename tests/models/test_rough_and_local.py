@@ -85,18 +85,18 @@ def test_a_piecewise_transform_solves_its_equations():
         close(model.log_mgf(s, 3.0), y[1] + model.v0 * y[0], 1e-8)
 
 
-@pytest.mark.exhaustive
+@slow
 @each
 def test_greeks_match_differences(family):
     market = MARKET.replace(rate=jd.Curve([0.3, 2], [0.05, 0.02]))
     check_greeks(NEW[family], CALLS, market, jd.price, 2e-5)
 
 
-@pytest.mark.exhaustive
+@slow
 @each
 def test_the_sampler_agrees(family):
     market = MARKET.replace(rate=jd.Curve([0.3, 2], [0.08, 0.02]))
-    found = jd.evaluate(NEW[family], CALLS, market, jd.MonteCarlo(jax.random.key(0), steps=128))
+    found = jd.evaluate(NEW[family], CALLS, market, jd.MonteCarlo(jax.random.key(0), 24_576, 128))
     close(found.price, jd.price(NEW[family], CALLS, market), 4 * found.error)
 
 

@@ -42,7 +42,7 @@ def test_they_are_the_same_under_jit():
     close(more(traced), textbook(STRIKES, 0.75, 1), 1e-8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_an_american_that_is_never_exercised_has_the_europeans():
     market = jd.Market(100, 0.03)
     american, european = (
@@ -75,7 +75,6 @@ def by_differences(model, option, market, step=4e-3):
 @families(
     ["Kou", "Heston", "VarianceGamma", "Bates", "TimeChangedNIG"],
     ["Kou"],
-    ["Heston", "VarianceGamma"],
 )
 def test_they_match_differences(family):
     found = more(jd.greeks(TYPICAL[family], CALLS, CASH, extended=True))
@@ -123,7 +122,7 @@ def test_they_explain_most_of_what_the_first_greeks_leave():
 
 
 @pytest.mark.parametrize(
-    "model", [BS, pytest.param(HESTON, marks=pytest.mark.exhaustive)], ids=["BS", "Heston"]
+    "model", [BS, pytest.param(HESTON, marks=pytest.mark.slow)], ids=["BS", "Heston"]
 )
 def test_the_gradient_through_a_shock_is_vega(model):
     def value(change):
