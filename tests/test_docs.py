@@ -102,9 +102,9 @@ def test_a_model_of_ones_own_is_priced_and_fitted():
     close(names["sampled_greeks"].delta, names["greeks"].delta, 0.01)
     close(names["sampled_greeks"].model.eta_up, names["greeks"].model.eta_up, 0.01)
     close(names["shocked"][1], names["sampled"].price, 1e-10)
-    # Crashes of one size are Merton's jumps with no spread.
-    merton = jd.price(jd.Merton(0.2, 0.1, -0.3, 0.0), names["calls"], jd.Market(100))
-    close(names["crashed"].price, merton, 4 * names["crashed"].error)
+    # The crashes are Kou's jumps, with none upward.
+    kou = jd.price(jd.Kou(0.2, 0.1, 0.0, 10.0, 4.0), names["calls"], jd.Market(100))
+    close(names["crashed"].price, kou, 4 * names["crashed"].error)
     assert (names["crashed"].error < 0.05).all()
 
 
@@ -291,7 +291,10 @@ def test_the_book_example():
 
 
 @slow
-def test_the_autocallable_example():
+@pytest.mark.parametrize("model", [jd.Kou, pytest.param(jd.Heston, marks=pytest.mark.exhaustive)])
+def test_the_autocallable_example(model, monkeypatch):
+    """Its own model's Greeks take five minutes with the tests' compiler settings."""
+    monkeypatch.setattr(jd, "Heston", model)
     names = runpy.run_path("examples/autocallable.py")
     greeks, spots = names["greeks"], names["market"].spot * names["levels"]
     close(np.trapezoid(greeks.delta, spots), greeks.price[-1] - greeks.price[0], 2e-3)

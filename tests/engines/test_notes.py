@@ -81,9 +81,9 @@ def test_piecewise_heston_switches_between_dates():
     [
         NOTE,
         pytest.param(CLIQUET, marks=slow),
-        jd.Asian(None, 0.9, 4, past=[97.0], elapsed=0.3),
+        pytest.param(jd.Asian(None, 0.9, 4, past=[97.0], elapsed=0.3), marks=slow),
         pytest.param(jd.OneTouch(85.0, 1.0), marks=slow),
-        jd.DoubleBarrier(100.0, 80, 130, 1.0, pays="cash"),
+        pytest.param(jd.DoubleBarrier(100.0, 80, 130, 1.0, pays="cash"), marks=slow),
         pytest.param(jd.VolatilitySwap(0.2, 0.5, elapsed=0.2, realised=0.01), marks=slow),
     ],
     ids=lambda contract: type(contract).__name__,

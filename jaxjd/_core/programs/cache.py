@@ -40,15 +40,11 @@ class Job(NamedTuple):
 
     function: Callable[..., object]
     args: tuple[object, ...]
-    shapes: Hashable
-    """It tells the programs of one function apart."""
+    key: Hashable
+    """It tells programs apart, by their function, shapes and device."""
     jitted: Callable[..., Any]
     """It takes an optional suffix for the program's name."""
     inputs: tuple[object, ...]
-
-    @property
-    def key(self) -> Hashable:
-        return self.function, self.shapes, default_device()
 
     @property
     def is_kept(self) -> bool:
@@ -101,10 +97,10 @@ def keep_programs_in(folder: Path | None) -> None:
 
 def run(job: Job) -> Any:
     """The job's result, by a program that was stored or started if there is one."""
-    if (key := job.key) in _has_run:
+    if job.key in _has_run:
         return _run(job)
     with _tracing:
-        result, _has_run[key] = _run(job), True
+        result, _has_run[job.key] = _run(job), True
     return result
 
 
@@ -136,24 +132,25 @@ def known(job: Job) -> Callable[..., Any]:
     return stored or job.jitted()
 
 
-def start(job: Job) -> Any:
-    """Starts to compile a new program on another thread, and gives the shapes of its result.
+def start(job: Job, meanwhile: Callable[[Any], None] | None = None) -> None:
+    """Starts to compile a new program on another thread. `meanwhile` gets the shapes of its result.
 
-    A known program gives None.
+    It runs under the lock, which another thread would otherwise hold while it waits for this program.
     """
     if job.key in _started:
-        return None
+        return
     with _tracing:
         is_stored = (
             _folder and job.is_kept and (_folder / (fingerprint(*job[:2]) + _SUFFIX)).exists()
         )
         if is_stored or job.key in _started:
             _started.setdefault(job.key, None)
-            return None
+            return
         lowered, worker = _lowered(job), ThreadPoolExecutor(1)
         _started[job.key] = worker.submit(lowered.compile)
-    worker.shutdown(wait=False)
-    return lowered.out_info
+        worker.shutdown(wait=False)
+        if meanwhile:
+            meanwhile(lowered.out_info)
 
 
 def _lowered(job: Job) -> Any:

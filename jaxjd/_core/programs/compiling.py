@@ -8,6 +8,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxjd._core.devices import default_device
 from jaxjd._core.programs import cache
 from jaxjd._core.programs.cache import Job
 from jaxjd._core.programs.one_kernel import as_inputs, as_one_kernel, tuned
@@ -67,9 +68,8 @@ class cached_jit(Generic[Arguments, Result]):
         if not at_top_level():
             return self._plain(*args)
         job, has_witness = self._job(args)
-        if meanwhile and (shapes := cache.start(job)) is not None:
-            blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-            meanwhile(blank[0] if has_witness else blank)
+        if meanwhile:
+            cache.start(job, lambda shapes: meanwhile(_zeros(shapes[0] if has_witness else shapes)))
         result = cache.run(job)
         return result[0] if has_witness else result
 
@@ -93,8 +93,15 @@ class cached_jit(Generic[Arguments, Result]):
         if found := as_inputs(args, self._packed):
             packing, inputs = found
             jitted = functools.partial(as_one_kernel, self._guarded, packing, self._packed)
-            return Job(self._function, args, packing, jitted, tuple(inputs)), True
+            key = self._function, packing, default_device()
+            return Job(self._function, args, key, jitted, tuple(inputs)), True
         leaves, structure = jax.tree.flatten(args)
         shapes = structure, *map(np.shape, leaves)
         jitted = functools.partial(tuned, self._guarded, shapes)
-        return Job(self._function, args, shapes, jitted, args), False
+        return Job(
+            self._function, args, (self._function, shapes, default_device()), jitted, args
+        ), False
+
+
+def _zeros(shapes: Any) -> Any:
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)

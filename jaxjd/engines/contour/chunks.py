@@ -75,14 +75,14 @@ def _on_few_nodes(task: Task, rule: ShortRule) -> BatchIntegral:
 
 def _finished(task: Task, found: BatchIntegral) -> BatchIntegral:
     row, (values, errors) = task.row, found
-    errors = jnp.where(jnp.isfinite(values.sum(1)), errors, jnp.inf)
-    if task.unit is None:
-        return BatchIntegral(values, errors)
-    if row.quantity is None:
+    if task.unit is not None and row.quantity is None:
         terms = row.models.models, row.maturity, row.own_k, row.kind
         judged = task.method.judged(task.pays, *terms, values, errors[:, None] * row.scale())
-        values, errors = judged.price, jnp.where(judged.ok.all(1), errors, jnp.inf)
-    return BatchIntegral(task.unit[:, None] * values, errors)
+        values, is_sound = judged.price, judged.ok.all(1)
+    else:
+        is_sound = jnp.isfinite(values.sum(1))
+    values = values if task.unit is None else task.unit[:, None] * values
+    return BatchIntegral(values, jnp.where(is_sound, errors, jnp.inf))
 
 
 def _again_by_tiles(task: Task, found: BatchIntegral, failed: Array) -> BatchIntegral:

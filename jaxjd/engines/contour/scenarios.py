@@ -82,7 +82,7 @@ class _Work(NamedTuple):
 
         # A random sample is priced first, and each expiry learns a short rule from it.
         if is_large:
-            parts = [*on_every_core(partial(self._row, sample, n, common[n], None) for n in rows)]
+            parts = [*on_every_core(self._row(sample, n, common[n], None) for n in rows)]
             yield self._assembled(sample, common, parts)
             lessons = (partial(_learn, self._task(sample, n, common[n]), parts[n]) for n in rows)
             rules, order = [*on_every_core(lessons)], order[size:]
@@ -97,7 +97,7 @@ class _Work(NamedTuple):
             for n, index in enumerate(ordered)
         )
         results = on_every_core(
-            partial(self._row, chunk, n, common[n], rules[n]) for chunk in queued for n in rows
+            self._row(chunk, n, common[n], rules[n]) for chunk in queued for n in rows
         )
         for chunk in chunks:
             yield self._assembled(chunk, common, [next(results) for _ in rows])
@@ -157,15 +157,18 @@ class _Work(NamedTuple):
 
     def _row(
         self, chunk: _Chunk, n: int, common_forward: Array, rule: ShortRule | None
-    ) -> BatchIntegral:
-        """Today's values of one expiry."""
+    ) -> "partial[BatchIntegral]":
+        """The work that gives today's values of one expiry.
+
+        It is laid out here, since a core whose thread waits for Python's lock stands idle.
+        """
         rows, forward = self.options.rows, chunk.market.forward[:, n, None]
         if rows.maturity[n] > 0:
             wanted = chunk.market.valid[:, n] & (np.arange(len(forward)) < len(chunk.scenarios))
-            return value_chunk(self._task(chunk, n, common_forward), rule, wanted)
+            return partial(value_chunk, self._task(chunk, n, common_forward), rule, wanted)
         paid = paid_at_expiry(self.pays, forward, rows.strike[n], rows.kind[n]).value
         paid = paid @ rows.quantity[n, :, None] if self.is_book else paid
-        return BatchIntegral(paid, 0 * forward[:, 0])
+        return partial(BatchIntegral, paid, 0 * forward[:, 0])
 
     def _assembled(self, chunk: _Chunk, common: Array, parts: list[BatchIntegral]) -> Block:
         """From the rows' results to the options', or the book's. Errors are 0 unless they are wanted."""
@@ -175,7 +178,10 @@ class _Work(NamedTuple):
             whole = np.concatenate([x[:count] for x in rows], 1)
             if self.is_book:
                 return whole.sum(1)
-            return whole.take(places.row * places.members.shape[1] + places.column, 1)
+            place = places.row * places.members.shape[1] + places.column
+            # A full surface is in order already, and a copy takes a tenth of the batch's time.
+            in_order = np.array_equal(place, np.arange(whole.shape[1]))
+            return whole if in_order else whole.take(place, 1)
 
         def errors(n: int) -> Array:
             task = self._task(chunk, n, common[n])
@@ -183,7 +189,7 @@ class _Work(NamedTuple):
             return (task.unit * parts[n].errors)[:, None] * task.row.scale()
 
         def of_options(of_rows: Array) -> Any:
-            return of_rows[:count].all(1) if self.is_book else of_rows[:count, places.row]
+            return of_rows[:count].all(1) if self.is_book else of_rows[:count].take(places.row, 1)
 
         price = joined([part.values for part in parts])
         wanted = self.workers.with_errors
