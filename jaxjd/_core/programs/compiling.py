@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -93,14 +93,14 @@ class cached_jit(Generic[Arguments, Result]):
         if found := as_inputs(args, self._packed):
             packing, inputs = found
             jitted = functools.partial(as_one_kernel, self._guarded, packing, self._packed)
-            key = self._function, packing, default_device()
-            return Job(self._function, args, key, jitted, tuple(inputs)), True
+            return Job(self._function, args, self._key(packing), jitted, tuple(inputs)), True
         leaves, structure = jax.tree.flatten(args)
         shapes = structure, *map(np.shape, leaves)
         jitted = functools.partial(tuned, self._guarded, shapes)
-        return Job(
-            self._function, args, (self._function, shapes, default_device()), jitted, args
-        ), False
+        return Job(self._function, args, self._key(shapes), jitted, args), False
+
+    def _key(self, shapes: Hashable) -> Hashable:
+        return self._function, shapes, default_device()
 
 
 def _zeros(shapes: Any) -> Any:
