@@ -25,7 +25,6 @@ _MOST_STEPS = 40
 _SLOW = 0.05  # The square of a step over the last, above which the inverse is found again.
 
 
-@functools.cache
 def _radau(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Radau's points of (0, 1], and the matrix from values there to Chebyshev coefficients."""
     x = np.polynomial.legendre.legroots([0] * (size - 1) + [-1, 1]).real  # Complex in NumPy 2.5.

@@ -28,9 +28,6 @@ STAGES = 8
 _REVIVAL = np.cos(2 * np.pi / (STAGES + 1)) ** (STAGES + 1)  # The second peak of cos⁸θ cos 8θ.
 
 _RATIO = 1.5  # Between neighbouring sizes. Their laws overlap, so the jumps' density is smooth.
-_RUNGS = 4 * _RATIO ** -np.arange(13.0)
-_LADDER = np.concatenate([[0], -_RUNGS, _RUNGS[:0:-1]])
-"""The sizes that a fit uses, over the volatility. Markets fall further than they rise."""
 _LARGEST_RISE = 2.0  # Past it, E[exp(J)] comes from jumps that almost never happen.
 
 
@@ -168,9 +165,15 @@ class PiecewiseJumpDiffusion(Switching):
     @classmethod
     def starts(cls, level: SmileSummary) -> list[Self]:
         """It switches at the quotes' expiries."""
-        sizes = namespace(level.variance).minimum(_rough_vol(level) * _LADDER, _LARGEST_RISE)
+        sizes = namespace(level.variance).minimum(_rough_vol(level) * _ladder(), _LARGEST_RISE)
         variance = np.ones((len(level.expiries), 1)) * even_variances(level, sizes)
         return [cls(variance, sizes, level.expiries[:-1])]
+
+
+def _ladder() -> np.ndarray:
+    """The sizes that a fit uses, over the volatility. Markets fall further than they rise."""
+    rungs = 4 * _RATIO ** -np.arange(13.0)
+    return np.concatenate([[0], -rungs, rungs[:0:-1]])
 
 
 def _rough_vol(level: SmileSummary) -> Array:

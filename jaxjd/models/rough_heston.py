@@ -18,9 +18,11 @@ from jaxjd.models.summary import SmileSummary
 
 _CHECKING_NODES, _NODES, _MOST_NODES = 16, 20, 30
 _LOG_STEP = 1.2
-_RATES = np.append(
-    0, 1e-3 * np.exp(_LOG_STEP * np.arange(23))
-)  # Of the exponentials that sum to K.
+
+
+def _rates() -> np.ndarray:
+    """Of the exponentials that sum to K."""
+    return np.append(0, 1e-3 * np.exp(_LOG_STEP * np.arange(23)))
 
 
 class RoughHeston(ExplodingModel):
@@ -112,25 +114,25 @@ class RoughHeston(ExplodingModel):
 
     def initial_state(self) -> State:
         """K is a sum of exponentials, and each has a factor (Abi Jaber 2019)."""
-        return (jnp.zeros(()),) * len(_RATES)
+        return (jnp.zeros(()),) * len(_rates())
 
     def _weights(self) -> Array:
-        order = 0.5 - self.hurst + 1e-12
+        order, rates = 0.5 - self.hurst + 1e-12, _rates()
         scale = jnp.sin(jnp.pi * order) / jnp.pi * _LOG_STEP
         return scale * jnp.append(
-            _RATES[1] ** order / jnp.expm1(_LOG_STEP * order), _RATES[1:] ** order
+            rates[1] ** order / jnp.expm1(_LOG_STEP * order), rates[1:] ** order
         )
 
     def variances(self, state: State) -> State:
         slow = sum(
-            w * x for w, x, rate in zip(self._weights(), state, _RATES, strict=True) if rate < 30
+            w * x for w, x, rate in zip(self._weights(), state, _rates(), strict=True) if rate < 30
         )
         return (jnp.maximum(self.v0 + slow, 0),)
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         """The step's integrated variance is inverse Gaussian (Abi Jaber and Attal 2025)."""
         (first, second), dt, weights = random.split(key), tick.dt, self._weights()
-        spent = _RATES * dt + 1e-30
+        spent = _rates() * dt + 1e-30
         mean_fade = -jnp.expm1(-spent) / spent
         echo = dt * weights @ jnp.where(spent < 1e-4, 0.5 - spent / 6, (1 - mean_fade) / spent)
         known = dt * (

@@ -19,7 +19,6 @@ from jaxjd.engines.contour.sums import OneModel, sum_contours
 
 _SOLVES, _BLOCK = 25, 64
 _ENOUGH = 8  # Of the target, which is a tenth of the tolerance.
-_HEIGHTS, _MOMENTS = 2.0 ** np.arange(0, 20, 1 / 3), 2.0 ** np.arange(-3, 12, 0.5)
 
 
 class Line(NamedTuple):
@@ -47,17 +46,18 @@ def choose_nodes(row: Row) -> Nodes:
     """Even steps up to where M is negligible, fine enough for the tails of X."""
     model, maturity, is_digital = row.model, row.maturity, len(row.payoff.poles) == 1
     target = row.target / (1e4 if is_digital else 3)  # A digital's integrand decays more slowly.
-    orders = jnp.asarray(0.5 + np.array([[-1.0], [1.0]]) * _MOMENTS)
+    heights, moments = 2.0 ** np.arange(0, 20, 1 / 3), 2.0 ** np.arange(-3, 12, 0.5)
+    orders = jnp.asarray(0.5 + np.array([[-1.0], [1.0]]) * moments)
     values = materialize(
-        model.envelope(jnp.append(0.5 + 1j * _HEIGHTS, orders.ravel()), maturity).real
+        model.envelope(jnp.append(0.5 + 1j * heights, orders.ravel()), maturity).real
     )
-    up, across = values[: len(_HEIGHTS)], values[len(_HEIGHTS) :].reshape(orders.shape)
-    end = jnp.where(up - np.log(_HEIGHTS) > jnp.log(target), _HEIGHTS, 1).max() * 2 ** (1 / 3)
+    up, across = values[: len(heights)], values[len(heights) :].reshape(orders.shape)
+    end = jnp.where(up - np.log(heights) > jnp.log(target), heights, 1).max() * 2 ** (1 / 3)
     exists = model.has_moment(orders, maturity) & jnp.isfinite(across)
-    scale = jnp.minimum(1.2 * jnp.where(exists.all(0), _MOMENTS, 0.1).max(), end / 2)
+    scale = jnp.minimum(1.2 * jnp.where(exists.all(0), moments, 0.1).max(), end / 2)
 
     # By Chernoff's bound X gets no further than this, but for a chance of `target`.
-    bounds = jnp.where(exists, jnp.maximum(across, 0) - jnp.log(target), jnp.inf) / _MOMENTS
+    bounds = jnp.where(exists, jnp.maximum(across, 0) - jnp.log(target), jnp.inf) / moments
     reach = bounds.min(1).max()
     needed = _BLOCK * jnp.ceil(end * (reach + abs(row.k).max()) / (2 * np.pi) / _BLOCK)
     size = jnp.minimum(jnp.nan_to_num(needed, nan=0), row.max_nodes // _BLOCK * _BLOCK)
