@@ -28,7 +28,7 @@ def what_float32_allows(model, variance):
         jd.price(model, jd.Digital(STRIKES, 0.75), CURVED),
         jd.density(model, np.zeros(2), 0.5),
     ]
-    if not isinstance(model, jd.Meixner | jd.GeneralizedHyperbolic):  # These have no sampler.
+    if model.has_sampler:
         found.append(jd.simulate(model, CURVED, [0.0, 0.5], 100, jax.random.key(0)))
     if not isinstance(model, jd.Sum | jd.TimeChanged):  # A fit of these starts from an instance.
         found.append(type(model).starts(SmileSummary(variance, variance, -1.0)))

@@ -11,7 +11,7 @@ from tests.engines import sampled_greeks
 from tests.support import CALLS, HESTON, KOU, MARKET, MERTON, STRIKES, TYPICAL, close, families
 
 KEY = jax.random.key(3)
-SAMPLED = [name for name in TYPICAL if name not in ("Meixner", "GeneralizedHyperbolic")]
+SAMPLED = [name for name, model in TYPICAL.items() if model.has_sampler]
 OTHERS = (
     jd.CEV(2.0, 0.5),
     jd.CEV(0.2, 1.0),
