@@ -6,8 +6,9 @@ import pytest
 import jaxjd as jd
 from jaxjd._core.programs import one_kernel
 from jaxjd._core.programs.compiling import cached_jit
+from jaxjd._core.programs.tables import TableProgram
 from jaxjd._numerics import grouping
-from tests.support import close
+from tests.support import HESTON, close
 
 X = np.random.default_rng(0).normal(size=(8, 600))
 
@@ -70,3 +71,18 @@ def test_each_element_gets_its_own_key_in_any_order(keys, items):
 def test_a_curve_does_not_cost_a_program_its_mark():
     curve = jd.Curve(np.arange(1, 33), np.full(32, 0.03))
     assert not any(one_kernel.obstacles(jax.make_jaxpr(curve.integral)(np.ones(5))))
+
+
+def test_every_program_of_a_fit_keeps_its_mark(monkeypatch):
+    """One unlisted operation costs the fit a quarter of its speed, and changes no result."""
+    calls, call = {}, TableProgram.__call__
+
+    def recorded(program, *args, **keywords):
+        calls[program._program.__wrapped__] = args
+        return call(program, *args, **keywords)
+
+    monkeypatch.setattr(TableProgram, "__call__", recorded)
+    jd.calibrate(HESTON, jd.example_quotes())
+    assert len(calls) == 3
+    for function, args in calls.items():
+        assert not set(one_kernel.obstacles(jax.make_jaxpr(function)(*args))), function

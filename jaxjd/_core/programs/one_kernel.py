@@ -52,7 +52,7 @@ _PRIMITIVES = frozenset(
     cummax cumsum custom_jvp_call custom_vmap_call
     div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor
     gather ge gt imag integer_pow iota is_finite jit le log log1p logistic lt lt_to max min mul ne
-    neg not optimization_barrier or pad pow real reduce_and reduce_max reduce_min
+    neg not optimization_barrier or pad platform_index pow real reduce_and reduce_max reduce_min
     reduce_or reduce_sum rem reshape rev round scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
     tanh tile transpose unstack while xor lgamma digamma
