@@ -34,6 +34,7 @@ from jaxjd.engines.results import Valuation
 
 _SMALL, _USUAL = 128, 1024  # Scenarios in a chunk. Each size has programs of its own.
 _FEWEST_TO_LEARN = 8192  # Scenarios. Fewer do not repay learning a short rule.
+_CACHED = 2**16  # Numbers in an array that a core's cache holds several of.
 _FAR = 0.5 + 200j
 
 
@@ -166,9 +167,19 @@ class _Work(NamedTuple):
         if rows.maturity[n] > 0:
             wanted = chunk.market.valid[:, n] & (np.arange(len(forward)) < len(chunk.scenarios))
             return partial(value_chunk, self._task(chunk, n, common_forward), rule, wanted)
-        paid = paid_at_expiry(self.pays, forward, rows.strike[n], rows.kind[n]).value
-        paid = paid @ rows.quantity[n, :, None] if self.is_book else paid
-        return partial(BatchIntegral, paid, 0 * forward[:, 0])
+        return partial(self._expired, forward, n)
+
+    def _expired(self, forward: Array, n: int) -> BatchIntegral:
+        """The payoffs, a few scenarios at a time, so that NumPy's temporaries stay in the cache."""
+        rows = self.options.rows
+
+        def paid(forward: Any) -> Array:
+            each = paid_at_expiry(self.pays, forward, rows.strike[n], rows.kind[n]).value
+            return each @ rows.quantity[n, :, None] if self.is_book else each
+
+        pieces = -(-forward.size * rows.strike[n].size // _CACHED)
+        values: Any = np.concatenate([*map(paid, np.array_split(forward, pieces))])
+        return BatchIntegral(values, 0 * forward[:, 0])
 
     def _assembled(self, chunk: _Chunk, common: Array, parts: list[BatchIntegral]) -> Block:
         """From the rows' results to the options', or the book's. Errors are 0 unless they are wanted."""
