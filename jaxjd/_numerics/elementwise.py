@@ -50,16 +50,24 @@ def call(
         return lambda *leaves: function(*jax.tree.unflatten(tree, leaves))
 
     def choose(batched: Sequence[bool], size: int) -> Function | None:
-        if in_turn or (at_once and size > at_once):
-            return batching.in_turn(of_leaves(function), at_once)(batched, size)
         better = batch_rule and batch_rule(jax.tree.unflatten(tree, batched), size)
         return of_leaves(better) if better else None
 
-    flat = _with_rule(of_leaves(function), choose, len(jax.tree.leaves(shared)))
+    def looped(function: Function, batched: Sequence[bool], size: int) -> Function | None:
+        is_looped = in_turn or (at_once and size > at_once)
+        return batching.in_turn(function, at_once)(batched, size) if is_looped else None
+
+    flat = _with_rule(of_leaves(function), choose, looped, len(jax.tree.leaves(shared)))
     return flat(*map(jnp.asarray, leaves))
 
 
-def _with_rule(function: Function, batch_rule: BatchRule, shared_count: int) -> Function:
+def _with_rule(
+    function: Function,
+    batch_rule: BatchRule,
+    looped: Callable[[Function, Sequence[bool], int], Function | None],
+    shared_count: int,
+) -> Function:
+    """A loop over the batch goes round the derivatives too. Those of a `batch_rule` go round it."""
     function = _traced_once(function)
 
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
@@ -70,20 +78,24 @@ def _with_rule(function: Function, batch_rule: BatchRule, shared_count: int) -> 
             better = batch_rule(batched, size)
             return better and _with_jacobian(better, moving, shapes, axis=1)
 
-        with_jacobian = _with_rule(_with_jacobian(function, moving, shapes), choose, shared_count)
-        (values, jacobians), diagnostics = with_jacobian(*primals)
+        extended = _with_rule(
+            _with_jacobian(function, moving, shapes), choose, looped, shared_count
+        )
+        (values, jacobians), diagnostics = extended(*primals)
         steps = [(tangents[i], shape) for i, shape in zip(moving, shapes, strict=True)]
-        change = jax.tree.map(lambda jacobian: _along(jacobian, steps), jacobians)
+        change = jax.tree.map(lambda x, slopes: _along(x, slopes, steps), values, jacobians)
         return (values, diagnostics), (change, jax.tree.map(jnp.zeros_like, diagnostics))
 
-    differentiable = custom_jvp(opaque(function, batch_rule))
+    differentiable = custom_jvp(
+        opaque(function, lambda *batch: looped(function, *batch) or batch_rule(*batch))
+    )
     differentiable.defjvp(rule, symbolic_zeros=True)
     return differentiable
 
 
-def _along(jacobian: Array, steps: list[tuple[Array, tuple[int, ...]]]) -> Array:
-    """The change for each argument's step, which has that shape of independent numbers."""
-    change, start = jnp.zeros(jacobian.shape[1:], jacobian.dtype), 0
+def _along(value: Array, jacobian: Any, steps: list[tuple[Array, tuple[int, ...]]]) -> Array:
+    """The change in `value` for each argument's step, which has that shape of independent numbers."""
+    change, start = jnp.zeros(value.shape, value.dtype), 0
     for step, shape in steps:
         rows = jacobian[start : start + math.prod(shape)]
         if len(rows) > _FEW:
@@ -132,6 +144,8 @@ def _with_jacobian(
             values, diagnostics = function(*leaves)
             jacobians = lax.map(lambda one: along(*one)[1], basis, batch_size=_FEW)
             jacobians = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), jacobians)
+        if ends[-1] <= _FEW:  # Apart, or a large batch would have each copied out afterwards.
+            jacobians = jax.tree.map(lambda x: jnp.unstack(x, axis=axis), jacobians)
         return (values, jacobians), diagnostics
 
     return extended
