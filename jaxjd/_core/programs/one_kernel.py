@@ -55,7 +55,7 @@ _PRIMITIVES = frozenset(
     neg not optimization_barrier or pad platform_index pow real reduce_and reduce_max reduce_min
     reduce_or reduce_sum rem reshape rev round scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh tile transpose unstack while xor lgamma digamma
+    tanh tile transpose unstack while xor lgamma digamma polynomial
     store series_sincos series_log series_arctan2
     """.split()  # noqa: SIM905
 )
