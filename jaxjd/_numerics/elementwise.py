@@ -67,7 +67,11 @@ def _with_rule(
     looped: Callable[[Function, Sequence[bool], int], Function | None],
     shared_count: int,
 ) -> Function:
-    """A loop over the batch goes round the derivatives too. Those of a `batch_rule` go round it."""
+    """`function` with derivatives of every order.
+
+    A `looped` batch takes them inside its loop, so each turn writes its slopes straight to the result.
+    A `batch_rule` gives a new function of the whole batch, and that is what is differentiated.
+    """
     function = _traced_once(function)
 
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
