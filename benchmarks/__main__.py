@@ -15,6 +15,8 @@ from benchmarks.standard import MODELS
 SECTIONS = {
     "compiling": "processes:compiling",
     "headline": "headline:run",
+    "derivatives": "derivatives:warm",
+    "first-derivatives": "derivatives:first_calls",
     "devices": "devices:run",
     "surface": "surface:prices",
     "scenarios": "surface:scenarios",

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.types import Tree
+from jaxjd._numerics import adjoint
 
 _DIRECT_SIZE = 4096  # Above this many elements, rows go through in tiles that fit the cache.
 _TILE_ROWS = 8
@@ -172,8 +173,8 @@ def _by_row(
     later_slots = jnp.pad(layout.slots, (0, window), mode="edge")
     function = jax.jit(function)  # So that it is traced once, for its shapes and for its use.
 
-    def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        first_row, outputs = state
+    def advance(turn: Array, outputs: Any) -> Any:
+        first_row = turn * height
         places = layout.places(first_row + jnp.arange(height))
         members, start = order[places], places[0, 0]
         rows = keys[members[:, 0]], jax.tree.map(lambda x: x[members], items)
@@ -187,7 +188,7 @@ def _by_row(
             )
         # What is written past these rows' last element is overwritten by the next turn.
         write = lambda output, result: lax.dynamic_update_slice_in_dim(output, result, start, 0)  # noqa: E731
-        return first_row + height, jax.tree.map(write, outputs, results)
+        return jax.tree.map(write, outputs, results)
 
     shapes = jax.eval_shape(
         function, keys[0], jax.tree.map(lambda x: jnp.resize(x, (width, *x.shape[1:])), items)
@@ -195,8 +196,7 @@ def _by_row(
     empty = jax.tree.map(
         lambda result: jnp.zeros((size + window, *result.shape[1:]), result.dtype), shapes
     )
-    rows = layout.rows
-    _, outputs = lax.while_loop(lambda state: state[0] < rows, advance, (jnp.zeros((), int), empty))
+    outputs = adjoint.loop(0, -(-layout.rows // height), advance, empty, only_adds=True)
     return jax.tree.map(lambda output: output[:size] if rank is None else output[rank], outputs)
 
 

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxjd._core.types import Floats
+from jaxjd._numerics import adjoint
 from jaxjd.contracts.observations import Date, Values
 from jaxjd.contracts.schedule import Schedule
 
@@ -58,4 +59,4 @@ def back_through(
         )
 
     turns = jnp.max(count + schedule.due, initial=0)
-    return jax.tree.leaves(lax.fori_loop(0, turns, earlier, values))[0]
+    return jax.tree.leaves(adjoint.loop(0, turns, earlier, values))[0]

@@ -1,77 +1,187 @@
-"""Greeks by differentiating a price: for any engine, and under any transformation."""
+"""Greeks by differentiating a price: for any engine, and under any transformation.
+
+Many options under few parameters take forward mode, and few options under many take a reverse pass each.
+"""
 
 import functools
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxjd._core.programs.compiling import cached_jit
-from jaxjd._core.pytree import Pytree, static
+from jaxjd._core.programs.compiling import at_top_level, cached_jit
+from jaxjd._core.programs.threads import on_every_core
+from jaxjd._core.pytree import Pytree, namespace, same_layout, static
+from jaxjd._numerics.elementwise import FORWARD_PASSES
 from jaxjd.contracts.base import Contract
 from jaxjd.engines import padding
-from jaxjd.engines.base import Method
+from jaxjd.engines.base import Method, result_shape
 from jaxjd.engines.results import Differentiated, Greeks, InVariance, Valuation
 from jaxjd.engines.valuation import valuation
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 
+class _Shifts(NamedTuple):
+    """Each price depends only on its own spot, rates and maturity. So one shift of all of them at once
+    gives every option's own derivative. A shift that is None is left out, and costs the engine nothing.
+    """
+
+    spot: Any = None
+    years: Any = None
+    rate: Any = None
+    dividend: Any = None
+    variance: Any = None
+    """The log of a factor on all the model's."""
+
+    def price(
+        self, model: Model, contract: Contract, market: Market, method: Method
+    ) -> tuple[Array, Valuation]:
+        if contract.unrecorded:  # The path so far stays put when the spot moves.
+            contract = contract.at_spot(market.spot)
+        if self.years is not None:
+            contract, market = contract.aged(self.years), market.aged(self.years)
+        if self.rate is not None:
+            market = market.shifted(self.rate, self.dividend)
+        if self.spot is not None:
+            market = market.unchecked_replace(spot=market.spot + self.spot)
+        if self.variance is not None:
+            model = model.scaled(jnp.exp(self.variance))
+        result = valuation(model, contract, market, method)
+        return result.price, result
+
+
 class _Wanted(Pytree):
     parameters: bool = static()
+    in_variance: bool = static(False)
+
+
+def prefers_reverse(model: Model, method: Method, results: int) -> bool:
+    """Whether a reverse pass for each of so many results beats a forward one for each parameter."""
+    directions = 3 + sum(map(np.size, jax.tree.leaves(model)))  # With time, the rate and the yield.
+    return directions > max(method.most_forward(model), FORWARD_PASSES * results) and results > 0
 
 
 def greeks(
-    model: Model, contract: Contract, market: Market, method: Method, parameters: bool
+    model: Model,
+    contract: Contract,
+    market: Market,
+    method: Method,
+    parameters: bool,
+    in_variance: bool = False,
 ) -> Differentiated:
-    """What `Method.own_greeks` stands in for."""
-    kernel = functools.partial(_greeks, _Wanted(parameters))
-    return padding.run(kernel, model, contract, market, method)
+    """What `Method.own_greeks` stands in for. It adds the slopes `in_variance` where that saves a program."""
+    if parameters and prefers_reverse(model, method, math.prod(result_shape(contract, market))):
+        return _option_by_option(model, contract, market, method)
+    wanted = _Wanted(parameters, in_variance and same_layout(model.scaled(1.0), model))
+    return padding.run(functools.partial(_forward, wanted), model, contract, market, method)
 
 
 @cached_jit
-def _greeks(
+def _forward(
     wanted: _Wanted, model: Model, contract: Contract, market: Market, method: Method
 ) -> Differentiated:
-    if contract.unrecorded:  # The path so far stays put when the spot moves.
-        contract = contract.at_spot(market.spot)
+    zero = jnp.zeros(())
+    variance = zero if wanted.in_variance else None
 
-    # Each price depends only on its own spot, rate and maturity. So one shift of all of them at
-    # once gives every option's own derivative, at a cost linear in their number.
-    def shifted(free: Model | None, shifts: tuple[Array, ...]) -> tuple[Array, Valuation]:
-        spot, years, rate, dividend = shifts
-        moved = (
-            market.aged(years).shifted(rate, dividend).unchecked_replace(spot=market.spot + spot)
-        )
-        result = valuation(free or model, contract.aged(years), moved, method)
-        return result.price, result
+    def first_order(spot: Array, variance: Array | None) -> tuple[_Shifts, Any]:
+        def price(free: Model | None, shifts: _Shifts) -> tuple[Array, Valuation]:
+            return shifts.price(free or model, contract, market, method)
 
+        inputs = model if wanted.parameters else None, _Shifts(spot, zero, zero, zero, variance)
+        (by_model, slopes), result = jax.jacfwd(price, (0, 1), has_aux=True)(*inputs)
+        return slopes, (by_model, slopes, result)
+
+    # The second derivatives ride on the same pass, since one of their own would compile the engine again.
+    (in_spot, in_variance), (by_model, slopes, result) = jax.jacfwd(
+        first_order, (0, 1), has_aux=True
+    )(zero, variance)
+    found = Greeks(result.price, slopes.spot, in_spot.spot, *slopes[1:4], *[by_model])
+    more = in_variance and InVariance(
+        result.price, slopes.variance, in_variance.variance, in_spot.variance, in_spot.years
+    )
+    return Differentiated(*_unless_nan((found, result, more), result.price))
+
+
+def _unless_nan(found: tuple[Greeks, Valuation, Any], price: Array) -> tuple[Any, ...]:
+    xp = namespace((found, price))
+    marked = jax.tree.map(lambda x: xp.where(xp.isnan(price).T, np.nan, x.T).T, found[::2])
+    return marked[0], found[1], marked[1]
+
+
+def _option_by_option(
+    model: Model, contract: Contract, market: Market, method: Method
+) -> Differentiated:
+    shape = result_shape(contract, market)
+    in_spot = functools.partial(padding.run, _in_spot, model, contract, market, method)
+
+    def of_option(n: Any) -> Any:
+        def own(record: Any) -> Any:
+            fields = {name: x for name, x, spec in record.numbers() if not spec.vector}
+            xp = namespace((fields, n))
+            return record.unchecked_replace(
+                **{name: xp.broadcast_to(x, shape).ravel()[n] for name, x in fields.items()}
+            )
+
+        return total_slopes(model, own(contract), own(market), method, np.ones(()))
+
+    if at_top_level():
+        tasks = [functools.partial(of_option, n) for n in range(math.prod(shape))]
+        *each, (delta, gamma, result) = on_every_core([*tasks, in_spot])
+        slopes = jax.tree.map(lambda *x: np.stack(x), *each)
+    else:
+        slopes, (delta, gamma, result) = lax.map(of_option, jnp.arange(math.prod(shape))), in_spot()
+    by_model, shifts = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), slopes)
+    found = Greeks(result.price, delta, gamma, *shifts[1:4], *[by_model])
+    return Differentiated(*_unless_nan((found, result, None), result.price))
+
+
+@cached_jit
+def _in_spot(
+    model: Model, contract: Contract, market: Market, method: Method
+) -> tuple[Array, Array, Valuation]:
+    """Delta and gamma. An induction reads the spot off its last grid, so they cost it one price."""
     zero, one = jnp.zeros(()), jnp.ones(())
 
-    def first_order(spot: Array) -> tuple[Array, tuple[Any, Valuation]]:
-        free = model if wanted.parameters else None
-        slopes, result = jax.jacfwd(shifted, (0, 1), has_aux=True)(free, (spot, zero, zero, zero))
-        return slopes[1][0], (slopes, result)
+    def delta(spot: Array) -> tuple[Array, Valuation]:
+        price = lambda spot: _Shifts(spot).price(model, contract, market, method)  # noqa: E731
+        return jax.jvp(price, (spot,), (one,), has_aux=True)[1:]
 
-    # Gamma rides on the same pass, since a pass of its own would compile the engine again.
-    _, gamma, (slopes, result) = jax.jvp(first_order, (zero,), (one,), has_aux=True)
-    by_model, (delta, theta, rho, dividend_rho) = slopes
-    found = Greeks(result.price, delta, gamma, theta, rho, dividend_rho, by_model)
-    unless_nan = lambda x: jnp.where(jnp.isnan(result.price).T, jnp.nan, x.T).T  # noqa: E731
-    return Differentiated(jax.tree.map(unless_nan, found), result)
+    return jax.jvp(delta, (zero,), (one,), has_aux=True)
+
+
+def total_slopes(
+    model: Model, contract: Contract, market: Market, method: Method, quantity: Any
+) -> tuple[Model, _Shifts]:
+    """Those of a position in the options, in each parameter, time and the rates, by one reverse pass."""
+    if at_top_level():
+        contract, method = method.specialised(model, contract, market)
+    if method.pads_options and at_top_level() and (axes := np.ndim(quantity)):
+        contract, quantity = padding.padded(contract, axes), padding.with_zeros(quantity)
+    return _reverse(model, contract, market, method, quantity)
+
+
+@cached_jit
+def _reverse(
+    model: Model, contract: Contract, market: Market, method: Method, quantity: Array
+) -> tuple[Model, _Shifts]:
+    def value(model: Model, shifts: _Shifts) -> Array:
+        return jnp.sum(quantity * shifts.price(model, contract, market, method)[0])
+
+    zero = jnp.zeros(())
+    return jax.grad(value, (0, 1))(model, _Shifts(None, zero, zero, zero))
 
 
 @cached_jit
 def variance_slopes(model: Model, contract: Contract, market: Market, method: Method) -> InVariance:
     """What `Method.own_variance_slopes` stands in for."""
-    if contract.unrecorded:  # The path so far stays put when the spot moves.
-        contract = contract.at_spot(market.spot)
 
     def price(shifts: Array) -> Array:
         u, spot, years = shifts
-        moved = market.aged(years).unchecked_replace(spot=market.spot + spot)
-        return valuation(model.scaled(jnp.exp(u)), contract.aged(years), moved, method).price
+        return _Shifts(spot, years, variance=u).price(model, contract, market, method)[0]
 
     def mixed(one: Array, other: Array) -> tuple[Array, Array, Array]:
         along = lambda shifts: jax.jvp(price, (shifts,), (one,))  # noqa: E731

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxjd._core.alerts import require_float64
 from jaxjd._core.records import Limit, Record, broadcast_shape
+from jaxjd._numerics.elementwise import MOST_FORWARD
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.terms import Vanilla
 from jaxjd.engines.batch import Batch, Blocks, Route, Workers
@@ -120,9 +121,9 @@ class Method(Record):
         """
         return None
 
-    def has_cheap_parameters(self, contract: Contract, market: Market) -> bool:
-        """Whether the slope in one more of the model's numbers costs it far less than a price."""
-        return False
+    def most_forward(self, model: Model) -> int:
+        """In up to so many numbers, forward mode gives one price's slopes sooner, with its compiling."""
+        return MOST_FORWARD
 
     def own_scenarios(
         self,

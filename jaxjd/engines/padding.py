@@ -33,7 +33,7 @@ def run(
     shape = result_shape(contract, market) if method.pads_options and at_top_level() else ()
     if 0 in shape or not shape:
         return kernel(model, contract, market, method)
-    results = kernel(model, _padded(contract, len(shape)), _padded(market, len(shape)), method)
+    results = kernel(model, padded(contract, len(shape)), padded(market, len(shape)), method)
     return jax.tree.map(lambda x: np.asarray(x)[tuple(map(slice, shape))].copy(), results)
 
 
@@ -43,7 +43,13 @@ def _standard_length(length: int, axes: int) -> int:
     return next((n for n in short if n >= length), 1 << (length - 1).bit_length())
 
 
-def _padded(record: Terms, axes: int) -> Terms:
+def with_zeros(quantity: np.ndarray) -> np.ndarray:
+    """The quantities of the `padded` options."""
+    axes = np.ndim(quantity)
+    return np.pad(quantity, [(0, _standard_length(n, axes) - n) for n in np.shape(quantity)])
+
+
+def padded(record: Terms, axes: int) -> Terms:
     """Each axis repeats its last entry. A field that broadcasts along an axis still does."""
     fields = {
         name: np.pad(x, [(0, _standard_length(n, axes) - n) for n in x.shape], mode="edge")

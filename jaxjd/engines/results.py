@@ -75,12 +75,6 @@ def standard_error(replicates: Array) -> Array:
     return replicates.std(0, ddof=1) / np.sqrt(len(replicates))
 
 
-class Differentiated(NamedTuple):
-    greeks: Greeks
-    valuation: Valuation
-    """Of the price, for any error or warning."""
-
-
 class InVariance(NamedTuple):
     """A price and its slopes in u, the log of a factor on all the model's variance."""
 
@@ -91,3 +85,11 @@ class InVariance(NamedTuple):
     """Delta's slope in u."""
     charm: Array
     """Delta's slope in the passing of time."""
+
+
+class Differentiated(NamedTuple):
+    greeks: Greeks
+    valuation: Valuation
+    """Of the price, for any error or warning."""
+    in_variance: InVariance | None = None
+    """If the same pass gave them."""

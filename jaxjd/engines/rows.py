@@ -25,11 +25,12 @@ def by_row(
     common: Collection[str],
     in_turn: bool = False,
     at_once: int | None = None,
+    most_forward: int = elementwise.MOST_FORWARD,
 ) -> tuple[Array, Tree]:
     """Prices and errors from `function`, called for each set of options that agree in `common`.
 
     It sees those fields as single numbers, and the others as vectors. It may use loops of unknown
-    length: derivatives of both modes are built from forward passes. With `in_turn`, `vmap` takes
+    length: `elementwise.call` gives derivatives of both modes. With `in_turn`, `vmap` takes
     one element at a time, or so many `at_once`, which suits a function that picks among costly
     branches. Prices that will not be differentiated may have more axes, which come last. Errors may
     be a pytree of floats.
@@ -62,6 +63,13 @@ def by_row(
         key = grouping.joint_key([x for part in fields for n, x in part.items() if n in common])
         return grouping.by_key(lambda _, x: row(others, x), key, fields, 128, merge=in_turn)
 
+    # The options of a row share a forward pass, but each needs a reverse one of its own.
+    is_one = all(x.size == 1 for x in jax.tree.leaves(local))
     return elementwise.call(
-        rows, (shared, terms, row_market), local, in_turn=in_turn, at_once=at_once
+        rows,
+        (shared, terms, row_market),
+        local,
+        in_turn=in_turn,
+        at_once=at_once,
+        most_forward=most_forward if is_one else max(most_forward, elementwise.MOST_FORWARD // 2),
     )

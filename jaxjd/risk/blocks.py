@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._core.devices import by_device
+from jaxjd._core.devices import by_device, on_accelerator
 from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.transfers import adoptable
@@ -67,6 +67,8 @@ def values(
     def run(part: Batch) -> Valuation:
         return spread(route.kernel, workers.devices)(part, *route.arguments)
 
+    if not traced and on_accelerator() and not workers.devices:
+        return _kept_on_device(route.batch, size, run, workers)
     if not traced:
         return _stored(_in_turn(route.batch, size, run), (count, *row), workers)
 
@@ -145,6 +147,27 @@ def _in_turn(batch: Batch, size: int, run: Callable[[Batch], Valuation]) -> Bloc
             yield Block(done, jax.tree.map(functools.partial(_first, len(done)), found))
 
 
+def _kept_on_device(
+    batch: Batch, size: int, run: Callable[[Batch], Valuation], workers: Workers
+) -> Values:
+    """A trip to the host and back would take far longer than an accelerator's prices do."""
+    rows, parts, missed = np.arange(len(batch)), [], []
+    for start in range(0, len(rows), size):
+        chosen = rows[start : start + size]
+        found = run(batch.take(np.resize(chosen, size)))
+        missed.append(chosen[np.asarray(_misses(found))[: len(chosen)]])
+        parts.append(_wanted(found, workers))
+        workers.advance(len(chosen))
+    whole = jax.tree.map(lambda *x: jnp.concatenate(x)[: len(rows)], *parts)
+    return Values(whole, np.concatenate(missed))
+
+
+def _misses(found: Valuation) -> Array:
+    """Which scenarios are not ok. NaN already says that one is invalid."""
+    settled = found.ok | (found.error != found.error)
+    return ~settled.reshape(len(settled), -1).all(1)
+
+
 def _long_runs(batch: Batch, contract: Contract, quantity: Array | None, method: Method) -> Blocks:
     for n in range(len(batch)):
         model, market = jax.tree.map(np.asarray, batch.take(n).joined())
@@ -167,7 +190,6 @@ def _stored(blocks: Blocks, shape: tuple[int, ...], workers: Workers) -> Values:
         for store, part in zip(jax.tree.leaves(whole), parts, strict=True):
             store[index] = part.reshape(len(index), *shape[1:])
         if not found.ok.all():
-            settled = found.ok | np.isnan(found.error)  # NaN already says that it is invalid.
-            missed.append(index[~settled.reshape(len(index), -1).all(1)])
+            missed.append(index[_misses(found)])
         workers.advance(len(index))
     return Values(whole, np.concatenate([np.zeros(0, int), *missed]))

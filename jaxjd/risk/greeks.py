@@ -1,6 +1,5 @@
 """Every option's own sensitivities: from its method, or else by differentiating its price."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,6 @@ from jax import Array
 from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import namespace
-from jaxjd._core.records import Record
 from jaxjd._core.transfers import on_device
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book, is_share
@@ -23,8 +21,6 @@ from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.pricing import each_group, refuse_by_position
 from jaxjd.risk.volatility import volatility_greeks
-
-_MOST_PARAMETERS = 64
 
 
 @on_inputs_device
@@ -43,9 +39,7 @@ def greeks(
     Args:
         model, contract, market, method, by_position: As for `price`.
         extended: Whether to add `vega`, `vanna`, `volga` and `charm`.
-        parameters: Whether to give the derivative in each of the model's numbers. Off the default
-            method for Europeans, each costs a price. So by default they are left out there when a
-            matrix or a tree holds more than 64 numbers.
+        parameters: Whether to give the derivative in each of the model's numbers, as it does by default.
 
     Returns:
         The `Greeks` of each option, or a book's totals. Under `MonteCarlo` they have standard errors.
@@ -55,9 +49,9 @@ def greeks(
         >>> print(round(float(greeks.delta), 4), round(float(greeks.gamma), 4))
         0.5398 0.0198
     """
-    if parameters is None:
-        parameters = _are_affordable(model, contract, market, method)
-    wanted = _Wanted(extended, bool(parameters), getattr(method, "replicates", 0))
+    wanted = _Wanted(
+        extended, parameters is None or bool(parameters), getattr(method, "replicates", 0)
+    )
     if isinstance(contract, Book):
         found = _of_book(model, contract, market, method, by_position, wanted)
     else:
@@ -73,36 +67,16 @@ class _Wanted(NamedTuple):
     """The length of a last axis on every Greek, or 0 for none."""
 
 
-def _are_affordable(
-    model: Model, contract: Contract | Book, market: Market, method: Method | None
-) -> bool:
-    """Whether the derivatives in the parameters are few, or cost their method little."""
-    if not isinstance(model, Model) or _bulk(model) <= _MOST_PARAMETERS:
-        return True
-    return all(
-        choose_method(model, one, market, method).has_cheap_parameters(one, market)
-        for one in (contract.contracts if isinstance(contract, Book) else [contract])
-        if not is_share(one)
-    )
-
-
-def _bulk(record: Record) -> int:
-    """How many numbers its matrices and trees hold."""
-    arrays = (*record.numbers(), *record.tree_leaves())
-    own = sum(np.size(x) for _, x, spec in arrays if spec.matrix or spec.tree)
-    return own + sum(map(_bulk, record.children()))
-
-
 def _of_options(
     model: Model, contract: Contract, market: Market, method: Method | None, wanted: _Wanted
 ) -> Greeks:
     method = choose_method(model, contract, market, method)
-    found, checked = method.own_greeks(
+    found, checked, in_variance = method.own_greeks(
         model, contract, market, wanted.parameters
-    ) or autodiff.greeks(model, contract, market, method, wanted.parameters)
+    ) or autodiff.greeks(model, contract, market, method, wanted.parameters, wanted.extended)
     report(checked, model, contract, market, method)
     if wanted.extended:
-        more = volatility_greeks(model, contract, market, method, found)
+        more = volatility_greeks(model, contract, market, method, found, in_variance)
         found = found.unchecked_replace(**more._asdict())
     # In a book that is partly sampled, an exact position is the same in every replicate.
     return found if method.replicates == wanted.replicates else repeated(found, wanted.replicates)
@@ -135,5 +109,25 @@ def _of_book(
     zero: Any = np.zeros(())
     by_model = model if wanted.parameters else None
     like = Greeks(zero, zero, zero, zero, zero, zero, by_model, *[zero] * (4 * wanted.extended))
-    each = functools.partial(_of_options, wanted=wanted)
-    return jax.tree.map(total, like, *each_group(each, model, book, market, method))
+    quantities = iter(book.quantities)
+    sums: list[Model] = []
+
+    def of_group(model: Model, options: Contract, market: Market, method: Method | None) -> Greeks:
+        """The whole group's slopes in the parameters may take one reverse pass, not one for each option."""
+        chosen, quantity = choose_method(model, options, market, method), next(quantities)
+        is_summed = by_model and not (by_position or wanted.replicates) and len(quantity) > 1
+        if not (is_summed and _sums_in_reverse(model, options, chosen)):
+            return _of_options(model, options, market, method, wanted)
+        found = _of_options(model, options, market, method, wanted._replace(parameters=False))
+        sums.append(autodiff.total_slopes(model, options, market, chosen, quantity)[0])
+        none = jax.tree.map(lambda x: np.zeros((len(quantity), *np.shape(x))), model)
+        return found.unchecked_replace(model=none)
+
+    found = jax.tree.map(total, like, *each_group(of_group, model, book, market, method))
+    return found.unchecked_replace(model=jax.tree.map(lambda *x: sum(x), found.model, *sums))
+
+
+def _sums_in_reverse(model: Model, options: Contract, method: Method) -> bool:
+    """A model that is simple `around` each maturity has cheaper slopes still, for Europeans."""
+    has_columns = options.vanilla() is not None and type(model).around is not Model.around
+    return not (has_columns or is_share(options)) and autodiff.prefers_reverse(model, method, 1)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.alerts import AccuracyWarning, warn
-from jaxjd._core.devices import on_inputs_device
+from jaxjd._core.devices import on_accelerator, on_inputs_device
 from jaxjd._core.progress import progress_bar
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
@@ -121,7 +121,8 @@ def scenarios(
         _joined(contract, found, by_position, count) if isinstance(contract, Book) else found[0]
     )
     if not is_traced(result) and result.price.size:
-        invalid = np.isnan(np.asarray(result.price).reshape(count, -1).sum(1))
+        prices = result.price if on_accelerator() else np.asarray(result.price)
+        invalid = np.isnan(np.asarray(prices.reshape(count, -1).sum(1)))
         if invalid.any():
             warn(
                 f"{invalid.sum()} of {count} scenarios give NaN, from index {invalid.argmax()}. Their"
@@ -175,6 +176,7 @@ def _values(
     if len(missed) and in_full is not method:
         quietly = workers._replace(advance=lambda _: None)
         again = blocks.values(batch.take(missed), contract, quantity, in_full, quietly)
+        values = jax.tree.map(np.array, values) if on_accelerator() else values
         for whole, part in zip(*map(jax.tree.leaves, (values, again.found)), strict=True):
             whole[missed] = part
         missed = missed[again.missed]

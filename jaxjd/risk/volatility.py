@@ -50,13 +50,20 @@ def black_vega(vol: Array, calls: European, market: Market) -> Array:
 
 @standard_promotion
 def volatility_greeks(
-    model: Model, contract: Contract, market: Market, method: Method, known: Greeks
+    model: Model,
+    contract: Contract,
+    market: Market,
+    method: Method,
+    known: Greeks,
+    own: InVariance | None,
 ) -> VolatilityGreeks:
-    """For options whose other Greeks are known. Any replicates are a last axis, as in those."""
+    """For options whose other Greeks are known, and maybe their `own` slopes in u.
+
+    Any replicates are a last axis, as in those."""
     xp = namespace((model, contract, market, known))
     if is_share(contract):
         return VolatilityGreeks(*[0 * xp.asarray(known.delta)] * 4)
-    own = _in_variance(model, contract, market, method, known)
+    own = jax.tree.map(xp.asarray, own or _in_variance(model, contract, market, method, known))
     found = _in_volatility(own, model, contract, market)
     return jax.tree.map(lambda x: xp.moveaxis(x, 0, -1), found) if method.replicates else found
 

@@ -88,6 +88,7 @@ def test_axes_must_agree():
 SPREAD = """
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_platforms", "cpu")
 if len(sys.argv) > 1:
     address = sys.argv[1]
     jax.distributed.initialize(

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.types import Numeric
+from jaxjd._numerics import adjoint
 from jaxjd._numerics import complex_math as cx
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.fields import intrinsic
@@ -47,7 +48,7 @@ class WeightedReturns(ExplodingModel):
             return total + constant, loadings, finite
 
         zero = jnp.zeros_like(s)
-        total, loadings, finite = lax.fori_loop(
+        total, loadings, finite = adjoint.loop(
             0, terms.periods, earlier, (zero, (zero,) * len(state), s == s)
         )
         return total + sum(w * v for w, v in zip(loadings, state, strict=True)), finite
@@ -78,7 +79,7 @@ def value(
             jnp.broadcast_arrays(a * growth, b * growth, a * (end - start), market.spot)[:3]
         )
 
-    drift, numeraire, exposure = lax.fori_loop(
+    drift, numeraire, exposure = adjoint.loop(
         0, terms.periods, add, jnp.zeros((3, *market.spot.shape))
     )
     forward = jnp.exp(terms.level + drift + law.chained(cx.as_complex(1.0))[0].real)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxjd._numerics import adjoint
 from jaxjd._numerics.quadrature import tanh_sinh
 from jaxjd.contracts.base import Contract
 from jaxjd.market.market import Market, log_growth
@@ -41,7 +42,7 @@ def expected(model: Model, contract: Contract, market: Market) -> tuple[Array, A
             mean += log_growth(market, end) - log_growth(market, start)
             return sums[0] + variance + mean**2, sums[1] + error
 
-        return lax.fori_loop(0, schedule.count, add, (jnp.zeros_like(market.spot), jnp.zeros(())))
+        return adjoint.loop(0, schedule.count, add, (jnp.zeros_like(market.spot), jnp.zeros(())))
 
     def rate(time: Array) -> tuple[Array, Array]:
         return cumulants(jax.jvp(lambda end: log_mgf(time, end), (time,), (jnp.ones(()),))[1])[1:]

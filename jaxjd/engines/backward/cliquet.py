@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.types import Floats, Numeric
+from jaxjd._numerics import adjoint
 from jaxjd._numerics import complex_math as cx
 from jaxjd.contracts.fields import clipped
 from jaxjd.contracts.schedule import Schedule
@@ -121,7 +122,7 @@ def _convolved(
         return spectra, found[1] + repeats * mean, found[2] + 4 * repeats * error
 
     ones = [jnp.ones(_PADDING * _NODES // stride // 2 + 1, complex) for stride in _STRIDES]
-    return lax.fori_loop(0, count, add_period, (ones, jnp.zeros(()), jnp.zeros(())))
+    return adjoint.loop(0, count, add_period, (ones, jnp.zeros(()), jnp.zeros(())))
 
 
 def _period(
@@ -143,10 +144,11 @@ def _period(
         return (
             puts,
             forward * (values[-2] - has_cap * values[-1]),
-            jnp.maximum(found[2], forward * errors.max()),
+            lax.stop_gradient(jnp.maximum(found[2], forward * errors.max())),
         )
 
-    return lax.fori_loop(0, blocks, add_block, (jnp.zeros(_NODES), jnp.zeros(()), jnp.zeros(())))
+    nothing = jnp.zeros(_NODES), jnp.zeros(()), jnp.zeros(())
+    return adjoint.loop(0, blocks, add_block, nothing, only_adds=True)
 
 
 def _spectrum(puts: Array, spacing: Array, cells: Array) -> Array:

@@ -37,8 +37,8 @@ class Found(NamedTuple):
 
 def bermudan(model: Model, contract: Contract, market: Market, tol: Floats) -> Found:
     european = _european(Contour(), model, contract, market)
-    price, (error, is_early) = by_row(
-        _bermudans, (model, tol), contract, market, _common(contract, market), True
+    price, (error, is_early) = on_dates.in_rows(
+        _bermudans, model, tol, contract, market, _common(contract, market)
     )
     price += 0 if model.has_independent_increments else european.price
     price = jnp.where((is_early > 0) & (price > european.price), price, european.price)
@@ -52,8 +52,8 @@ def american(model: Model, contract: Contract, market: Market, allowed: Allowed)
     else:
         tol = allowed(5e-6 if model.is_levy else 1e-5)
         aim = allowed(1e-7) if model.is_brownian and market.cash_dividends is None else tol
-        premium, error = by_row(
-            _premiums, (model, aim), contract, market, _common(contract, market), True
+        premium, error = on_dates.in_rows(
+            _premiums, model, aim, contract, market, _common(contract, market)
         )
         found = Found(european.price + premium, error, tol)
     return _floored(found, european, contract, market)
@@ -112,8 +112,8 @@ def _black_scholes(
         return _premiums(shared, row, row_market, known)
 
     price, error = _by_boundary(model, contract, market)
-    premium, rough = by_row(
-        others, (model, loose), contract, market, ("kind", "maturity", *RATES), True
+    premium, rough = on_dates.in_rows(
+        others, model, loose, contract, market, ("kind", "maturity", *RATES)
     )
     applies = jnp.isfinite(error)
     return Found(

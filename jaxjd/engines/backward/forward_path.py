@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.types import Floats
+from jaxjd._numerics import adjoint
 from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.observations import Memory, to_a_date
 from jaxjd.contracts.one_path import value_along
@@ -106,5 +107,5 @@ def _along_dates(contract: Contract, schedule: Schedule, market: Market) -> Arra
         return for_each_option(contract.remember(memory, step))
 
     first = for_each_option(contract.first_memory(market.spot))
-    memory = lax.fori_loop(0, schedule.count, observe, first)
+    memory = adjoint.loop(0, schedule.count, observe, first)
     return contract.settle(memory, final, market.discount(maturity))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.types import Floats
+from jaxjd._numerics import adjoint
 from jaxjd._numerics.fusion import materialize
 from jaxjd._numerics.grouping import in_blocks
 from jaxjd.contracts.observations import Occasion, Values
@@ -102,7 +103,7 @@ class Induction(NamedTuple):
             return jax.tree.map(lambda x, y: jnp.where(n > 0, x, y), before, held)
 
         final = self._across(self.on_date, schedule.last_occasion, 0.0, carrier)
-        values = lax.fori_loop(0, dates + 1, earlier, final)
+        values = adjoint.loop(0, dates + 1, earlier, final)
         moving = self.moving_spot * factors
         today = jax.tree.map(
             lambda x: carrier.read(x, moving.ravel()).reshape(moving.shape), values
@@ -128,7 +129,7 @@ class Induction(NamedTuple):
             )
 
         start = carrier.weights(self.moving_spot[0]), jnp.zeros(())
-        weights, paid = lax.fori_loop(0, dates + 1, later, start)
+        weights, paid = adjoint.loop(0, dates + 1, later, start)
 
         def at_maturity(*own: Array) -> Array:
             final = self._across(strip.at_maturity(*own), schedule.last_occasion, 0.0, carrier)

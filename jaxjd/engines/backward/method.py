@@ -15,7 +15,7 @@ from jaxjd.engines.backward import exercisable, on_dates, path_rows
 from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.base import Method
 from jaxjd.engines.results import Valuation
-from jaxjd.engines.rows import RATES, by_row
+from jaxjd.engines.rows import RATES
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
@@ -75,6 +75,9 @@ class Backward(Method):
             return path_rows.is_one_option(contract) and bool(contract.schedule())
         return True
 
+    def most_forward(self, model: Model) -> int:
+        return on_dates.most_forward(model)
+
     def allowed(self, usual: float) -> Floats:
         return usual if self.tol is None else lax.stop_gradient(self.tol)
 
@@ -88,7 +91,7 @@ class Backward(Method):
             price, error = path_rows.barrier(model, contract, market, aim)
         elif contract.offers("on_date"):
             row, common = at_no_volatility(on_dates.value), (*declarations(type(contract)), *RATES)
-            price, error = by_row(row, (model, aim), contract, market, common, True)
+            price, error = on_dates.in_rows(row, model, aim, contract, market, common)
         else:
             price, error = path_rows.reduced_rows(model, contract, market, aim)
         return Valuation(price, error, error <= tol * on_dates.scale_of(contract, market))

@@ -1,15 +1,37 @@
 """Rows of contracts with an `on_date`, and the choice of a carrier for them."""
 
+from collections.abc import Callable, Collection
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd._core.types import Floats
+from jaxjd._core.types import Floats, Tree
+from jaxjd._numerics.elementwise import MOST_FORWARD
 from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.observations import Date, Values
 from jaxjd.engines.backward import fourier_carrier, variance_carrier
 from jaxjd.engines.backward.induction import Induction
+from jaxjd.engines.rows import by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
+
+
+def most_forward(model: Model) -> int:
+    """As in `Method`. A grid in the variance is slow enough to repay a reverse pass's compiling."""
+    return MOST_FORWARD if model.has_independent_increments else 7
+
+
+def in_rows(
+    engine: Callable[[tuple[Model, Floats], Contract, Market], tuple[Array, Tree]],
+    model: Model,
+    tol: Floats,
+    contract: Contract,
+    market: Market,
+    common: Collection[str],
+) -> tuple[Array, Tree]:
+    """`by_row`, for an engine that picks among costly grids."""
+    most = most_forward(model)
+    return by_row(engine, (model, tol), contract, market, common, True, most_forward=most)
 
 
 def scale_of(contract: Contract, market: Market) -> Array:

@@ -7,16 +7,17 @@ from jax import Array, lax
 
 from jaxjd._core.records import declarations
 from jaxjd._core.types import Floats
+from jaxjd._numerics import adjoint
 from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.contracts.terms import Arithmetic, ClippedReturns, Extremum
 from jaxjd.contracts.vanilla import vanilla_option
-from jaxjd.engines.backward import barriers, cliquet, reduced
+from jaxjd.engines.backward import barriers, cliquet, on_dates, reduced
 from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.base import result_shape, within_bounds
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.fourier.cos import COS
-from jaxjd.engines.rows import RATES, by_row
+from jaxjd.engines.rows import RATES
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
 
@@ -37,7 +38,7 @@ def barrier(model: Model, contract: Contract, market: Market, tol: Floats) -> tu
     terms = contract.barriers()
     assert terms is not None
     engine = at_no_volatility(barriers.value, _beside_knock_out)
-    value, error = by_row(engine, (model, tol), contract, market, common, True)
+    value, error = on_dates.in_rows(engine, model, tol, contract, market, common)
     is_knocked = terms.is_knocked(market.spot)
     price = jnp.where(is_knocked, barriers.KnockOut.of(terms).at_hit, value)
     error = jnp.where(is_knocked, 0, error)
@@ -77,7 +78,7 @@ def reduced_rows(
         case _:
             row, common = _cliquet, ["spot", "local_floor", "local_cap"]
     common += [*contract.timing, *RATES]
-    return by_row(at_no_volatility(row), (model, tol), contract, market, common, True)
+    return on_dates.in_rows(at_no_volatility(row), model, tol, contract, market, common)
 
 
 def _cliquet(
@@ -151,5 +152,5 @@ def _expected_mean(terms: Arithmetic, schedule: Schedule, market: Market) -> Arr
     def add(n: Array, total: Array) -> Array:
         return total + jnp.exp(log_growth(market, schedule.time(n)))
 
-    growth = lax.fori_loop(0, schedule.count, add, jnp.zeros(()))
+    growth = adjoint.loop(0, schedule.count, add, jnp.zeros(()), only_adds=True)
     return (terms.fixed + market.spot * growth) / terms.fixings

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.types import Floats
+from jaxjd._numerics import adjoint
 from jaxjd._numerics.fusion import materialize
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.contracts.terms import Extremum
@@ -70,7 +71,7 @@ def lookback(
                 + (1 - grid.inner(density, positive)) * atom
             )
 
-        density = moved(lax.fori_loop(0, schedule.count - 1, reflect, atom), 0)
+        density = moved(adjoint.loop(0, schedule.count - 1, reflect, atom), 0)
 
         def excess(level: Array) -> Array:
             past = side * jnp.log(level), grid.end
@@ -152,7 +153,7 @@ def _puts_on_sum(
         masses = jnp.zeros(grid.points).at[index].add(spread, mode="promise_in_bounds")
         return moved(grid.coefficients(masses) / _kernel_transform(grid.terms), turn)
 
-    density = lax.fori_loop(1, turns, add_date, moved(grid.spike(start), jnp.zeros((), int)))
+    density = adjoint.loop(1, turns, add_date, moved(grid.spike(start), jnp.zeros((), int)))
 
     def put(strike: Array) -> Array:
         within = grid.start, jnp.log(strike)

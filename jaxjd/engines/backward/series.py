@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.types import Floats
+from jaxjd._numerics import adjoint
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics.fusion import materialize
 from jaxjd._numerics.grouping import in_blocks
@@ -142,7 +143,7 @@ def refined(
     is_small = bounds < tol / 2
     suffices = is_small & (is_trusted and model.is_levy)
 
-    def on_grid(terms: int, run: Array) -> Array:
+    def on_grid(terms: int, run: Array | int) -> Array:
         shift = jnp.asarray(_SHIFTS)[run] * (end - start) / (4 * terms)
         return induction(FourierGrid(start + shift, end - start, terms, jnp.asarray(_SHARES)[run]))
 
@@ -166,11 +167,17 @@ def refined(
         measured = 3 * change + change.max() + rounding
         return level + 1, value, jnp.where(suffices[level], bounds[level], measured)
 
-    shape = kernels[0].eval_shape(jnp.zeros((), int)).shape
-    first = jnp.where(is_small[:3].any(), jnp.argmax(is_small), 1)
-    _, value, error = lax.while_loop(
-        lambda state: (state[0] < len(SIZES)) & (state[2] > tol).any(),
-        attempt,
-        (first, jnp.zeros(shape), jnp.full(shape, jnp.inf)),
-    )
+    def search() -> tuple[Array, tuple[Array, Array]]:
+        shape = kernels[0].eval_shape(jnp.zeros((), int)).shape
+        first = jnp.where(is_small[:3].any(), jnp.argmax(is_small), 1)
+        after, value, error = lax.while_loop(
+            lambda state: (state[0] < len(SIZES)) & (state[2] > tol).any(),
+            attempt,
+            (first, jnp.zeros(shape), jnp.full(shape, jnp.inf)),
+        )
+        return value, (after - 1, error)
+
+    levels = [functools.partial(on_grid, terms, 0) for terms in SIZES]
+    is_used = lambda found: 1.0 * (found[0] == np.arange(len(SIZES)))  # noqa: E731
+    value, (_, error) = adjoint.refinement(search, levels, is_used)
     return value, error

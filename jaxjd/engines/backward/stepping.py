@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.types import Floats
+from jaxjd._numerics import adjoint
 from jaxjd._numerics.fusion import materialize
 from jaxjd.contracts.schedule import SAME_MOMENT, Schedule
 from jaxjd.contracts.terms import Vanilla
@@ -157,7 +158,7 @@ def solve(grid: Grid, problem: Problem, steps: int, finer: int, notes: int = 0) 
             )
             return noting(moved, flow > 0, time)
 
-        return lax.fori_loop(0, taken, step, found._replace(values=values))
+        return adjoint.loop(0, taken, step, found._replace(values=values))
 
     final = jnp.maximum(payoff(problem.maturity), 0)
     first = Solution(
@@ -167,7 +168,7 @@ def solve(grid: Grid, problem: Problem, steps: int, finer: int, notes: int = 0) 
         jnp.full((notes, 2), jnp.nan),
         jnp.zeros((), int),
     )
-    return lax.fori_loop(0, count, stretch, first)
+    return adjoint.loop(0, count, stretch, first)
 
 
 def premium(
@@ -208,8 +209,6 @@ def converged(
     levels can agree by chance. It also flags the values that are known without it.
     """
     kernels = [jax.jit(level) for level in levels]
-    values, known = jax.tree.map(jnp.zeros_like, kernels[0].eval_shape())
-    unknown = values[0] + jnp.inf
 
     def attempt(last: _Refinement) -> _Refinement:
         fine, known = lax.switch(last.level, kernels)
@@ -221,9 +220,20 @@ def converged(
         extrapolated = fine[0] + (fine - last.values)[0] / (rate.gain - 1)
         return _Refinement(last.level + 1, fine, known, change, extrapolated, error)
 
-    found = lax.while_loop(
-        lambda last: (last.level < len(levels)) & (last.error > allowed).any(),
-        attempt,
-        _Refinement(jnp.zeros((), int), values, known, unknown, values[0], unknown),
-    )
-    return found.extrapolated, found.error, found.known[0]
+    def search() -> tuple[Array, _Refinement]:
+        values, known = jax.tree.map(jnp.zeros_like, kernels[0].eval_shape())
+        unknown = values[0] + jnp.inf
+        found = lax.while_loop(
+            lambda last: (last.level < len(levels)) & (last.error > allowed).any(),
+            attempt,
+            _Refinement(jnp.zeros((), int), values, known, unknown, values[0], unknown),
+        )
+        return found.extrapolated, found
+
+    def shares(found: _Refinement) -> Array:
+        behind = found.level - 1 - jnp.arange(len(levels))
+        return (rate.gain * (behind == 0) - (behind == 1)) / (rate.gain - 1)
+
+    own = [lambda level=level: level()[0][0] for level in levels]  # type: ignore[misc]
+    values, found = adjoint.refinement(search, own, shares)
+    return values, found.error, found.known[0]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._numerics import interpolation
+from jaxjd._numerics import adjoint, interpolation
 from jaxjd.contracts.observations import Values
 from jaxjd.engines.backward import stepping
 from jaxjd.engines.backward.induction import Induction
@@ -74,7 +74,7 @@ class VarianceCarrier(NamedTuple):
         """Through each piece of the model between the two times, in steps that are shortest at its end."""
         pieces, market, count = self.pieces, self.market, len(self.pieces.kappa)
 
-        def through_piece(turn: Array, u: Array) -> Array:
+        def through_piece(turn: Array | int, u: Array) -> Array:
             piece = turn if is_transposed else count - 1 - turn
             opens, closes = pieces.opens[piece], pieces.closes[piece]
             first, last = (
@@ -103,10 +103,11 @@ class VarianceCarrier(NamedTuple):
                     return half * jax.linear_transpose(stepper, u)(half * u)[0]
                 return half * stepper(half * u)
 
-            return lax.fori_loop(0, taken, step, u)
+            return adjoint.loop(0, taken, step, u)
 
         leaves, tree = jax.tree.flatten(values)
-        u = lax.fori_loop(0, count, through_piece, jnp.stack(leaves, 1))
+        u = jnp.stack(leaves, 1)
+        u = through_piece(0, u) if count == 1 else adjoint.loop(0, count, through_piece, u)
         return jax.tree.unflatten(tree, [u[:, n] for n in range(len(leaves))])
 
 

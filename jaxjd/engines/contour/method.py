@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxjd._core.programs.compiling import at_top_level
@@ -17,6 +19,8 @@ from jaxjd.engines.contour.surface import Surface, is_plain, surface_of
 from jaxjd.engines.results import Differentiated, Greeks, InVariance, Valuation
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
+
+_MOST_COLUMNS = 256  # Of slopes, which a tile holds at every node.
 
 
 class Contour(ContourRows):
@@ -48,6 +52,9 @@ class Contour(ContourRows):
     def own_greeks(
         self, model: Model, contract: Contract, market: Market, parameters: bool
     ) -> Differentiated | None:
+        numbers = sum(map(np.size, jax.tree.leaves(model))) * parameters
+        if numbers > _MOST_COLUMNS and type(model).around is Model.around:
+            return None
         surface = self._surface(contract, market)
         return surface and greeks.greeks(model, surface, market, self, parameters)
 
@@ -56,9 +63,6 @@ class Contour(ContourRows):
     ) -> InVariance | None:
         surface = self._surface(contract, market)
         return surface and greeks.variance_slopes(model, surface, market, self, known)
-
-    def has_cheap_parameters(self, contract: Contract, market: Market) -> bool:
-        return can_tile(self) and is_plain(contract, market)
 
     def own_scenarios(
         self, batch: Batch, contract: Contract, quantity: Array | None, workers: Workers

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjd._core.devices import by_device
+from jaxjd._core.devices import on_accelerator
 from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.programs.threads import on_every_core
 from jaxjd._core.records import refuse_batch
@@ -44,6 +44,8 @@ def blocks(
     """As in `Method.own_scenarios`."""
     are_few = len(batch) < FEWEST_SCENARIOS
     if not (are_few or method.can_share(batch.constant[0])):
+        return None
+    if on_accelerator() and len(batch) >= _FEWEST_TO_LEARN:  # One program beats the host's many.
         return None
     refuse_batch(method)
     method.check()
@@ -90,7 +92,7 @@ class _Work(NamedTuple):
 
         by_decay = is_large and any(rule is None for rule in rules)
         if is_large:  # Short rules leave a task so little to do that queueing it would dominate.
-            size = int(min(by_device(size if by_decay else 2 * size, 16 * size), most))
+            size = int(min(size if by_decay else 2 * size, most))
         left = np.sort(order)
         ordered = alike_together(self._likeness(left, size, by_decay), size)
         chunks, queued = itertools.tee(

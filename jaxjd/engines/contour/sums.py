@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxjd._core.alerts import epsilon
 from jaxjd._core.promotion import custom_jvp
+from jaxjd._numerics import adjoint
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics.fusion import materialize, pairwise_sum
 from jaxjd.engines.contour.law import VALUE, Columns, Law
@@ -93,7 +94,6 @@ class Sums(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    first: Array  # The next node.
     values: Array
     noise: Array  # Of shape (sides, scenarios).
 
@@ -114,8 +114,8 @@ def sum_contours(
     last, tail = (x[:, None, None] for x in (rule.size - 1, rule.tail_length / rule.step))
     law = jax.jit(law)  # So that it is traced once, for its shapes and for its use.
 
-    def add_block(progress: _Progress) -> _Progress:
-        index = progress.first + jnp.arange(block)
+    def add_block(turn: Array, progress: _Progress) -> _Progress:
+        index = turn * block + jnp.arange(block, dtype=float)
         s, weight = materialize(rule.points(index, payoff))
         log_m, slopes = law(s)
         # A move of the forward only adds a multiple of s to log M.
@@ -135,16 +135,15 @@ def sum_contours(
         digits_lost = 4 + abs(log_m.real) + abs(log_m.imag) + abs(s.imag * strikes.nearest)
         noise = size * (epsilon() * digits_lost + (index[:, None] == last) * tail)
         noise = pairwise_sum(materialize(noise).swapaxes(0, 1))
-        return _Progress(progress.first + block, progress.values + values, progress.noise + noise)
+        return _Progress(progress.values + values, progress.noise + noise)
 
     like = law.eval_shape(jnp.zeros((len(rule.step), block, 1), complex))
     start = _Progress(
-        jnp.zeros(()),
         _residues(rule, strikes, payoff, columns, len(like.slopes)),
         jnp.zeros((len(rule.step), len(log_forward))),
     )
-    count = rule.size.max()
-    end = lax.while_loop(lambda progress: progress.first < count, add_block, start)
+    blocks = jnp.ceil(jnp.nan_to_num(rule.size.max()) / block).astype(int)
+    end = adjoint.loop(0, blocks, add_block, start, only_adds=True)
     errors = end.noise + rule.aliasing.reshape(len(rule.step), -1)
     return Sums(end.values, errors[:, None])
 

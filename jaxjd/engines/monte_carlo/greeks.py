@@ -64,7 +64,7 @@ def first_order(inputs: Inputs, method: Sampling, parameters: bool) -> Different
     """As in `Method.own_greeks`."""
     (model, contract, market), xp = inputs, namespace((inputs, method))
     # A share's engine costs nothing, and leaves the Greeks of what has expired, and NaN for bad input.
-    plain, checked = jax.tree.map(xp.asarray, autodiff.greeks(*inputs, Spot(), parameters))
+    plain, checked, _ = jax.tree.map(xp.asarray, autodiff.greeks(*inputs, Spot(), parameters))
     plain = repeated(plain, REPLICATES)
     if not checked.price.size:
         return Differentiated(plain, checked)
