@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.types import Tree
+from jaxjd._numerics.fusion import materialize
 from jaxjd._numerics.linear_maps import Arrays, linear_map, of_some
 
 in_reverse = jax.make_user_context(False)
@@ -165,12 +166,14 @@ class _Tape(NamedTuple):
 
     @property
     def state(self) -> list[Array]:
-        return [lax.dynamic_index_in_dim(x, self.top, keepdims=False) for x in self.states]
+        """Stored apart. Were it read in place, XLA would copy the whole stack before each write."""
+        top = [lax.dynamic_index_in_dim(x, self.top, keepdims=False) for x in self.states]
+        return materialize(lax.optimization_barrier(top))
 
     def advanced(self, state: Arrays, end: Array) -> "_Tape":
         """With the state of the next turn, on the way to the last one before `end`."""
         is_kept, left, free = self.turn == self.due, end - self.turn, _SLOTS - 1 - self.top
-        stride = jnp.where(left <= free, 1, -(-2 * left // jnp.maximum(free, 1)))
+        stride = jnp.where(left <= free, 1, jnp.maximum(2 * left // jnp.maximum(free, 1), 2))
         top = self.top + is_kept
         return _Tape(
             [_written(x, new, top) for x, new in zip(self.states, state, strict=True)],

@@ -71,21 +71,40 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def tridiagonal(lower: Array, middle: Array, upper: Array) -> Callable[[Array], Array]:
-    """A solver by Thomas's algorithm, along the first axis. The others broadcast."""
+    """A solver by Thomas's algorithm, along the first axis. The others broadcast.
+
+    Its derivative is one more solve with the same factors.
+    """
 
     def factor(ratio: Array, row: Parts) -> tuple[Array, Parts]:
         scale = 1 / (row[1] - row[0] * ratio)
         return row[2] * scale, (scale, row[0] * scale, row[2] * scale)
 
-    scale, down, up = lax.scan(factor, jnp.zeros_like(middle[0]), (lower, middle, upper))[1]
+    rows = lax.stop_gradient((lower, middle, upper))
+    scale, down, up = lax.scan(factor, jnp.zeros_like(rows[1][0]), rows)[1]
 
     def substitute(known: Array, row: Parts) -> tuple[Array, Array]:
         value = row[0] - row[1] * known
         return value, value
 
-    def solved(right: Array) -> Array:
+    def solved(_: object, right: Array) -> Array:
         x = right * scale
         x = lax.scan(substitute, jnp.zeros_like(x[0]), (x, down))[1]
         return lax.scan(substitute, jnp.zeros_like(x[0]), (x, up), reverse=True)[1]
 
-    return solved
+    def pass_on(known: Array, row: Parts) -> tuple[Array, Array]:
+        value = row[0] - known
+        return row[1] * value, value
+
+    def transposed(_: object, x: Array) -> Array:
+        x = lax.scan(pass_on, jnp.zeros_like(x[0]), (x, up))[1]
+        return lax.scan(pass_on, jnp.zeros_like(x[0]), (x, down), reverse=True)[1] * scale
+
+    times = lambda x: banded((lower, middle, upper), x)  # noqa: E731
+    return lambda right: lax.custom_linear_solve(times, right, solved, transposed)
+
+
+def banded(bands: Parts | Array, x: Array) -> Array:
+    """The product of a tridiagonal matrix with `x`, along its first axis."""
+    padded = jnp.pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1))
+    return add_up(bands[n] * padded[n : n + len(x)] for n in range(3))

@@ -85,40 +85,40 @@ def _forward(
     wanted: _Wanted, model: Model, contract: Contract, market: Market, method: Method
 ) -> Differentiated:
     zero = jnp.zeros(())
-    variance = zero if wanted.in_variance else None
 
-    def first_order(spot: Array, variance: Array | None) -> tuple[_Shifts, Any]:
+    def first_order(shifts: Array) -> tuple[_Shifts, Any]:
         def price(free: Model | None, shifts: _Shifts) -> tuple[Array, Valuation]:
             return shifts.price(free or model, contract, market, method)
 
-        inputs = model if wanted.parameters else None, _Shifts(spot, zero, zero, zero, variance)
+        inputs = model if wanted.parameters else None, _Shifts(shifts[0], *[zero] * 3, *shifts[1:])
         (by_model, slopes), result = jax.jacfwd(price, (0, 1), has_aux=True)(*inputs)
         return slopes, (by_model, slopes, result)
 
-    # The second derivatives ride on the same pass, since one of their own would compile the engine again.
-    (in_spot, in_variance), (by_model, slopes, result) = jax.jacfwd(
-        first_order, (0, 1), has_aux=True
-    )(zero, variance)
-    found = Greeks(result.price, slopes.spot, in_spot.spot, *slopes[1:4], *[by_model])
-    more = in_variance and InVariance(
-        result.price, slopes.variance, in_variance.variance, in_spot.variance, in_spot.years
+    # Second derivatives in the spot and the variance ride on the same pass, or it would compile twice.
+    bends, (by_model, slopes, result) = jax.jacfwd(first_order, has_aux=True)(
+        jnp.zeros(1 + wanted.in_variance)
     )
-    return Differentiated(*_unless_nan((found, result, more), result.price))
+    in_spot, more = jax.tree.map(lambda x: x[..., 0], bends), None
+    found = Greeks(result.price, slopes.spot, in_spot.spot, *slopes[1:4], *[by_model])
+    if wanted.in_variance:
+        second = bends.variance[..., 1], in_spot.variance, in_spot.years
+        more = InVariance(result.price, slopes.variance, *second)
+    return _unless_nan(Differentiated(found, result, more))
 
 
-def _unless_nan(found: tuple[Greeks, Valuation, Any], price: Array) -> tuple[Any, ...]:
-    xp = namespace((found, price))
-    marked = jax.tree.map(lambda x: xp.where(xp.isnan(price).T, np.nan, x.T).T, found[::2])
-    return marked[0], found[1], marked[1]
+def _unless_nan(found: Differentiated) -> Differentiated:
+    """A price that is NaN has no Greeks."""
+    is_nan = jnp.isnan(found.valuation.price)
+    marked = jax.tree.map(lambda x: jnp.where(is_nan.T, jnp.nan, x.T).T, found._replace(valuation=None))
+    return marked._replace(valuation=found.valuation)
 
 
 def _option_by_option(
     model: Model, contract: Contract, market: Market, method: Method
 ) -> Differentiated:
     shape = result_shape(contract, market)
-    in_spot = functools.partial(padding.run, _in_spot, model, contract, market, method)
 
-    def of_option(n: Any) -> Any:
+    def of_option(n: Any) -> Differentiated:
         def own(record: Any) -> Any:
             fields = {name: x for name, x, spec in record.numbers() if not spec.vector}
             xp = namespace((fields, n))
@@ -126,53 +126,53 @@ def _option_by_option(
                 **{name: xp.broadcast_to(x, shape).ravel()[n] for name, x in fields.items()}
             )
 
-        return total_slopes(model, own(contract), own(market), method, np.ones(()))
+        return padding.run(_reverse, model, own(contract), own(market), method)
 
     if at_top_level():
-        tasks = [functools.partial(of_option, n) for n in range(math.prod(shape))]
-        *each, (delta, gamma, result) = on_every_core([*tasks, in_spot])
-        slopes = jax.tree.map(lambda *x: np.stack(x), *each)
+        each = on_every_core(functools.partial(of_option, n) for n in range(math.prod(shape)))
+        found = jax.tree.map(lambda *x: np.stack(x), *each)
     else:
-        slopes, (delta, gamma, result) = lax.map(of_option, jnp.arange(math.prod(shape))), in_spot()
-    by_model, shifts = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), slopes)
-    found = Greeks(result.price, delta, gamma, *shifts[1:4], *[by_model])
-    return Differentiated(*_unless_nan((found, result, None), result.price))
+        found = lax.map(of_option, jnp.arange(math.prod(shape)))
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), found)
 
 
 @cached_jit
-def _in_spot(
-    model: Model, contract: Contract, market: Market, method: Method
-) -> tuple[Array, Array, Valuation]:
-    """Delta and gamma. An induction reads the spot off its last grid, so they cost it one price."""
+def _reverse(model: Model, contract: Contract, market: Market, method: Method) -> Differentiated:
+    """For one option. An induction reads the spot off its last grid, so delta and gamma go forward."""
     zero, one = jnp.zeros(()), jnp.ones(())
 
-    def delta(spot: Array) -> tuple[Array, Valuation]:
-        price = lambda spot: _Shifts(spot).price(model, contract, market, method)  # noqa: E731
+    def price(spot: Array) -> tuple[Array, Any]:
+        def of_others(model: Model, shifts: _Shifts) -> tuple[Array, Valuation]:
+            return shifts._replace(spot=spot).price(model, contract, market, method)
+
+        value, pull, result = jax.vjp(of_others, model, _Shifts(None, zero, zero, zero), has_aux=True)
+        return value, lax.stop_gradient((pull, result))
+
+    def delta(spot: Array) -> tuple[Array, Any]:
         return jax.jvp(price, (spot,), (one,), has_aux=True)[1:]
 
-    return jax.jvp(delta, (zero,), (one,), has_aux=True)
+    first, gamma, (pull, result) = jax.jvp(delta, (zero,), (one,), has_aux=True)
+    by_model, slopes = pull(one)
+    found = Greeks(result.price, first, gamma, *slopes[1:4], *[by_model])
+    return _unless_nan(Differentiated(found, result))
 
 
 def total_slopes(
     model: Model, contract: Contract, market: Market, method: Method, quantity: Any
-) -> tuple[Model, _Shifts]:
-    """Those of a position in the options, in each parameter, time and the rates, by one reverse pass."""
+) -> Model:
+    """Those of a position in a list of options, in each parameter, by one reverse pass."""
     if at_top_level():
         contract, method = method.specialised(model, contract, market)
-    if method.pads_options and at_top_level() and (axes := np.ndim(quantity)):
-        contract, quantity = padding.padded(contract, axes), padding.with_zeros(quantity)
-    return _reverse(model, contract, market, method, quantity)
+    if method.pads_options and at_top_level():
+        contract, quantity = padding.padded(contract, 1), padding.with_zeros(quantity)
+    return _total_slopes(model, contract, market, method, quantity)
 
 
 @cached_jit
-def _reverse(
+def _total_slopes(
     model: Model, contract: Contract, market: Market, method: Method, quantity: Array
-) -> tuple[Model, _Shifts]:
-    def value(model: Model, shifts: _Shifts) -> Array:
-        return jnp.sum(quantity * shifts.price(model, contract, market, method)[0])
-
-    zero = jnp.zeros(())
-    return jax.grad(value, (0, 1))(model, _Shifts(None, zero, zero, zero))
+) -> Model:
+    return jax.grad(lambda model: quantity @ valuation(model, contract, market, method).price)(model)
 
 
 @cached_jit

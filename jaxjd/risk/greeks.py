@@ -119,7 +119,7 @@ def _of_book(
         if not (is_summed and _sums_in_reverse(model, options, chosen)):
             return _of_options(model, options, market, method, wanted)
         found = _of_options(model, options, market, method, wanted._replace(parameters=False))
-        sums.append(autodiff.total_slopes(model, options, market, chosen, quantity)[0])
+        sums.append(autodiff.total_slopes(model, options, market, chosen, quantity))
         none = jax.tree.map(lambda x: np.zeros((len(quantity), *np.shape(x))), model)
         return found.unchecked_replace(model=none)
 

@@ -209,6 +209,7 @@ def converged(
     levels can agree by chance. It also flags the values that are known without it.
     """
     kernels = [jax.jit(level) for level in levels]
+    first = int(rate.needs_three)  # Of those that can count in the result.
 
     def attempt(last: _Refinement) -> _Refinement:
         fine, known = lax.switch(last.level, kernels)
@@ -231,9 +232,9 @@ def converged(
         return found.extrapolated, found
 
     def shares(found: _Refinement) -> Array:
-        behind = found.level - 1 - jnp.arange(len(levels))
+        behind = found.level - 1 - jnp.arange(first, len(levels))
         return (rate.gain * (behind == 0) - (behind == 1)) / (rate.gain - 1)
 
-    own = [lambda level=level: level()[0][0] for level in levels]  # type: ignore[misc]
+    own = [lambda level=level: level()[0][0] for level in levels[first:]]  # type: ignore[misc]
     values, found = adjoint.refinement(search, own, shares)
     return values, found.error, found.known[0]

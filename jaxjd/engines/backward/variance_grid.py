@@ -15,7 +15,7 @@ from jax.scipy.special import ndtr
 
 from jaxjd._core.types import Floats
 from jaxjd._numerics import interpolation, linear
-from jaxjd._numerics.fusion import add_up, materialize
+from jaxjd._numerics.fusion import materialize
 from jaxjd.models.base import Model
 from jaxjd.models.moments import deviation
 from jaxjd.models.steps import VariancePieces
@@ -154,14 +154,14 @@ class Operator(NamedTuple):
         inverse = linear.inverse(identity - _IMPLICIT * dt * along_variance)
 
         def across(matrix: Array, u: Array) -> Array:
-            return u @ matrix.T
+            return (u.reshape(-1, len(matrix)) @ matrix.T).reshape(u.shape)
 
         def parts(u: Array) -> tuple[Array, Array]:
             """The explicit part of the generator, and all of it."""
-            explicit = across(mixed, _banded(self.slope, u))
+            explicit = across(mixed, linear.banded(self.slope, u))
             if self.jumps is not None:
                 explicit += jnp.tensordot(self.jumps, u, 1)
-            return explicit, explicit + _banded(bands, u) + across(along_variance, u)
+            return explicit, explicit + linear.banded(bands, u) + across(along_variance, u)
 
         def implicit(change: Array) -> Array:
             return across(inverse, along_prices(change))
@@ -174,11 +174,6 @@ class Operator(NamedTuple):
             )
 
         return step
-
-
-def _banded(bands: Array, u: Array) -> Array:
-    padded = jnp.pad(u, ((1, 1), (0, 0), (0, 0)))
-    return add_up(bands[n] * padded[n : n + len(u)] for n in range(3))
 
 
 def _jumps(
