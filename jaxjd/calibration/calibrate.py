@@ -16,9 +16,10 @@ from jaxjd._core.types import Numeric
 from jaxjd.calibration import coordinates as chart
 from jaxjd.calibration.conversion import as_arrays
 from jaxjd.calibration.fit import Fit, with_errors
+from jaxjd.calibration.implicit import solve
 from jaxjd.calibration.objective import Misses, Objective, Penalties
 from jaxjd.calibration.quotes import Quotes, as_sets
-from jaxjd.calibration.search import Problem, Strategy, solve
+from jaxjd.calibration.search import Problem, Strategy
 from jaxjd.calibration.settings import METHOD, PRIOR_WEIGHT, Settings, Weights, smile_summary
 from jaxjd.calibration.spreads import problem as spreads
 from jaxjd.engines.base import Method

@@ -19,6 +19,7 @@ from jaxjd.contracts.base import Contract
 from jaxjd.contracts.fields import intrinsic
 from jaxjd.contracts.vanilla import pays
 from jaxjd.engines.base import Method
+from jaxjd.engines.results import Valuation
 from jaxjd.engines.valuation import valuation
 from jaxjd.implied.european import as_european
 from jaxjd.market.black import black, total_vol
@@ -155,17 +156,21 @@ class Misses(Pytree):
         terms = k, maturity, self.quoted, discount * forward, contract.kind
         return Targets(*terms, self.weights, self.robust, self.loss)
 
-    def residuals(self, model: Model) -> tuple[Array, Details]:
+    def valued(self, model: Model) -> Valuation:
+        """Of each quote, or for a fit in volatility of its twin."""
+        contract = self.contract
+        if self.in_vol:
+            contract = contract.unchecked_replace(kind=self.targets().twin_kind)
+        return valuation(model, contract, self.market, self.method)
+
+    def residuals(self, value: Array, ok: Array) -> tuple[Array, Details]:
+        """From what `valued` gives."""
         if self.in_vol:
             targets = self.targets()
-            twins = self.contract.unchecked_replace(kind=targets.twin_kind)
-            result = valuation(model, twins, self.market, self.method)
-            return targets.residuals(result.price / targets.unit, result.ok)
-        result = valuation(model, self.contract, self.market, self.method)
-        gap, size = result.price - self.quoted, size_of(self.contract, self.market)
+            return targets.residuals(value / targets.unit, ok)
+        gap, size = value - self.quoted, size_of(self.contract, self.market)
         unit = {"vol": size, "price": 1.0, "relative": abs(self.quoted)}[self.loss]
-        details = Details(gap / size, result.price, result.ok)
-        return weighted(gap / unit, self.weights, self.robust), details
+        return weighted(gap / unit, self.weights, self.robust), Details(gap / size, value, ok)
 
     @property
     def slots(self) -> int:
@@ -199,8 +204,25 @@ class Objective(Pytree):
 
     def residuals(self, z: Array) -> tuple[Array, Details]:
         """For any method, and under any transformation."""
+        return self.given(z, *self.valued(z))
+
+    def valued(self, z: Array) -> tuple[Array, Array]:
+        """The pricer's part: each value, and whether it is ok."""
         model = materialize(self.coordinates.decode(z))
-        misses, details = zip(*(one.residuals(model) for one in self.sets), strict=True)
+        found = joined([one.valued(model) for one in self.sets])
+        return found.price, found.ok
+
+    @property
+    def pricing(self) -> "Objective":
+        """With only what `valued` reads."""
+        sets = (x.unchecked_replace(quoted=None, weights=None, robust=None) for x in self.sets)
+        return self.unchecked_replace(sets=tuple(sets), penalties=None)
+
+    def given(self, z: Array, values: Array, ok: Array) -> tuple[Array, Details]:
+        """The `residuals`, from what `valued` gives."""
+        ends = np.cumsum([len(one.quoted) for one in self.sets])[:-1]
+        each = map(Misses.residuals, self.sets, jnp.split(values, ends), jnp.split(ok, ends))
+        misses, details = zip(*each, strict=True)
         penalties = self.penalties.residuals(self.coordinates, z)
         return materialize(jnp.concatenate([penalties, *misses])), joined(details)
 

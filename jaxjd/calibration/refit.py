@@ -1,8 +1,6 @@
 """How a fit moves with each quote, from the same evaluations that found it.
 
 At the optimum the cost's gradient G(z, vols) is 0, so dz = -H⁻¹ ∂G/∂vol, where H is the Hessian.
-H is J Jᵀ, which is exact, plus the residuals times the slope of J. That slope is from central
-differences of the exact Jacobian, so no second derivative of the pricer has to compile.
 """
 
 import numpy as np
@@ -13,9 +11,10 @@ from jaxjd._core.pytree import namespace
 from jaxjd._numerics import loops
 from jaxjd.calibration.calibrate import pose
 from jaxjd.calibration.coordinates import flatten
+from jaxjd.calibration.implicit import nearby, solve
 from jaxjd.calibration.objective import Misses, size_of
 from jaxjd.calibration.quotes import Quotes
-from jaxjd.calibration.search import evaluate, inverse_curvature, is_inside, solve
+from jaxjd.calibration.search import evaluate, inverse_curvature, is_inside
 from jaxjd.calibration.settings import Settings, loss_unit
 from jaxjd.calibration.spreads import problem as spreads
 from jaxjd.models.base import Model
@@ -33,14 +32,7 @@ def through_refit(
     problem = pose(model, sets, settings)
     (fit, z, _), objective = solve(problem), problem.objective
     xp, box, step = namespace(z), objective.coordinates, 3 * epsilon() ** (1 / 3)
-    moves = step * np.eye(len(z))
-
-    points = xp.concatenate([z[None], z + moves, z - moves]).clip(box.lower, box.upper)
-    nearby = loops.each(xp, lambda z: evaluate(objective, z), points)
-    jacobian, residuals = nearby.jacobian[0], nearby.residuals[0]
-    up, down = xp.split(nearby.jacobian[1:] @ residuals, 2)
-    bend = (up - down) / xp.subtract(*xp.split(points[1:], 2)).diagonal()[:, None]
-    hessian = jacobian @ jacobian.T + (bend + bend.T) / 2
+    hessian = nearby(objective, z).hessian
     pull = inverse_curvature(hessian, is_inside(objective, z))[0] @ box.slopes(z) @ flatten(slopes)
 
     # A quote's term in G depends on that quote alone, so one shift of all gives every slope.

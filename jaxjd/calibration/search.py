@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxjd._core.alerts import epsilon
 from jaxjd._core.programs.compiling import at_top_level, cached_jit
-from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.pytree import Pytree, is_traced, namespace, static
 from jaxjd._core.types import Floats
 from jaxjd._numerics import least_squares as lsq
@@ -47,14 +46,17 @@ class Optimum(NamedTuple):
 
 
 def solve(problem: Problem) -> Optimum:
-    """The best of the fits from each start."""
+    """The best of the fits from each start. `implicit.solve` adds its derivatives."""
     if not at_top_level() or is_traced(problem):
         return _traced(*problem)
     objective, starts, strategy, judges = problem
+    return _on_host(on_host(objective), np.asarray(starts), strategy, judges)  # type: ignore[arg-type]
+
+
+def on_host(objective: Objective) -> Objective:
+    """With NumPy's arrays, and the very same methods."""
     methods = [one.method for one in objective.sets]
-    bare = objective.priced_by([None] * len(methods))
-    objective, starts = jax.tree.map(np.asarray, (bare, starts))
-    return _on_host(objective.priced_by(methods), starts, strategy, judges)
+    return jax.tree.map(np.asarray, objective.priced_by([None] * len(methods))).priced_by(methods)
 
 
 @np.errstate(all="ignore")  # A fit that failed is told by its NaN.
@@ -73,18 +75,14 @@ def _on_host(
 def _traced(
     objective: Objective, starts: Array, strategy: Strategy, judges: tuple[Method, ...]
 ) -> Optimum:
-    """The search is not differentiated. The optimum gets the derivatives that keep it one."""
-    detached, starts = lax.stop_gradient((objective, starts))
     if len(starts) == 1:
-        best = _descend(detached, starts[0], strategy)
+        best = _descend(objective, starts[0], strategy)
     else:
-        found = jax.vmap(lambda start: _descend(detached, start, strategy))(starts)
+        found = jax.vmap(lambda start: _descend(objective, start, strategy))(starts)
         winner = jnp.argmin(jax.vmap(lambda solution: solution.cost)(found))
         best = jax.tree.map(lambda x: x[winner], found)
-    z = _at_optimum(best.z, is_inside(detached, best.z), objective)
-    details = objective.priced_by(judges).residuals(z)[1]
-    fit = _summary(detached, best, details)
-    return Optimum(fit.unchecked_replace(model=objective.coordinates.decode(z)), z, details.price)
+    details = objective.priced_by(judges).residuals(best.z)[1]
+    return Optimum(_summary(objective, best, details), best.z, details.price)
 
 
 def evaluate(objective: Objective, z: Array) -> Solution:
@@ -199,27 +197,6 @@ def inverse_curvature(matrix: Array, free: Array) -> tuple[Array, Array]:
     else:  # A failed fit has no curvature.
         inverse = xp.linalg.inv(matrix) if ridge > 0 else np.nan * identity
     return xp.where(free[:, None] & free, inverse, 0), ridge
-
-
-@custom_jvp
-def _at_optimum(z: Array, free: Array, objective: Objective) -> Array:
-    """z itself, with the derivatives that keep the cost's gradient zero in the free coordinates."""
-    return z
-
-
-@_at_optimum.defjvp
-def _implicit_derivative(
-    primals: tuple[Array, Array, Objective], tangents: tuple[Array, Array, Objective]
-) -> tuple[Array, Array]:
-    (z, free, objective), (_, _, change) = primals, tangents
-    z = _at_optimum(z, free, objective)
-
-    def gradient(z: Array, objective: Objective) -> Array:
-        return lsq.linearise(objective.residuals, z).gradient
-
-    inverse, _ = inverse_curvature(jax.jacfwd(gradient)(z, objective), free)
-    _, push = jax.jvp(lambda objective: gradient(z, objective), (objective,), (change,))
-    return z, -inverse @ jnp.where(free, push, 0)
 
 
 def _with_optax(objective: Objective, start: Array, strategy: Strategy) -> Solution:

@@ -109,7 +109,9 @@ def _forward(
 def _unless_nan(found: Differentiated) -> Differentiated:
     """A price that is NaN has no Greeks."""
     is_nan = jnp.isnan(found.valuation.price)
-    marked = jax.tree.map(lambda x: jnp.where(is_nan.T, jnp.nan, x.T).T, found._replace(valuation=None))
+    marked = jax.tree.map(
+        lambda x: jnp.where(is_nan.T, jnp.nan, x.T).T, found._replace(valuation=None)
+    )
     return marked._replace(valuation=found.valuation)
 
 
@@ -145,7 +147,9 @@ def _reverse(model: Model, contract: Contract, market: Market, method: Method) -
         def of_others(model: Model, shifts: _Shifts) -> tuple[Array, Valuation]:
             return shifts._replace(spot=spot).price(model, contract, market, method)
 
-        value, pull, result = jax.vjp(of_others, model, _Shifts(None, zero, zero, zero), has_aux=True)
+        value, pull, result = jax.vjp(
+            of_others, model, _Shifts(None, zero, zero, zero), has_aux=True
+        )
         return value, lax.stop_gradient((pull, result))
 
     def delta(spot: Array) -> tuple[Array, Any]:
@@ -172,7 +176,9 @@ def total_slopes(
 def _total_slopes(
     model: Model, contract: Contract, market: Market, method: Method, quantity: Array
 ) -> Model:
-    return jax.grad(lambda model: quantity @ valuation(model, contract, market, method).price)(model)
+    return jax.grad(lambda model: quantity @ valuation(model, contract, market, method).price)(
+        model
+    )
 
 
 @cached_jit
