@@ -21,8 +21,6 @@ from jaxjd._numerics.linear_maps import Arrays, linear_map, of_some
 in_reverse = jax.make_user_context(False)
 """`with in_reverse(True)`. Unlike a plain flag, it keeps the two traces apart in JAX's caches."""
 
-_SLOTS = 64  # States kept. Up to 2,000 steps are then run once more on the way back, at most.
-
 
 def loop(
     lower: Array | int,
@@ -30,10 +28,12 @@ def loop(
     step: Callable[[Array, Tree], Tree],
     state: Tree,
     only_adds: bool = False,
+    slots: int = 64,
 ) -> Tree:
-    """`lax.fori_loop`. Its adjoint keeps a fixed number of states, and works the others out again.
+    """`lax.fori_loop`. Its adjoint keeps so many `slots` of states, and works the others out again.
 
-    If a step `only_adds` to the state or overwrites part of it, none need be kept.
+    Up to about slots² / 2 steps, that costs one more pass. If a step `only_adds` to the state or
+    overwrites part of it, none need be kept.
     """
     if not in_reverse.value:
         return lax.fori_loop(lower, upper, step, state)
@@ -45,7 +45,7 @@ def loop(
 
     count = _strong(jnp.maximum(upper - lower, 0))
     closed = _Closed.of(flat, count, *first)
-    run = _reversible(closed.function, len(closed.values), only_adds)
+    run = _reversible(closed.function, len(closed.values), 0 if only_adds else slots)
     return jax.tree.unflatten(tree, run(count, *closed.values, *first))
 
 
@@ -156,9 +156,9 @@ class _Tape(NamedTuple):
     due: Array
 
     @classmethod
-    def of(cls, state: Arrays, zero: Array) -> "_Tape":
-        states = [_written(lax.empty((_SLOTS, *x.shape), x.dtype), x, zero) for x in state]
-        return cls(states, jnp.full(_SLOTS, zero), zero, zero)
+    def of(cls, state: Arrays, slots: int, zero: Array) -> "_Tape":
+        states = [_written(jnp.zeros((slots, *x.shape), x.dtype), x, zero) for x in state]
+        return cls(states, jnp.full(slots, zero), zero, zero)
 
     @property
     def turn(self) -> Array:
@@ -172,7 +172,7 @@ class _Tape(NamedTuple):
 
     def advanced(self, state: Arrays, end: Array) -> "_Tape":
         """With the state of the next turn, on the way to the last one before `end`."""
-        is_kept, left, free = self.turn == self.due, end - self.turn, _SLOTS - 1 - self.top
+        is_kept, left, free = self.turn == self.due, end - self.turn, len(self.turns) - 1 - self.top
         stride = jnp.where(left <= free, 1, jnp.maximum(2 * left // jnp.maximum(free, 1), 2))
         top = self.top + is_kept
         return _Tape(
@@ -184,7 +184,10 @@ class _Tape(NamedTuple):
 
     def back_to(self, end: Array) -> "_Tape":
         """Without the turns from `end` on."""
-        top = jnp.sum((self.turns < end) & (np.arange(_SLOTS) <= self.top), dtype=end.dtype) - 1
+        top = (
+            jnp.sum((self.turns < end) & (np.arange(len(self.turns)) <= self.top), dtype=end.dtype)
+            - 1
+        )
         return self._replace(top=top, due=jnp.where(top < self.top, self.turns[top], self.due))
 
 
@@ -192,7 +195,7 @@ def _written(stack: Array, value: Array, slot: Array) -> Array:
     return lax.dynamic_update_index_in_dim(stack, value, slot, 0)
 
 
-def _reversible(step: Callable[..., Any], constants: int, only_adds: bool) -> Callable[..., Arrays]:
+def _reversible(step: Callable[..., Any], constants: int, slots: int) -> Callable[..., Arrays]:
     """The loop of `step(*constants, turn, *state)`, as a function of a count, those and a first state."""
 
     def run(count: Array, *args: Array) -> list[Array]:
@@ -203,12 +206,14 @@ def _reversible(step: Callable[..., Any], constants: int, only_adds: bool) -> Ca
         def advance(n: Array, tape: _Tape) -> _Tape:
             return tape.advanced(step(*args[:constants], n, *tape.state), count + 1)
 
-        tape = lax.fori_loop(0 * count, count, advance, _Tape.of(args[constants:], 0 * count))
+        tape = lax.fori_loop(
+            0 * count, count, advance, _Tape.of(args[constants:], slots, 0 * count)
+        )
         return tape.state, tape.back_to(count)
 
     def rule(operands: Arrays, changes: Sequence[Any]) -> tuple[Any, Any]:
         (count, *args), moving = operands, moving_in(changes[1:])
-        last, tape = (run(*operands), None) if only_adds else recorded(*operands)
+        last, tape = recorded(*operands) if slots else (run(*operands), None)
         real = [n for n, x in enumerate(last) if jnp.issubdtype(x.dtype, jnp.inexact)]
         known, tree = jax.tree.flatten((count, args, tape))
 

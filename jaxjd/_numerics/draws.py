@@ -1,16 +1,26 @@
-"""Vectorised draws for many paths. JAX's own Poisson and gamma samplers loop over paths on a CPU."""
+"""Vectorised draws for many paths. JAX's own Poisson and gamma samplers loop over paths on a CPU.
+
+A draw that comes from a rejection or a choice of roots has the derivative that holds its quantile fixed
+(Figurnov, Mohamed and Mnih 2018).
+"""
 
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 from jax.scipy.special import gammaln
 
 from jaxjd._core.alerts import epsilon, in_float32
+from jaxjd._core.promotion import custom_jvp
+from jaxjd._core.types import Tree
 from jaxjd._numerics import elementary, normal
 from jaxjd._numerics.fusion import materialize
+from jaxjd._numerics.zeros import relative_change
+
+_LEAST = 1e-12  # A gamma variable of a smaller shape is 0 in all but name.
 
 
 def uniform(key: Array, size: int) -> Array:
@@ -60,20 +70,37 @@ def poisson(key: Array, mean: Array, size: int) -> Array:
     ]
 
 
-def compound(key: Array, count: Array, draw: Callable[[Array], Array]) -> Array:
-    """The sum of `count` draws for each path, which carries no derivative."""
+def compound(key: Array, count: Array, draw: Callable[[Array], Tree]) -> Tree:
+    """The sum of `count` draws for each path. `draw` must carry no derivative."""
 
-    def add(n: Array, total: Array) -> Array:
-        return total + jnp.where(n < count, lax.stop_gradient(draw(random.fold_in(key, n + 1))), 0)
+    def add(n: Array, totals: Tree) -> Tree:
+        drawn = draw(random.fold_in(key, n + 1))
+        return jax.tree.map(lambda total, x: total + jnp.where(n < count, x, 0), totals, drawn)
 
-    return lax.fori_loop(0, count.max().astype(int), add, jnp.zeros(len(count)))
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, key))
+    return lax.fori_loop(0, count.max().astype(int), add, nothing)
 
 
 def gamma(key: Array, shape: Array, size: int) -> Array:
     """Of scale 1 and any shape, from one of shape + 1."""
-    shape = lax.stop_gradient(shape)
-    larger = _by_rejection(key, shape + 2 / 3, size, lambda key: jnp.log(uniform(key, size)))
-    return larger * uniform(random.fold_in(key, 0), size) ** (1 / shape)
+    d = lax.stop_gradient(shape) + 2 / 3
+    larger = _by_rejection(key, d, size, lambda key: jnp.log(uniform(key, size)))
+    power = jnp.log(uniform(random.fold_in(key, 0), size)) / jnp.where(shape > _LEAST, shape, 1)
+    return _of_shape(larger, shape + 1) * jnp.where(shape > _LEAST, jnp.exp(power), 0 * shape)
+
+
+@custom_jvp
+def _of_shape(drawn: Array, shape: Array) -> Array:
+    return drawn
+
+
+@_of_shape.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The exact slope is a series, which is long for a large shape. There the proposal's is as good."""
+    drawn, shape = jnp.broadcast_arrays(*lax.stop_gradient(primals))
+    is_small, ratio = shape < 30, jnp.cbrt(drawn / (shape - 1 / 3))
+    exact = lax.random_gamma_grad(jnp.where(is_small, shape, 1), jnp.where(is_small, drawn, 1))
+    return primals[0], jnp.where(is_small, exact, ratio**2 * (3 - ratio) / 2) * tangents[1]
 
 
 def large_gamma(key: Array, shape: Array, size: int) -> Array:
@@ -100,9 +127,12 @@ def _by_rejection(key: Array, d: Array, size: int, log_uniform: Callable[[Array]
 
 def inverse_gaussian(key: Array, mean: Array, variance: Array, size: int) -> Array:
     """By Michael, Schucany and Haas's (1976) two roots."""
-    first, second = random.split(key)
-    y = normals(first, (size,)) ** 2 * variance / (2 * mean**2)
-    ratio = 1 + y + jnp.sqrt(y * (y + 2))
-    return jnp.where(
-        mean > 0, mean * jnp.where(uniform(second, size) * (1 + ratio) <= 1, ratio, 1 / ratio), 0
-    )
+    (first, second), is_live = random.split(key), mean > 0
+    shape = lax.stop_gradient(jnp.where(is_live, mean / variance * mean, 1))
+    y = normals(first, (size,)) ** 2 / (2 * shape)
+    ratio = 1 + y + jnp.sqrt(y) * jnp.sqrt(y + 2)
+    w = jnp.where(uniform(second, size) * (1 + ratio) <= 1, ratio, 1 / ratio)
+    # The slope of log w in the log of the shape, from the distribution function.
+    slope = 1 - 2 * jnp.sqrt(shape * w) * normal.mills(jnp.sqrt(shape / w) * (1 + w))
+    moved = relative_change(mean, 2 * slope) - relative_change(variance, slope)
+    return jnp.where(is_live, mean * w * (1 + moved), 0)

@@ -104,3 +104,8 @@ def arctan2(y: Array, x: Array) -> Array:
     angle = jnp.where(large == 0, 0.0, centre + t * polynomial(_ARCTANH, -t * t))
     angle = jnp.where(abs(y) > abs(x), math.pi / 2 - angle, angle)
     return jnp.copysign(jnp.where(x < 0, math.pi - angle, angle), y)
+
+
+def root(x: Array) -> Array:
+    """√x, with a slope of 0 at 0. An infinite one would turn a whole gradient into NaN."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

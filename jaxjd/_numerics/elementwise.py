@@ -248,7 +248,8 @@ def _with_jacobian(
                 jnp.broadcast_to(part, leaf.shape).astype(leaf.dtype)
                 for part, leaf in zip(direction, primals, strict=True)
             ]
-            return jax.jvp(of_some(function, leaves, moving), primals, tangents, has_aux=True)
+            with in_reverse(False):
+                return jax.jvp(of_some(function, leaves, moving), primals, tangents, has_aux=True)
 
         columns = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
         basis = [c.reshape(len(c), *shape) for c, shape in zip(columns, shapes, strict=True)]

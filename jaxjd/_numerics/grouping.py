@@ -97,7 +97,7 @@ def by_key(
     if whole_rows and width > 1 and key.size > _FEW_KEYS and merge:
         results = _merged_rows(function, key.ravel(), rows, min(key.size, whole_rows))
     elif whole_rows and (width > 1 or size == 1):
-        results = _each_new_row(function, key.ravel(), rows)
+        results = each_new_row(function, key.ravel(), rows)
     elif not whole_rows and size <= _DIRECT_SIZE and (width > 1 or size <= _TILE_ROWS):
         results = jax.vmap(function)(key.ravel(), rows)
     else:
@@ -124,7 +124,7 @@ def in_blocks(function: Callable[..., Tree], size: int, *columns: Array) -> Tree
     return jax.tree.map(lambda x: x.ravel()[:count], lax.map(lambda x: function(*x), blocks))
 
 
-def _each_new_row(function: RowFunction, keys: Array, rows: Tree) -> Tree:
+def each_new_row(function: RowFunction, keys: Array, rows: Tree) -> Tree:
     """Takes one row at a time. One that repeats the last, as padding does, costs nothing."""
     function = jax.jit(function)  # So that it is traced once, for its shapes and for its use.
     table = lax.stop_gradient(jnp.column_stack([keys, *jax.tree.leaves(rows)]))

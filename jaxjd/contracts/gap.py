@@ -68,13 +68,20 @@ class Gap(Contract):
 
     def remember(self, memory: Memory, step: Step) -> Memory:
         paid, opening, alive = memory
-        if self.periods is None:
-            closes, gross, discount = jnp.asarray(True), step.jump, step.midway_discount
-        else:
-            closes, gross, discount = step.on_date, step.price / opening, step.discount
+        closes, gross, discount = self.seen(opening, step)
         hit = closes & alive & (gross <= self.trigger)
-        amount = jnp.maximum(self.strike - jnp.maximum(step.spot * gross, self.floor), 0)
-        return paid + hit * amount * discount, jnp.where(closes, step.price, opening), alive & ~hit
+        paid += hit * self.amount(step.spot, gross) * discount
+        return paid, jnp.where(closes, step.price, opening), alive & ~hit
+
+    def seen(self, opening: Array, step: Step) -> tuple[Array, Array, Array]:
+        """Whether a step ends a period, that period's gross return, and today's value of 1 paid for it."""
+        if self.periods is None:
+            return jnp.asarray(True), step.jump, step.midway_discount
+        return step.on_date, step.price / opening, step.discount
+
+    def amount(self, spot: Array, gross: Array) -> Array:
+        """What a gap with that gross return pays."""
+        return jnp.maximum(self.strike - jnp.maximum(spot * gross, self.floor), 0)
 
     def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
         return memory[0]

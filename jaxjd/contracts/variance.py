@@ -179,7 +179,7 @@ class VixOption(OnIndex):
         3.91
     """
 
-    continuous_in: ClassVar[tuple[str, ...]] = ("strike",)
+    continuous_in: ClassVar[tuple[str, ...]] = ("path", "strike")
 
     strike: Numbers = strike_field()
     maturity: Numbers = maturity_field()

@@ -25,7 +25,7 @@ from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 
 
-class _Shifts(NamedTuple):
+class Shifts(NamedTuple):
     """Each price depends only on its own spot, rates and maturity. So one shift of all of them at once
     gives every option's own derivative. A shift that is None is left out, and costs the engine nothing.
     """
@@ -37,9 +37,9 @@ class _Shifts(NamedTuple):
     variance: Any = None
     """The log of a factor on all the model's."""
 
-    def price(
-        self, model: Model, contract: Contract, market: Market, method: Method
-    ) -> tuple[Array, Valuation]:
+    def applied(
+        self, model: Model, contract: Contract, market: Market
+    ) -> tuple[Model, Contract, Market]:
         if contract.unrecorded:  # The path so far stays put when the spot moves.
             contract = contract.at_spot(market.spot)
         if self.years is not None:
@@ -50,7 +50,12 @@ class _Shifts(NamedTuple):
             market = market.unchecked_replace(spot=market.spot + self.spot)
         if self.variance is not None:
             model = model.scaled(jnp.exp(self.variance))
-        result = valuation(model, contract, market, method)
+        return model, contract, market
+
+    def price(
+        self, model: Model, contract: Contract, market: Market, method: Method
+    ) -> tuple[Array, Valuation]:
+        result = valuation(*self.applied(model, contract, market), method)
         return result.price, result
 
 
@@ -86,11 +91,11 @@ def _forward(
 ) -> Differentiated:
     zero = jnp.zeros(())
 
-    def first_order(shifts: Array) -> tuple[_Shifts, Any]:
-        def price(free: Model | None, shifts: _Shifts) -> tuple[Array, Valuation]:
+    def first_order(shifts: Array) -> tuple[Shifts, Any]:
+        def price(free: Model | None, shifts: Shifts) -> tuple[Array, Valuation]:
             return shifts.price(free or model, contract, market, method)
 
-        inputs = model if wanted.parameters else None, _Shifts(shifts[0], *[zero] * 3, *shifts[1:])
+        inputs = model if wanted.parameters else None, Shifts(shifts[0], *[zero] * 3, *shifts[1:])
         (by_model, slopes), result = jax.jacfwd(price, (0, 1), has_aux=True)(*inputs)
         return slopes, (by_model, slopes, result)
 
@@ -144,11 +149,11 @@ def _reverse(model: Model, contract: Contract, market: Market, method: Method) -
     zero, one = jnp.zeros(()), jnp.ones(())
 
     def price(spot: Array) -> tuple[Array, Any]:
-        def of_others(model: Model, shifts: _Shifts) -> tuple[Array, Valuation]:
+        def of_others(model: Model, shifts: Shifts) -> tuple[Array, Valuation]:
             return shifts._replace(spot=spot).price(model, contract, market, method)
 
         value, pull, result = jax.vjp(
-            of_others, model, _Shifts(None, zero, zero, zero), has_aux=True
+            of_others, model, Shifts(None, zero, zero, zero), has_aux=True
         )
         return value, lax.stop_gradient((pull, result))
 
@@ -187,7 +192,7 @@ def variance_slopes(model: Model, contract: Contract, market: Market, method: Me
 
     def price(shifts: Array) -> Array:
         u, spot, years = shifts
-        return _Shifts(spot, years, variance=u).price(model, contract, market, method)[0]
+        return Shifts(spot, years, variance=u).price(model, contract, market, method)[0]
 
     def mixed(one: Array, other: Array) -> tuple[Array, Array, Array]:
         along = lambda shifts: jax.jvp(price, (shifts,), (one,))  # noqa: E731

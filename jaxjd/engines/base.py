@@ -121,6 +121,10 @@ class Method(Record):
         """
         return None
 
+    def takes_differences(self, model: Model, contract: Contract) -> bool:
+        """Whether its first derivatives are differences of prices."""
+        return False
+
     def most_forward(self, model: Model) -> int:
         """In up to so many numbers, forward mode gives one price's slopes sooner, with its compiling."""
         return MOST_FORWARD

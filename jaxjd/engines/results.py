@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxjd._core.pytree import Pytree, namespace
+from jaxjd._core.pytree import Pytree, namespace, static
 
 
 class Valuation(Pytree):
@@ -62,6 +62,9 @@ class Greeks(Pytree):
     """Delta's derivative in the passing of time, per year."""
     error: "Greeks | None" = None
     """Under `MonteCarlo`, the standard error of each of the above."""
+    by_differences: bool = static(False)
+    """Whether `MonteCarlo` had to take the first derivatives from differences of prices, because a
+    user's payoff or sampler does not say where it jumps."""
 
 
 def repeated(greeks: Greeks, replicates: int) -> Greeks:

@@ -80,7 +80,8 @@ class Model(Record):
     only by `ripple`. Other models are probed more densely and priced on two contours."""
 
     pathwise: ClassVar[tuple[str, ...]] = ()
-    """The parameters in which its sampled paths are smooth. A count of jumps, a rejection or a
+    """The parameters in which its sampled paths are smooth, with "time" for a step's length. If it
+    names them all, Monte Carlo differentiates along the paths. A count of jumps, a rejection or a
     switch of scheme moves by steps, which autodiff cannot see."""
     is_brownian: ClassVar[bool] = False
     independent_increments: ClassVar[bool] = False
@@ -244,6 +245,14 @@ class Model(Record):
         return type(self).step is not Model.step
 
     @property
+    def has_smooth_paths(self) -> bool:
+        """Whether autodiff through its `step` is right in every parameter, and in time."""
+        sampler = type(self).__mro__[depth(type(self), "step", "sample", "draw_clock")]
+        if not is_own_class(sampler):
+            return {*declarations(type(self)), "time"} <= {*self.pathwise}
+        return all(part.has_smooth_paths for part in self.children() if isinstance(part, Model))
+
+    @property
     def has_variance_grid(self) -> bool:
         return type(self).variance_pieces is not Model.variance_pieces
 
@@ -317,7 +326,7 @@ class Model(Record):
 
     def split_by_smoothness(self) -> tuple[Self, list[Array]]:
         """The model with derivatives only in the `pathwise` parameters, and its other parameters."""
-        smooth = {name: getattr(self, name) for name in self.pathwise}
+        smooth = {name: getattr(self, name) for name in self.pathwise if name != "time"}
         rough = jax.tree.leaves(self.unchecked_replace(**dict.fromkeys(smooth)))
         return lax.stop_gradient(self).unchecked_replace(**smooth), rough
 

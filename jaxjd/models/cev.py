@@ -3,7 +3,7 @@
 from typing import ClassVar, NoReturn, Self
 
 import jax.numpy as jnp
-from jax import Array, random
+from jax import Array, lax, random
 
 from jaxjd._core.alerts import in_float32
 from jaxjd._core.domains import Between, Positive
@@ -12,7 +12,9 @@ from jaxjd._core.records import parameter
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws
+from jaxjd._numerics.elementary import root
 from jaxjd._numerics.fusion import add_up
+from jaxjd._numerics.zeros import change
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
 from jaxjd.models.steps import Move, State, Tick
@@ -82,13 +84,14 @@ class CEV(Model):
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         """Exact: S^(2b) is a squared Bessel process, for b = 1 - beta, which a gamma draw may absorb."""
         (x,), (first, second, third) = state, random.split(key, 3)
-        b = jnp.maximum(1 - self.beta, 1e-4 if in_float32() else 1e-7)
-        variance = self.local_volatility(tick.forward * jnp.exp(x)) ** 2 * tick.dt
+        b = lax.stop_gradient(jnp.maximum(1 - self.beta, 1e-4 if in_float32() else 1e-7))
+        b, was_alive = b - change(self.beta), x > _ABSORBED
+        price = tick.forward * jnp.exp(jnp.where(was_alive, x, 0))
+        variance = self.local_volatility(price) ** 2 * tick.dt
         spent = 2 * b**2 * variance * draws.gamma(first, 1 / (2 * b), tick.size)
-        one, other = (
-            b * jnp.sqrt(variance) * jnp.stack([tick.normal(second), tick.normal(third, 1)])
-        )
-        alive = (spent < 1) & (x > _ABSORBED)
+        one, other = b * root(variance) * jnp.stack([tick.normal(second), tick.normal(third, 1)])
+        alive = (spent < 1) & was_alive
+        spent = jnp.where(alive, spent, 0)
         growth = 2 * jnp.sqrt(1 - spent) * one + one**2 + other**2 - spent
         end = jnp.where(alive, x + jnp.log1p(growth) / (2 * b), _ABSORBED)
         return (end,), Move(

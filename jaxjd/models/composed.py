@@ -15,6 +15,7 @@ from jaxjd._numerics import riccati
 from jaxjd._numerics.fusion import add_up
 from jaxjd.models.base import Model, Strip, compiled
 from jaxjd.models.exploding import ExplodingModel
+from jaxjd.models.inversion import InvertedLevy
 from jaxjd.models.jump_diffusion import Kou
 from jaxjd.models.levy import LevyModel
 from jaxjd.models.square_root import pace, variance_step
@@ -251,7 +252,8 @@ class TimeChanged(ExplodingModel):
 
     @property
     def has_sampler(self) -> bool:
-        return super().has_sampler and self.base.has_sampler
+        """A table of a period's law cannot serve a time for each path."""
+        return super().has_sampler and self.base.has_sampler and not _has_table(self.base)
 
     def envelope(self, s: Array, maturity: Array) -> Array:
         if not self.regular:
@@ -271,6 +273,10 @@ class TimeChanged(ExplodingModel):
         """NIG on the clock. Start from an instance for any other base."""
         clock = CIR(level.short / level.variance, 3.0, level.long / level.variance, 1.5)
         return [cls(base, clock) for base in NIG.starts(level)]
+
+
+def _has_table(model: Record) -> bool:
+    return isinstance(model, InvertedLevy) or any(map(_has_table, model.children()))
 
 
 class Tilted(LevyModel):

@@ -12,11 +12,11 @@ from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics import bessel
 from jaxjd._numerics import complex_math as cx
 from jaxjd.models.base import FINITE_FORWARD, Strip
-from jaxjd.models.levy import LevyModel
+from jaxjd.models.inversion import InvertedLevy
 from jaxjd.models.summary import SmileSummary
 
 
-class GeneralizedHyperbolic(LevyModel):
+class GeneralizedHyperbolic(InvertedLevy):
     """The Lévy process whose law at one year is generalized hyperbolic (Eberlein and Prause 2002).
 
     exp ψ(s) = (γ(0) / γ(s))^lam K(delta γ(s)) / K(delta γ(0)), with γ(s)² = alpha² - (beta + s)² and

@@ -11,9 +11,10 @@ from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws
+from jaxjd.models import normal_jumps
 from jaxjd.models.base import Strip
 from jaxjd.models.levy import LevyModel
-from jaxjd.models.steps import Move, State, Tick, with_diffusion
+from jaxjd.models.steps import Move, NormalJumps, State, Tick, crowding, with_diffusion
 from jaxjd.models.summary import SmileSummary
 
 Probability = Between(0, 1)
@@ -120,9 +121,9 @@ class Merton(LevyModel):
         return self.intensity * jnp.exp(-(score**2) / 2) / (self.jump_std * jnp.sqrt(2 * jnp.pi))
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
-        count, log_weight = tick.jumps(random.fold_in(key, 1), self.intensity * tick.dt)
-        noise = draws.normals(random.fold_in(key, 2), (tick.size,))
-        jump = count * self.jump_mean + jnp.sqrt(count) * self.jump_std * noise
+        jumps = NormalJumps(self.intensity, self.jump_mean, self.jump_std)
+        keys = random.fold_in(key, 1), random.fold_in(key, 2)
+        jump, _, log_weight = normal_jumps.draw(jumps, tick, *keys)
         return (), with_diffusion(key, tick, self.martingale_drift(), self.sigma, jump, log_weight)
 
     @classmethod
@@ -260,7 +261,8 @@ class HyperExponential(LevyModel):
         for n, rate in enumerate(rates):
             own = random.fold_in(key, n + 1)
             jumps = tick.jumps(random.fold_in(own, 0), expected[n] * tick.dt, len(rates))
-            jump += draws.compound(own, jumps.number, exponential) / rate
+            outward = crowding(tick, expected[n] * tick.dt, jumps.number)
+            jump += (draws.compound(own, jumps.number, exponential) + outward) / rate
             log_weight += jumps.log_weight
         return (), with_diffusion(key, tick, self.martingale_drift(), self.sigma, jump, log_weight)
 

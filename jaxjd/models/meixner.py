@@ -12,11 +12,11 @@ from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics import complex_math as cx
 from jaxjd.models.base import FINITE_FORWARD, Strip
-from jaxjd.models.levy import LevyModel
+from jaxjd.models.inversion import InvertedLevy
 from jaxjd.models.summary import SmileSummary
 
 
-class Meixner(LevyModel):
+class Meixner(InvertedLevy):
     """ψ(s) = 2 delta log(cos(beta / 2) / cos((alpha s + beta) / 2)) (Schoutens 2002).
 
     Args:

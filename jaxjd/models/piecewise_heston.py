@@ -4,11 +4,12 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxjd._core.domains import Between, NonNegative, Positive
 from jaxjd._core.records import parameter
 from jaxjd._core.types import Floats, Numbers
+from jaxjd._numerics.zeros import change
 from jaxjd.models import heston_chain as chain
 from jaxjd.models.base import compiled
 from jaxjd.models.exploding import ExplodingModel
@@ -103,8 +104,34 @@ class PiecewiseHeston(Switching, ExplodingModel):
         return self.transition_is_finite(s, (0 * s,), 0 * maturity, maturity)
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
-        now = jnp.sum(self.times < tick.now + tick.dt / 2)
-        return chain.heston(self._rows()[now]).step(state, key, tick)
+        now, end = jnp.sum(self.times < tick.now + tick.dt / 2), tick.now + tick.dt
+        return chain.heston(self._rows()[now] + self._blending(now, tick.now, end)).step(
+            state, key, tick
+        )
+
+    def _blending(self, now: Array, start: Array, end: Array) -> Array:
+        """0, with the derivatives of the row `now` as other pieces take a share of the step.
+
+        The generator is linear in kappa, kappa theta, xi² and rho xi, so those are what is shared.
+        """
+        kappa, theta, xi, rho = lax.stop_gradient(self._rows()).T
+        own = lax.stop_gradient(self._rows()[now])
+        effects = (
+            kappa - own[0],
+            kappa * (theta - own[1]),
+            (xi**2 - own[2] ** 2) / 2,
+            rho * xi - own[3] * own[2],
+        )
+        over = lambda x, y: x / jnp.where(y == 0, jnp.inf, y)  # noqa: E731
+        in_xi = over(effects[2], own[2])
+        rows = (
+            effects[0],
+            over(effects[1], own[0]),
+            in_xi,
+            over(effects[3] - own[3] * in_xi, own[2]),
+        )
+        spans = jnp.subtract(*(self._stretches(0 * time, time).span for time in (end, start)))
+        return change(spans, over(jnp.stack(rows), lax.stop_gradient(end - start))).sum(1)
 
     def pace(self) -> Floats:
         return pace(self, self.v0)

@@ -16,8 +16,10 @@ from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws
 from jaxjd._numerics.elementary import polynomial
 from jaxjd._numerics.fusion import materialize
+from jaxjd._numerics.zeros import change
 from jaxjd.models import moments
 from jaxjd.models.base import FINITE_FORWARD, Strip, compiled
+from jaxjd.models.inversion import at_same_quantile
 from jaxjd.models.steps import Move, State, Tick, with_diffusion
 from jaxjd.models.summary import SmileSummary
 from jaxjd.models.switching import Switching
@@ -119,6 +121,18 @@ class PiecewiseJumpDiffusion(Switching):
         return moments.variation_exponent(self, z, maturity)
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
+        if tick.least_jumps:
+            return (), self._move(key, tick)
+        # With no weights to carry the derivatives of its counts, the whole move carries them.
+        move, end = lax.stop_gradient(self)._move(key, tick), tick.now + tick.dt
+        added, size = lax.stop_gradient(
+            (self._added(tick.now, end).sum(), abs(self.jump_size).max())
+        )
+        x, reach = move.continuous + move.jump, added + 10 * jnp.sqrt(added) + 4 * size + 1e-6
+        moved = at_same_quantile(lambda s: self._between(s, tick.now, end), x, reach)
+        return (), move._replace(jump=move.jump + change(moved))
+
+    def _move(self, key: Array, tick: Tick) -> Move:
         added = self._added(tick.now, tick.now + tick.dt)
         is_jump = self.jump_size != 0
         size = jnp.where(is_jump, self.jump_size, 1)
@@ -139,8 +153,12 @@ class PiecewiseJumpDiffusion(Switching):
         diffused = jnp.where(is_jump, 0, added).sum()
         growth = diffused / 2 + counts @ jnp.expm1(-STAGES * jnp.log1p(-size / STAGES))
         years = jnp.where(tick.dt > 0, tick.dt, 1)
-        sigma = jnp.sqrt(diffused / years)
-        return (), with_diffusion(key, tick, -growth / years, sigma, jump, log_weight)
+        sigma = jnp.sqrt(diffused / years + 1e-14)
+        move = with_diffusion(key, tick, -growth / years, sigma, jump, log_weight)
+        # A size that leaves 0 skews the diffusion, which is the first term of Cornish and Fisher's series.
+        skew = jnp.where(is_jump, 0, added) @ self.jump_size * (1 + 2 / STAGES) / 6
+        bend = (tick.normal(random.fold_in(key, 0)) ** 2 - 1) / (sigma**2 * years) - 1
+        return move._replace(continuous=move.continuous + change(skew, bend))
 
     def around(self, maturity: np.ndarray) -> Self:
         """Two pieces: the mean of all that has passed, and the one under way."""

@@ -11,6 +11,7 @@ from jaxjd._core.domains import Between, NonNegative
 from jaxjd._core.records import parameter
 from jaxjd._core.types import Numbers
 from jaxjd._numerics import draws, fractional, riccati
+from jaxjd._numerics.elementary import root
 from jaxjd.models.base import compiled
 from jaxjd.models.exploding import ExplodingModel
 from jaxjd.models.steps import Move, State, Tick
@@ -145,7 +146,7 @@ class RoughHeston(ExplodingModel):
         variance = draws.inverse_gaussian(first, mean, mean * noise**2, tick.size)
         shock = (variance - mean) / noise
         push = self.kappa * (self.theta * dt - variance) + self.xi * shock
-        own = jnp.sqrt((1 - self.rho**2) * variance) * tick.normal(second)
+        own = root((1 - self.rho**2) * variance) * tick.normal(second)
         moved = jnp.exp(-spent)[:, None] * jnp.stack(state) + mean_fade[:, None] * push
         return tuple(moved), Move(self.rho * shock + own - variance / 2, variance, 0.0)
 

@@ -11,7 +11,7 @@ from jaxjd._core.records import parameter
 from jaxjd._core.types import Numbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import riccati
-from jaxjd._numerics.elementary import polynomial
+from jaxjd._numerics.elementary import polynomial, root
 from jaxjd.models.base import compiled
 from jaxjd.models.exploding import ExplodingModel
 from jaxjd.models.steps import Move, State, Tick
@@ -79,7 +79,7 @@ class SchobelZhu(ExplodingModel):
         shared = slope * z + bend * z**2 - slope**2 / (2 - 4 * bend) + jnp.log1p(-2 * bend) / 2
         rest = (1 - self.rho**2) * variance
         skew = 2 * self.rho * self.xi * dt * variance
-        return (end,), Move(shared + jnp.sqrt(rest) * own - rest / 2, variance, 0.0, skew)
+        return (end,), Move(shared + root(rest) * own - rest / 2, variance, 0.0, skew)
 
     @classmethod
     def starts(cls, level: SmileSummary) -> list[Self]:

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array, random
 
 from jaxjd._core.alerts import in_float32
+from jaxjd._core.promotion import custom_jvp
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import normal
+from jaxjd._numerics.elementary import root
 from jaxjd._numerics.fusion import materialize
 from jaxjd.models.steps import Move, Tick
 
@@ -35,7 +37,10 @@ class VarianceStep(NamedTuple):
 def variance_step(
     process: Reverting, z: Array, v: Array, dt: Array, rho: Array | float = 0.0
 ) -> VarianceStep:
-    """Matches two moments, from normal draws z. Deviations are kept over xi, so xi = 0 loses nothing."""
+    """Matches two moments, from normal draws z. Deviations are kept over xi, so xi = 0 loses nothing.
+
+    A derivative keeps each path in its branch. Both match the moments, so that is as good a scheme.
+    """
     kappa, theta, xi = process.kappa, process.theta, process.xi
     fading = jnp.exp(-kappa * dt)
     span = jnp.where(kappa > 0, -jnp.expm1(-kappa * dt) / jnp.where(kappa > 0, kappa, 1), dt)
@@ -47,7 +52,7 @@ def variance_step(
 
     # A squared normal, mean (1 + cZ)² / (1 + c²), for a variance well away from 0.
     room = 2 - jnp.minimum(psi, 1.5)
-    c_over_xi = jnp.sqrt(dispersion / (room + jnp.sqrt(2 * room)))
+    c_over_xi = root(dispersion / (room + jnp.sqrt(2 * room)))
     c = xi * c_over_xi
     scale = mean * c_over_xi / (1 + c**2)
     p = loading * scale
@@ -68,9 +73,13 @@ def variance_step(
     return VarianceStep(end, (v + end) * dt / 2, loading * deviation - log_mean)
 
 
+@custom_jvp
 def _log1p(x: Array) -> Array:
     """XLA's own does not vectorise."""
     return cx.log1p(x + 0j).real + jnp.where(x > -1, 0, jnp.nan)
+
+
+_log1p.defjvps(lambda dx, _, x: dx / (1 + x))
 
 
 def heston_step(
@@ -79,8 +88,10 @@ def heston_step(
     """The next variance, and the move of a price whose correlation with it is `rho`."""
     first, second = random.split(key)
     step = variance_step(process, tick.normal(first, 1), v, tick.dt, rho)
-    own = (1 - rho**2) * step.integral
-    move = step.martingale - own / 2 + jnp.sqrt(own) * tick.normal(second)
+    # A variance that starts at 0 has about this integral at least. Nearer 0 its root's slope is wild.
+    least = process.kappa * process.theta * tick.dt**2 / 6
+    own = (1 - rho**2) * jnp.maximum(step.integral, least)
+    move = step.martingale - own / 2 + root(own) * tick.normal(second)
     return step.end, Move(move, step.integral, 0.0, rho * process.xi * tick.dt * step.integral)
 
 

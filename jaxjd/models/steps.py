@@ -3,11 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, random
+from jax import Array, lax, random
 from jaxtyping import Float
 
 from jaxjd._core.types import Floats
 from jaxjd._numerics import draws
+from jaxjd._numerics.elementary import root
+from jaxjd._numerics.zeros import relative_change, unknown_unless
+
+_TINY = 1e-100  # Jumps that are expected, so that a rate of 0 keeps its slope.
 
 State = tuple[Array, ...]
 """What a model remembers besides the price: its variances and clock rates."""
@@ -72,14 +76,16 @@ class Tick(NamedTuple):
         """A Poisson number of one of a model's `kinds` of jump.
 
         Too few paths would draw a rare one for their spread to show its part in the price. So it is
-        drawn more often, and the ratio of the two likelihoods weighs each path.
+        drawn more often, and the ratio of the two likelihoods weighs each path. That weight also
+        carries the derivative in `expected`, which a count cannot.
         """
         if not self.least_jumps:
             return Jumps(draws.poisson(key, expected, self.size), 0.0)
-        drawn = jnp.maximum(expected, self.least_jumps / kinds * self.dt / self.horizon)
+        least = self.least_jumps / kinds * self.dt / self.horizon
+        drawn = lax.stop_gradient(jnp.maximum(expected, least))
         number = draws.poisson(key, drawn, self.size)
-        ratio = jnp.where(drawn > expected, expected / drawn, 1)
-        return Jumps(number, jnp.where(number > 0, number * jnp.log(ratio), 0) + drawn - expected)
+        ratio = (expected + _TINY) / (drawn + _TINY)
+        return Jumps(number, number * jnp.log(ratio) + drawn - expected)
 
     def normal(self, key: Array, which: int = 0) -> Array:
         """A standard normal for each path: that one of `normals` if it is given, and else a new draw."""
@@ -118,5 +124,18 @@ class Move(NamedTuple):
 def with_diffusion(
     key: Array, tick: Tick, drift: Array, sigma: Array, jump: Floats, log_weight: Floats = 0.0
 ) -> Move:
-    continuous = drift * tick.dt + sigma * jnp.sqrt(tick.dt) * tick.normal(random.fold_in(key, 0))
+    continuous = drift * tick.dt + sigma * root(tick.dt) * tick.normal(random.fold_in(key, 0))
     return Move(continuous, sigma**2 * tick.dt, jump, log_weight=log_weight)
+
+
+def crowding(tick: Tick, expected: Array, speed: Floats, is_seen: Array | bool = True) -> Array:
+    """0, to add to the jumps where no weights carry the derivative in `expected`.
+
+    More jumps then come from moving each one outward, at a `speed` in log `expected`: the share of
+    them that lie beyond it, over their density there. New ones enter at a size of 0, so no path
+    jumps. That cannot be done with no jumps to move, or where too few small ones are seen.
+    """
+    if tick.least_jumps:
+        return jnp.zeros(jnp.shape(speed))
+    is_known = (is_seen & (expected > 0)) | (tick.dt == 0)
+    return relative_change(expected, speed) + unknown_unless(is_known, expected)

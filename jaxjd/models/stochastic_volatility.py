@@ -14,7 +14,8 @@ from jaxjd._core.domains import Between, NonNegative, Real
 from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Floats, Numbers
 from jaxjd._numerics import complex_math as cx
-from jaxjd._numerics import draws, riccati
+from jaxjd._numerics import riccati
+from jaxjd.models import normal_jumps
 from jaxjd.models.base import Model, compiled
 from jaxjd.models.exploding import ExplodingModel
 from jaxjd.models.jump_diffusion import (
@@ -216,13 +217,15 @@ class SVSJ(JumpingVariance):
 
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         first, second = random.split(random.split(key)[1])
-        rate = self.intensity * tick.dt
-        count, log_weight = tick.jumps(random.fold_in(first, 0), rate)
-        lift = self.var_jump_mean * draws.compound(
-            first, count, lambda key: draws.exponentials(key, (tick.size,))
+        jumps, rate = (
+            NormalJumps(self.intensity, self.jump_mean, self.jump_std),
+            self.intensity * tick.dt,
         )
-        noise = jnp.sqrt(count) * self.jump_std * draws.normals(second, (tick.size,))
-        jump = count * self.jump_mean + self.jump_coupling * lift + noise
+        own, paired, log_weight = normal_jumps.draw(
+            jumps, tick, random.fold_in(first, 0), second, first
+        )
+        lift = self.var_jump_mean * paired
+        jump = own + self.jump_coupling * lift
         (v,), move = super().step((state[0] + tick.jumps_first * lift,), key, tick)
         return (v + ~tick.jumps_first * lift,), move.plus(
             Move(-rate * self.mean_relative_jump, 0.0, jump, log_weight=log_weight)

@@ -13,6 +13,7 @@ from jaxjd._core.records import Rule, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd._numerics import bessel, draws
 from jaxjd._numerics import complex_math as cx
+from jaxjd._numerics.elementary import root
 from jaxjd.models.base import FINITE_FORWARD, Strip
 from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.levy import LevyModel
@@ -72,14 +73,16 @@ class SubordinatedBrownian(LevyModel):
         """Over a short horizon the clock seldom moves far. So some paths draw it for a longer time."""
         if not tick.least_jumps:
             return self.draw_clock(key, tick.dt, tick.size), 0.0
-        extra = jnp.maximum(_LONG_ENOUGH * self.nu - tick.horizon, 0)
-        chance = jnp.minimum(tick.least_jumps * tick.dt / tick.horizon, 0.5)
+        extra = lax.stop_gradient(jnp.maximum(_LONG_ENOUGH * self.nu - tick.horizon, 0))
+        chance = lax.stop_gradient(jnp.minimum(tick.least_jumps * tick.dt / tick.horizon, 0.5))
 
         def mixed() -> tuple[Array, Array]:
             is_longer = draws.uniform(random.fold_in(key, 2**30), tick.size) < chance
             clock = self.draw_clock(key, tick.dt + is_longer * extra, tick.size)
-            ratio = jnp.exp(self._clock_log_ratio(clock, tick.dt, tick.dt + extra))
-            return clock, jnp.where(chance > 0, -jnp.log1p(chance * (ratio - 1)), 0)
+            has_run = (clock > 1e-300) & (tick.dt > 1e-30)
+            run, dt = jnp.where(has_run, clock, 1), jnp.where(has_run, tick.dt, 1)
+            log_ratio = jnp.minimum(self._clock_log_ratio(run, dt, dt + extra), 300)
+            return clock, -jnp.log1p(chance * (has_run * jnp.exp(log_ratio) - 1))
 
         return lax.cond(
             extra > 0,
@@ -88,8 +91,7 @@ class SubordinatedBrownian(LevyModel):
         )
 
     def _on_clock(self, clock: Array, noise: Array) -> Array:
-        clock = lax.stop_gradient(clock)
-        return self.theta * clock + self.sigma * jnp.sqrt(clock) * noise
+        return self.theta * clock + self.sigma * root(clock) * noise
 
     @classmethod
     def starts(cls, level: SmileSummary) -> list[Self]:

@@ -12,6 +12,7 @@ from jaxjd._core.domains import Above, Below, NonNegative, Positive
 from jaxjd._core.records import parameter
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics import complex_math as cx
+from jaxjd._numerics.elementary import root
 from jaxjd.models.base import Strip
 from jaxjd.models.levy import LevyModel
 from jaxjd.models.steps import Move, State, Tick, with_diffusion
@@ -63,7 +64,7 @@ class TemperedStable(LevyModel):
         )
         jump, variance, compensator, log_weight = jax.tree.map(jnp.add, up, down)
         drift = -compensator - variance / 2
-        return (), with_diffusion(key, tick, drift, jnp.sqrt(variance), jump, log_weight)
+        return (), with_diffusion(key, tick, drift, root(variance), jump, log_weight)
 
     @classmethod
     def starts(cls, level: SmileSummary) -> list[Self]:

@@ -15,7 +15,7 @@ from jaxjd.contracts.book import Book, is_share
 from jaxjd.engines import autodiff
 from jaxjd.engines.base import Method
 from jaxjd.engines.results import Greeks, repeated, standard_error
-from jaxjd.engines.table import choose_method
+from jaxjd.engines.table import choose_method, for_position
 from jaxjd.engines.valuation import report
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
@@ -57,7 +57,19 @@ def greeks(
     else:
         refuse_by_position(by_position)
         found = _of_options(model, contract, market, method, wanted)
-    return on_device(_with_errors(found) if wanted.replicates else found)
+    if not wanted.replicates:
+        return on_device(found)
+    flag = _takes_differences(model, contract, market, method)
+    return on_device(_with_errors(found.unchecked_replace(by_differences=flag)))
+
+
+def _takes_differences(
+    model: Model, contract: Contract | Book, market: Market, method: Any
+) -> bool:
+    if not isinstance(contract, Book):
+        return method.takes_differences(model, contract)
+    sampled = (x for x in contract.contracts if for_position(model, x, market, method))
+    return any(method.takes_differences(model, options) for options in sampled)
 
 
 class _Wanted(NamedTuple):

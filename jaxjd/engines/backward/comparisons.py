@@ -71,6 +71,8 @@ class Declared:
     on_date: OnDate
     hides_a_step: bool = False
     """Whether some call so far has taken a step that could not be shown."""
+    compares: bool = False
+    """Whether one has made a plain comparison."""
 
     def __call__(self, date: Date, held: Values) -> Values:
         def marked(price: Array, varying: Values) -> Values:
@@ -116,7 +118,7 @@ class Declared:
         if name == "jit" and callee not in _CONTINUOUS:
             return self._run(step.params["jaxpr"], inputs, date)
         if name in _COMPARISONS:
-            sign, on_tie = _COMPARISONS[name]
+            (sign, on_tie), self.compares = _COMPARISONS[name], True
             one, other = inputs[::sign]
             if (found := _exceeds(one, other, on_tie, date)) is not None:
                 return [_Value(found)]

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxjd._numerics import adjoint, elementary, linear
 from jaxjd._numerics import complex_math as cx
-from jaxjd._numerics import elementary, linear
 from jaxjd._numerics.fusion import materialize
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.market.market import log_growth
@@ -57,8 +57,12 @@ def _chosen_up_to(dates: Array, count: Array) -> Array:
 
 
 def _growth(inputs: Inputs, n: Array) -> Array:
-    """The forward to date n over the spot. One option's rates serve the whole row."""
-    return jnp.exp(jnp.ravel(log_growth(inputs.market, inputs.schedule.time(n)))[0])
+    """The forward to date n over the spot. One option's rates serve the whole row.
+
+    Any factor makes a sound control, so it has no derivative.
+    """
+    market, time = lax.stop_gradient((inputs.market, inputs.schedule.time(n)))
+    return jnp.exp(jnp.ravel(log_growth(market, time))[0])
 
 
 class _OnDates(NamedTuple):
@@ -86,19 +90,18 @@ class Controls(NamedTuple):
     def of(cls, inputs: Inputs, spread: Array) -> "Controls":
         (model, contract, _), frequency = inputs, np.pi / (_HALF_PERIOD * spread)
         s = jnp.append(1j * frequency * np.arange(1, _LAST_WAVES + 1), 0.5)
-        has_dates = contract.schedule() is not None and model.has_transition
         return cls(
             frequency,
             model.has_moment(jnp.asarray(2.0), contract.maturity),
             cx.exp(model.log_mgf(s, contract.maturity)),
-            _on_dates(inputs, frequency / _MEAN_SPREAD) if has_dates else None,
+            _on_dates(inputs, frequency / _MEAN_SPREAD) if _has_mean(inputs) else None,
         )
 
-    @property
-    def size(self) -> int:
+    @staticmethod
+    def size(inputs: Inputs) -> int:
         """How many there are: a cosine and a sine of each wave, and two that are no waves."""
         of_mean = 2 + 2 * (_MEAN_WAVES + _EXCESS_WAVES)
-        return 2 + 2 * _LAST_WAVES + (of_mean if self.on_dates else 0)
+        return 2 + 2 * _LAST_WAVES + (of_mean if _has_mean(inputs) else 0)
 
     def values(self, paths: Summary, gather: Callable[[Array], Array] = lambda x: x) -> Array:
         """With a row for each control. `gather` may sum over the paths, so that no row need be stored."""
@@ -117,6 +120,10 @@ class Controls(NamedTuple):
                 _waves(angle, excess, tame * known.excess[1:], gather),
             ]
         return jnp.concatenate([gather(jnp.stack(rows)), *waves])
+
+
+def _has_mean(inputs: Inputs) -> bool:
+    return inputs.contract.schedule() is not None and inputs.model.has_transition
 
 
 def _on_dates(inputs: Inputs, frequency: Array) -> _OnDates:
@@ -139,7 +146,7 @@ def _on_dates(inputs: Inputs, frequency: Array) -> _OnDates:
 
     zero = jnp.zeros(len(of_mean) + (_CHOSEN + 1) * len(with_excess), complex)
     first = zero, (zero,) * len(state), jnp.zeros(slots.shape)
-    total, loadings, weights = lax.fori_loop(0, count, earlier, first)
+    total, loadings, weights = adjoint.loop(0, count, earlier, first)
     means = cx.exp(total + sum(w * v for w, v in zip(loadings, state, strict=True)))
     products = means[len(of_mean) :].reshape(_CHOSEN + 1, -1)
     excess = (weights * (products[:-1] - products[-1])).sum(0)

@@ -1,8 +1,8 @@
 """Derivatives of a Monte Carlo estimate, from estimates at nearby inputs on the same random numbers.
 
-Autodiff along a path misses every jump: in the payoff, in a count of jumps, and in a sampler's choice
-of branch. A difference sees them all, under any sampler. Where nothing jumps, the bump is so small that
-the result is the derivative along the paths. Elsewhere it is sized to keep its bias well under its noise.
+A difference sees every jump and kink. So it gives the second derivatives, and the first too for a user's
+payoff or sampler that does not say where it jumps. Where nothing jumps, the bump is tiny. Elsewhere it is
+sized to keep its bias well under its noise.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxjd._core.packing import Packing
 from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.progress import progress_bar
+from jaxjd._core.pytree import namespace
 from jaxjd._core.records import Record
 from jaxjd._core.types import Floats
 from jaxjd._numerics import loops
@@ -49,6 +50,7 @@ _QUARTIC = np.stack(
     ]
 )
 _SIGNIFICANT = 3.0
+_NARROW = 4  # Options.
 
 
 class Bump(NamedTuple):
@@ -137,6 +139,17 @@ class Differences(NamedTuple):
                 return found.replicates
 
             return loops.each(xp, at, points) - base.replicates
+
+    def changes_in_spot(self, points: Array) -> Array:
+        """The same for points that differ only in the spot. For a few options, one run serves them all."""
+        options, (plan, base, *_) = len(self.inputs.market.spot), self.base
+        if options > _NARROW or not self.inputs.model.has_transform:
+            return self.changes(points)
+        xp, packing = namespace(points), Packing.of(*jax.tree.flatten(self.inputs)[::-1])
+        row = self.inputs.with_options(lambda x: xp.tile(x, len(points)))
+        spots = xp.concatenate([packing.unpack(point).market.spot for point in points])
+        found = estimate(row._replace(market=row.market.unchecked_replace(spot=spots)), plan)
+        return found.replicates.reshape(REPLICATES, -1, options).swapaxes(0, 1) - base.replicates
 
     def first_order(self, bumps: list[Bump]) -> Stencil:
         """A slope for each bump."""

@@ -1,7 +1,9 @@
 """The mean payoff over chunks of paths, on given steps."""
 
+import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +14,15 @@ from jax import Array, lax, random
 from jaxjd._core.devices import on_accelerator
 from jaxjd._core.programs.compiling import at_top_level, cached_jit
 from jaxjd._core.progress import progress_bar
+from jaxjd._core.types import Tree
+from jaxjd._numerics import adjoint
 from jaxjd._numerics.fusion import materialize, pairwise_sum
-from jaxjd.engines.monte_carlo import on_dates
+from jaxjd.engines.monte_carlo import on_dates, smoothing
 from jaxjd.engines.monte_carlo.controls import Controls, Regression, Summary, regression
 from jaxjd.engines.monte_carlo.on_dates import Follower, Policy
 from jaxjd.engines.monte_carlo.paths import Chunk, Inputs, Steps, memory_today
 from jaxjd.engines.monte_carlo.skeleton import CHUNK, CHUNKS_AT_ONCE, REPLICATES, Skeleton
-from jaxjd.engines.monte_carlo.walking import Walk
+from jaxjd.engines.monte_carlo.walking import SLOTS, Walk
 
 # The pilot's paths are this much wider than the true ones, so that the controls fit the tails too.
 _PILOT_WIDTH = 1.3
@@ -39,6 +43,10 @@ class Plan(NamedTuple):
     spread: Array | None
     """About the deviation of the last log price, or None for no control variates."""
 
+    @property
+    def chunks(self) -> Array:
+        return -(-self.points // (CHUNK // REPLICATES))
+
 
 class Estimate(NamedTuple):
     replicates: Array
@@ -47,6 +55,14 @@ class Estimate(NamedTuple):
     """How far a payoff that differs from the mean typically does. For a rare one it is about its size."""
     log_spread: Array
     """Of the last log price. For a normal one it is the standard deviation."""
+    fit: Regression
+
+    @classmethod
+    def blank(cls, inputs: Inputs, has_controls: bool) -> "Estimate":
+        options, size = len(inputs.market.spot), has_controls * Controls.size(inputs)
+        zeros: Any = np.zeros
+        fit = Regression(zeros((size, options)), zeros(options))
+        return cls(zeros((REPLICATES, options)), zeros(options), zeros(()), fit)
 
 
 def widened(replicates: Array, doubt: Array) -> Array:
@@ -58,21 +74,14 @@ def widened(replicates: Array, doubt: Array) -> Array:
     return replicates + signs * np.sqrt(REPLICATES - 1) * doubt
 
 
-class _Lessons(NamedTuple):
+class Lessons(NamedTuple):
     """What is worked out once, for every chunk."""
 
     policy: Policy | None
     controls: Controls | None
 
 
-class _Sums(NamedTuple):
-    """Over the chunks so far."""
-
-    estimate: Estimate
-    fit: Regression
-
-
-class _Paid(NamedTuple):
+class Paid(NamedTuple):
     payoffs: Array
     """Today's value of what each path pays, with a column for each option."""
     summary: Summary
@@ -80,27 +89,35 @@ class _Paid(NamedTuple):
 
 
 def estimate(inputs: Inputs, plan: Plan) -> Estimate:
-    """Chunk -1 is a pilot, with scrambles of its own. It fits the controls, and is not counted.
+    """Chunk -1 is a pilot, with scrambles of its own. It fits the controls, and is not counted."""
+    lessons, has_controls = learn(inputs, plan), plan.spread is not None
+    add = functools.partial(_add_chunks, inputs, plan, lessons)
+    return in_rounds("Paths", add, Estimate.blank(inputs, has_controls), -has_controls, plan.chunks)
 
-    Outside transformations the chunks go in short rounds. Their lengths do not change the sums.
+
+def in_rounds(
+    title: str, add: Callable[[Tree, Any], Tree], sums: Tree, first: int, chunks: Array
+) -> Tree:
+    """`add(sums, span)` for the chunks from `first` on.
+
+    Outside transformations they go in short rounds. Their lengths do not change the sums.
     """
-    lessons, options = _learn(inputs, plan), len(inputs.market.spot)
-    size = lessons.controls.size if lessons.controls else 0
-    empty: Any = np.zeros((REPLICATES, options)), np.zeros(options), np.zeros(())
-    fit: Any = np.zeros((size, options)), np.zeros(options)
-    sums = _Sums(Estimate(*empty), Regression(*fit))
-    done, chunks = -1 if lessons.controls else 0, -(-plan.points // (CHUNK // REPLICATES))
     if not at_top_level():
-        return _add_chunks(inputs, plan, lessons, sums, jnp.array([done, chunks])).estimate
-    with progress_bar("Paths", int(chunks) - done, shown=None) as advance:
-        count = 1
+        return add(sums, jnp.array([first, chunks]))
+    with progress_bar(title, int(chunks) - first, shown=None) as advance:
+        count, done = 1, first
         while count := min(count, int(chunks) - done):
-            began, span = time.perf_counter(), np.array([done, done + count])
-            sums = jax.device_get(_add_chunks(inputs, plan, lessons, sums, span))
+            began = time.perf_counter()
+            sums = jax.device_get(add(sums, np.array([done, done + count])))
             advance(count)
             done += count
             count = math.ceil(count * min(_ROUND / (time.perf_counter() - began), 8))
-    return sums.estimate
+    return sums
+
+
+def chunk_of(inputs: Inputs, plan: Plan, n: Array) -> Chunk:
+    scrambles, noise, _ = _keys(plan)
+    return _chunk(inputs, plan, random.fold_in(scrambles, n < 0), n, random.fold_in(noise, n + 1))
 
 
 def _chunk(inputs: Inputs, plan: Plan, scrambles: Array, chunk: Array, noise: Array) -> Chunk:
@@ -116,26 +133,26 @@ def _keys(plan: Plan) -> Array:
 
 
 @cached_jit
-def _learn(inputs: Inputs, plan: Plan) -> _Lessons:
+def learn(inputs: Inputs, plan: Plan) -> Lessons:
     on_date, policy = on_dates.hook_of(inputs.contract), None
     if on_date and on_dates.has_choice(inputs.contract):
         first, second = random.split(_keys(plan)[2])
         paths = _chunk(inputs, plan, first, jnp.zeros((), int), second)
         policy = on_dates.learn(on_date, paths._replace(least_jumps=0.0))
     known = None if plan.spread is None else materialize(Controls.of(inputs, plan.spread))
-    return _Lessons(policy, known)
+    return Lessons(policy, known)
 
 
 @cached_jit
-def _add_chunks(inputs: Inputs, plan: Plan, lessons: _Lessons, sums: _Sums, span: Any) -> _Sums:
+def _add_chunks(
+    inputs: Inputs, plan: Plan, lessons: Lessons, sums: Estimate, span: Any
+) -> Estimate:
     """The sums with the chunks from `span[0]` up to `span[1]`."""
-    (scrambles, noise, _), known, rows = _keys(plan), lessons.controls, CHUNK // REPLICATES
+    known, rows = lessons.controls, CHUNK // REPLICATES
 
-    def add_chunk(n: Array, sums: _Sums) -> _Sums:
-        keys = random.fold_in(scrambles, n < 0), random.fold_in(noise, n + 1)
-        paths = _chunk(inputs, plan, keys[0], n, keys[1])
-        payoffs, summary, weights = materialize(_paid(paths, lessons.policy))
-        (so_far, fit), shares = sums, weights / weights.sum()
+    def add_chunk(n: Array, so_far: Estimate) -> Estimate:
+        payoffs, summary, weights = materialize(paid(chunk_of(inputs, plan, n), lessons.policy))
+        fit, shares = so_far.fit, weights / weights.sum()
         if known is None:
             fit = fit._replace(intercept=jnp.where(n > 0, fit.intercept, shares @ payoffs))
         gaps = weights[:, None] * abs(payoffs - shares @ payoffs)
@@ -159,18 +176,18 @@ def _add_chunks(inputs: Inputs, plan: Plan, lessons: _Lessons, sums: _Sums, span
             return so_far.replicates, fitted
 
         replicates, fitted = lax.cond(n < 0, pilot, count)
-        return _Sums(Estimate(replicates, surprise, spread), fitted)
+        return Estimate(replicates, surprise, spread, fitted)
 
-    def add_many(state: tuple[Array, _Sums]) -> tuple[Array, _Sums]:
+    def add_many(state: tuple[Array, Estimate]) -> tuple[Array, Estimate]:
         first, sums = state
         # The pilot and the first chunk fit what the others use, so each of those goes alone.
         end = jnp.minimum(jnp.where(first > 0, first + CHUNKS_AT_ONCE, first + 1), span[1])
-        chunks, so_far = first + jnp.arange(CHUNKS_AT_ONCE), sums.estimate.replicates
-        blank = sums._replace(estimate=sums.estimate._replace(replicates=jnp.zeros_like(so_far)))
+        chunks, so_far = first + jnp.arange(CHUNKS_AT_ONCE), sums.replicates
+        blank = sums._replace(replicates=jnp.zeros_like(so_far))
         each = jax.vmap(add_chunk, (0, None))(jnp.minimum(chunks, end - 1), blank)
-        replicates = so_far + jnp.tensordot(1.0 * (chunks < end), each.estimate.replicates, 1)
-        found = Estimate(replicates, each.estimate.surprise.max(0), each.estimate.log_spread[0])
-        return end, _Sums(found, jax.tree.map(lambda x: x[0], each.fit))
+        replicates = so_far + jnp.tensordot(1.0 * (chunks < end), each.replicates, 1)
+        found = jax.tree.map(lambda x: x[0], each)
+        return end, found._replace(replicates=replicates, surprise=each.surprise.max(0))
 
     if on_accelerator():
         return lax.while_loop(lambda state: state[0] < span[1], add_many, (span[0], sums))[1]
@@ -190,36 +207,57 @@ def _spread(x: Array, shares: Array) -> Array:
     return jnp.clip((upper - lower) / _PEAKED, whole / 4, whole)
 
 
-def _paid(paths: Chunk, policy: Policy | None) -> _Paid:
+def paid(
+    paths: Chunk, policy: Policy | None, blur: Array | None = None, spread: Any = None
+) -> Paid:
+    """With a `blur`, the payoff's jumps are smoothed, as in `smoothing.payer_for`."""
     inputs, schedule = paths.inputs, paths.inputs.schedule
     model, contract, market = inputs
-    on_date = on_dates.hook_of(contract)
+    on_date, payer = on_dates.hook_of(contract), contract
     remembers = on_date is None and contract.offers("remember")
+    if blur is not None and on_date is None:
+        payer = smoothing.payer_for(contract, market.spot, spread, blur)  # type: ignore[assignment]
+        paths = paths._replace(payer=payer)
 
-    def period(
-        n: Array, found: tuple[Walk, Follower | None, Summary]
-    ) -> tuple[Walk, Follower | None, Summary]:
-        walk, (_, follower, summary) = paths.through(n, found[0], remembers), found
-        if on_date and follower:
-            later = follower.after(on_date, paths, policy, n, walk)
+    def hook(move: Array) -> Any:
+        """For a date that the paths reached by this move."""
+        assert on_date is not None
+        return (
+            on_date if blur is None else smoothing.blended(on_date, blur * smoothing.bend_of(move))
+        )
+
+    def period(n: Array, last: _Progress) -> _Progress:
+        walk, follower = paths.through(n, last.walk, remembers), last.follower
+        move = None if blur is None or not follower else lax.stop_gradient(walk.x - last.walk.x)
+        if follower:
+            later = follower.after(hook(move), paths, policy, n, walk)
             follower = jax.tree.map(
                 lambda x, y: jnp.where(n < schedule.before_maturity, x, y), later, follower
             )
-        return walk, follower, summary.after(inputs, n, walk.x)
+        return _Progress(walk, follower, last.summary.after(inputs, n, walk.x), move)
 
-    first = paths.begin(() if on_date else memory_today(contract, market.spot))
-    start = (
-        first,
-        on_date and Follower.today(on_date, paths, policy),
-        Summary(*jnp.zeros((4, CHUNK))),
-    )
-    walk, follower, summary = lax.fori_loop(0, paths.steps.periods, period, start)
-    if on_date and follower:
-        return _Paid(follower.settled(on_date, paths, walk), summary, jnp.exp(walk.log_weight))
+    today = functools.partial(memory_today, contract) if payer is contract else payer.first_memory
+    first = paths.begin(() if on_date else today(market.spot))
+    follower = Follower.today(on_date, paths, policy) if on_date else None
+    move = None if blur is None or not follower else first.x
+    start = _Progress(first, follower, Summary(*jnp.zeros((4, paths.size))), move)
+    walk, follower, summary, move = adjoint.loop(0, paths.steps.periods, period, start, slots=SLOTS)
+    if follower:
+        return Paid(follower.settled(hook(move), paths, walk), summary, jnp.exp(walk.log_weight))
     final, discount = (
         market.forward(contract.maturity) * jnp.exp(walk.x[:, None]),
         market.discount(contract.maturity),
     )
     on_state = contract.settle_on_state(model, tuple(v[:, None] for v in walk.state), discount)
-    value = contract.settle(walk.memory, final, discount) if on_state is None else on_state
-    return _Paid(jnp.broadcast_to(value, final.shape), summary, jnp.exp(walk.log_weight))
+    value = payer.settle(walk.memory, final, discount) if on_state is None else on_state
+    return Paid(jnp.broadcast_to(value, final.shape), summary, jnp.exp(walk.log_weight))
+
+
+class _Progress(NamedTuple):
+    """After a period."""
+
+    walk: Walk
+    follower: Follower | None
+    summary: Summary
+    move: Any
+    """Of each path in that period, if a hook is to be smoothed."""

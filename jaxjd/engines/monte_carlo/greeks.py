@@ -1,5 +1,7 @@
 """The Greeks of each of Monte Carlo's replicates. Their spread gives the standard errors."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,15 +9,23 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxjd._core.packing import Table
-from jaxjd._core.programs.compiling import cached_jit
+from jaxjd._core.programs.compiling import at_top_level, cached_jit
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import Pytree, namespace, same_layout, static
-from jaxjd._numerics.undefined import without_derivative
+from jaxjd._numerics import loops
+from jaxjd._numerics.zeros import without_derivative
 from jaxjd.contracts.base import Contract
 from jaxjd.engines import autodiff
 from jaxjd.engines.base import exercise_value
-from jaxjd.engines.monte_carlo import bumps
-from jaxjd.engines.monte_carlo.differences import Bump, Differences, Stencil, points_of, slopes_from
+from jaxjd.engines.monte_carlo import bumps, pathwise
+from jaxjd.engines.monte_carlo.differences import (
+    Bump,
+    Differences,
+    Scales,
+    Stencil,
+    points_of,
+    slopes_from,
+)
 from jaxjd.engines.monte_carlo.estimate import widened
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.sampling import (
@@ -38,7 +48,6 @@ from jaxjd.engines.results import (
 from jaxjd.engines.share import Spot
 from jaxjd.engines.valuation import harmless, running
 from jaxjd.market.market import Market
-from jaxjd.models.base import Model
 
 _VARIANCE_BUMP = 4.0  # In the usual bumps: a price goes as the root of the variance.
 
@@ -49,13 +58,16 @@ class _Request(Pytree):
     name: str = static()
 
     def stencils(self, nearby: Differences) -> list[Stencil]:
+        along = pathwise.applies(*nearby.inputs[:2])
         if self.name == "variance":
-            return _in_variance(nearby)
-        return _first_order(nearby, self.name == "parameters")
+            return _in_variance(nearby, along)
+        return [nearby.in_spot()] if along else _first_order(nearby, self.name == "parameters")
 
-    def estimates(self, model: Model) -> int:
-        """About how many they take."""
-        parameters = sum(map(np.size, jax.tree.leaves(model))) * (self.name == "parameters")
+    def estimates(self, inputs: Inputs) -> int:
+        """About how many take as long as they do."""
+        parameters = sum(map(np.size, jax.tree.leaves(inputs.model))) * (self.name == "parameters")
+        if pathwise.applies(*inputs[:2]):
+            return 20 if self.name == "variance" else 8
         return 70 if self.name == "variance" else 19 + 2 * parameters
 
 
@@ -117,15 +129,39 @@ def variance_slopes(inputs: Inputs, method: Sampling, known: Greeks) -> InVarian
 
 def _by_row(request: _Request, inputs: Inputs, method: Sampling) -> Drawn:
     """The price and then the derivatives along a last axis, after the replicates."""
-    if length(method, inputs) * request.estimates(inputs.model) <= 1:
+    if length(method, inputs) * request.estimates(inputs) <= 1:
         return _in_one_program(request, inputs, method)
-
-    def of_row(method: Sampling, row: Inputs) -> Drawn:
-        nearby = Differences(row, sampled(method, row))
-        changes = nearby.changes(jax.device_get(_points(request, nearby)))
-        return _columns(nearby, jax.device_get(_slopes(request, nearby, changes)))
-
+    of_row = functools.partial(_of_row, request)
     return on_shared_paths(of_row, method, _recorded(inputs), on_host=True)
+
+
+@cached_jit
+def _in_one_program(request: _Request, inputs: Inputs, method: Sampling) -> Drawn:
+    model, contract, market, method = harmless(*lax.stop_gradient(_recorded(inputs)), method)
+    of_row = functools.partial(_of_row, request)
+    found, doubt = on_shared_paths(of_row, method, Inputs(model, running(contract), market))
+    return Drawn(found + sum(without_derivative(x).sum() for x in jax.tree.leaves(inputs)), doubt)
+
+
+def _of_row(request: _Request, method: Sampling, row: Inputs) -> Drawn:
+    nearby, xp = Differences(row, sampled(method, row)), np if at_top_level() else jnp
+    points = xp.asarray(_points(request, nearby))
+
+    def differenced(changes: Array) -> Array:
+        return xp.asarray(_slopes(request, nearby, changes))
+
+    if not pathwise.applies(row.model, row.contract):
+        return _columns(nearby, differenced(nearby.changes(points)))
+    fixed = pathwise.Fixed.of(row, nearby.base)
+    if request.name != "variance":
+        shifts = "spot", "years", "rate", "dividend"
+        first = pathwise.slopes(pathwise.Wanted(shifts, request.name == "parameters"), row, fixed)
+        gamma = differenced(nearby.changes_in_spot(points))[1:]
+        return _columns(nearby, xp.concatenate([first[:1], gamma, first[1:]]))
+    packing, wanted = Table.of_one(row).packing, pathwise.Wanted(("spot", "variance"))
+    each = loops.each(xp, lambda x: pathwise.slopes(wanted, packing.unpack(x), fixed), points)
+    (vanna, charm), (volga, _) = (differenced(each[:, n] - each[0, n]) for n in (0, 1))
+    return _columns(nearby, xp.stack([each[0, 1], volga, vanna, charm]))
 
 
 @cached_jit
@@ -136,17 +172,6 @@ def _points(request: _Request, nearby: Differences) -> Array:
 @cached_jit
 def _slopes(request: _Request, nearby: Differences, changes: Array) -> Array:
     return slopes_from(request.stencils(nearby), changes)
-
-
-@cached_jit
-def _in_one_program(request: _Request, inputs: Inputs, method: Sampling) -> Drawn:
-    def of_row(method: Sampling, row: Inputs) -> Drawn:
-        nearby = Differences(row, sampled(method, row))
-        return _columns(nearby, nearby.solved(request.stencils(nearby)))
-
-    model, contract, market, method = harmless(*lax.stop_gradient(_recorded(inputs)), method)
-    found, doubt = on_shared_paths(of_row, method, Inputs(model, running(contract), market))
-    return Drawn(found + sum(without_derivative(x).sum() for x in jax.tree.leaves(inputs)), doubt)
 
 
 def _recorded(inputs: Inputs) -> Inputs:
@@ -164,9 +189,9 @@ def _columns(nearby: Differences, slopes: Array) -> Drawn:
     return Drawn(found.T, drawn(nearby.base).doubt)
 
 
-def _ageing(nearby: Differences, multiple: float = 1.0) -> Bump:
+def _ageing(nearby: Differences, multiple: float = 1.0, scales: Scales | None = None) -> Bump:
     model, contract, market = nearby.inputs
-    years = multiple * bumps.of_time(nearby.inputs, nearby.scales)
+    years = multiple * bumps.of_time(nearby.inputs, scales or nearby.scales)
     return Bump(Inputs(model, contract.aged(years), market.aged(years)), years, is_ageing=True)
 
 
@@ -189,11 +214,17 @@ def _first_order(nearby: Differences, in_parameters: bool) -> list[Stencil]:
     return [nearby.in_spot(), _in_time(nearby), nearby.first_order([*shifts, *parameters])]
 
 
-def _in_variance(nearby: Differences) -> list[Stencil]:
+def _in_variance(nearby: Differences, along: bool) -> list[Stencil]:
+    """For prices. Or `along` the paths, for their first derivatives, from the centre on."""
     inputs, u = nearby.inputs, _VARIANCE_BUMP * nearby.scales.jumpy
-    scaled = (inputs._replace(model=inputs.model.scaled(jnp.exp(n * u))) for n in (1, -1))
+    scaled = (inputs._replace(model=inputs.model.scaled(jnp.exp(n * u))) for n in (0, 1, -1))
+    points = jnp.stack([ravel_pytree(one)[0] for one in scaled])
+    if along:  # A slope jumps along a path wherever the payoff kinks.
+        scales = nearby.scales._replace(of_path=nearby.scales.jumpy, of_sampler=nearby.scales.jumpy)
+        time = nearby.first_order([_ageing(nearby, scales=scales)])
+        return [Stencil(points, lambda changes: (changes[1:2] - changes[2:]) / (2 * u)), time]
     variance = Stencil(
-        jnp.stack([ravel_pytree(one)[0] for one in scaled]),
+        points[1:],
         lambda changes: jnp.stack([(changes[0] - changes[1]) / (2 * u), changes.sum(0) / u**2]),
     )
     time = nearby.first_order([_ageing(nearby)])

@@ -8,7 +8,7 @@ from jax import Array
 from jaxjd._core.records import parameter
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.base import Method
-from jaxjd.engines.monte_carlo import greeks
+from jaxjd.engines.monte_carlo import greeks, pathwise
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.sampling import Sampling, drawn, length, on_shared_paths, sampled
 from jaxjd.engines.monte_carlo.skeleton import REPLICATES
@@ -59,6 +59,9 @@ class MonteCarlo(Sampling):
     ) -> InVariance:
         assert known is not None
         return greeks.variance_slopes(Inputs(model, contract, market), self, known)
+
+    def takes_differences(self, model: Model, contract: Contract) -> bool:
+        return not pathwise.applies(model, contract)
 
     def work(self, model: Model, contract: Contract, market: Market) -> float:
         return length(self, Inputs(model, contract, market))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._numerics import linear
+from jaxjd._numerics import adjoint, linear
 from jaxjd._numerics.fusion import add_up
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.observations import Date, Occasion, Values
@@ -51,9 +51,8 @@ def has_choice(contract: Contract) -> bool:
         return _takes_its_payoff(contract)
 
     def slope_for_any_held(contract: Contract) -> Values:
-        fields = (x for _, x, spec in contract.numbers() if not spec.vector)
-        price, zero = jnp.ones(jnp.broadcast_shapes(*map(jnp.shape, fields))), jnp.zeros(())
-        date = Occasion(zero, jnp.zeros((), int), False, zero == 0).at(price)
+        date = _some_date(contract)
+        price = date.price
         final = like(contract.on_date(date._replace(is_last=True), 0.0), price)
 
         def slope(shift: Array) -> Values:
@@ -71,24 +70,48 @@ def has_choice(contract: Contract) -> bool:
     return False
 
 
+def _some_date(contract: Contract) -> Date:
+    fields = (x for _, x, spec in contract.numbers() if not spec.vector)
+    price, zero = jnp.ones(jnp.broadcast_shapes(*map(jnp.shape, fields))), jnp.zeros(())
+    return Occasion(zero, jnp.zeros((), int), False, zero == 0).at(price)
+
+
+def compares_by_itself(contract: Contract) -> bool:
+    """Whether a user's hook may jump somewhere that it does not show by `above` and `below`."""
+    if contract.keeps_payoff or "path" in contract.continuous_in:
+        return False
+    # It needs jax.extend, which may change between releases. No built-in contract should.
+    from jaxjd.engines.backward.comparisons import Declared
+
+    def has_own_steps(contract: Contract) -> None:
+        hook, date = Declared(hook_of(contract)), _some_date(contract)  # type: ignore[arg-type]
+        hook(date, like(hook(date._replace(is_last=True), 0.0), date.price))
+        found.append(hook.hides_a_step or hook.compares)
+
+    found: list[bool] = []
+    jax.eval_shape(has_own_steps, contract)
+    return found[0]
+
+
 class Policy(NamedTuple):
     """Estimates of the values held on each date, as coefficients of `_basis`."""
 
     coefficients: Values
     """Of shape (dates, options, terms) for each state, with those that are due first."""
     stride: Array
-    spread: Array
+    scales: tuple[Array, ...]
+    """The sizes of x and of each variance."""
 
     def held(self, turn: Array, x: Array, variances: State) -> Values:
-        basis = _basis(x, variances, self.spread)
+        basis = _basis(x, variances, self.scales)
         return jax.tree.map(lambda c: basis @ c[turn // self.stride].T, self.coefficients)
 
 
-def _basis(x: Array, variances: State, spread: Array) -> Array:
-    y = jnp.clip(x / spread, -8, 8)
+def _basis(x: Array, variances: State, scales: tuple[Array, ...]) -> Array:
+    y = jnp.clip(x / scales[0], -8, 8)
     columns = [y**n for n in range(5)]
-    for v in variances:
-        vol = jnp.sqrt(v / (v.mean() + 1e-12))
+    for v, scale in zip(variances, scales[1:], strict=True):
+        vol = jnp.sqrt(v / scale)
         columns += [vol, vol * y, vol * y**2, vol**2]
     return jnp.stack(columns, 1)
 
@@ -129,7 +152,8 @@ def learn(on_date: OnDate, paths: Chunk) -> Policy:
         lambda x: jnp.zeros((MOST_DATES, CHUNK)), (first.x, model.variances(first.state))
     )
     last, history = lax.fori_loop(0, dates + 1, record, (first, empty))
-    spread, rows = jnp.maximum(last.x, -3).std() + 1e-8, -(-dates // stride)
+    sizes = jnp.maximum(last.x, -3).std(), *(v.mean() for v in model.variances(last.state))
+    scales, rows = tuple(size + 1e-8 for size in sizes), -(-dates // stride)
 
     def regress(back: Array, found: tuple[Values, Values]) -> tuple[Values, Values]:
         """From what each path goes on to earn, in today's money, to the same a date sooner."""
@@ -138,7 +162,7 @@ def learn(on_date: OnDate, paths: Chunk) -> Policy:
         occasion = schedule.occasion(jnp.minimum((row + 1) * stride, dates) - 1 - schedule.due)
         date, basis, discount = (
             _date(paths, occasion, x),
-            _basis(x, variances, spread),
+            _basis(x, variances, scales),
             market.discount(occasion.time),
         )
         earned = jax.tree.map(lambda value: value / discount, found[0])
@@ -166,10 +190,10 @@ def learn(on_date: OnDate, paths: Chunk) -> Policy:
     shape = (
         MOST_DATES,
         len(market.spot),
-        _basis(first.x, model.variances(first.state), spread).shape[1],
+        _basis(first.x, model.variances(first.state), scales).shape[1],
     )
     empty = jax.tree.map(lambda _: jnp.zeros(shape), final)
-    return Policy(lax.fori_loop(0, rows, regress, (final, empty))[1], stride, spread)
+    return Policy(lax.fori_loop(0, rows, regress, (final, empty))[1], stride, scales)
 
 
 class Follower(NamedTuple):
@@ -187,9 +211,8 @@ class Follower(NamedTuple):
         first = cls(jnp.zeros_like(states[0]), weights)
         if schedule.unmoved is None:
             return first
-        return lax.fori_loop(
-            -schedule.due, 0, lambda n, x: x.after(on_date, paths, policy, n, walk), first
-        )
+        due = lambda n, x: x.after(on_date, paths, policy, n, walk)  # noqa: E731
+        return adjoint.loop(-schedule.due, 0, due, first, slots=3)
 
     def after(
         self, on_date: OnDate, paths: Chunk, policy: Policy | None, n: Array, walk: Walk
@@ -199,7 +222,9 @@ class Follower(NamedTuple):
         date = _date(paths, schedule.occasion(n), walk.x)
         estimate = jax.tree.map(jnp.zeros_like, self.weights)
         if policy is not None:
-            estimate = policy.held(n + schedule.due, walk.x, model.variances(walk.state))
+            # A derivative leaves each choice as it is. At the best one that changes nothing.
+            seen = lax.stop_gradient((walk.x, model.variances(walk.state)))
+            estimate = policy.held(n + schedule.due, *seen)
         values, transposed = jax.vjp(lambda held: like(on_date(date, held), date.price), estimate)
         (weights,) = transposed(self.weights)
         now = _dot(self.weights, values) - _dot(weights, estimate)

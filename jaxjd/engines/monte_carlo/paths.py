@@ -1,6 +1,7 @@
 """Shows a contract a chunk of paths, from one of its dates to the next."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,14 @@ from jax import Array, lax, random
 
 from jaxjd._core.pytree import depth, is_own_class
 from jaxjd._core.types import Floats
-from jaxjd._numerics import draws
+from jaxjd._numerics import adjoint, draws
+from jaxjd._numerics.elementary import root
 from jaxjd._numerics.fusion import materialize
 from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.observations import Memory, Step, to_a_date
 from jaxjd.contracts.schedule import Schedule
-from jaxjd.engines.monte_carlo.skeleton import CHUNK, Skeleton
+from jaxjd.engines.monte_carlo.skeleton import Skeleton
+from jaxjd.engines.monte_carlo.smoothing import Payer
 from jaxjd.engines.monte_carlo.walking import Noise, Stretch, Walk, Walker, Watcher
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
@@ -36,6 +39,20 @@ class Inputs(NamedTuple):
         if contract.is_exercisable and contract.schedule() is None:
             return Schedule(jnp.asarray(ANY_TIME), contract.maturity)
         return dates_of(contract)
+
+    def per_option(self) -> list[Array]:
+        """The fields that have an entry for each option."""
+        fields = (*self.contract.numbers(), *self.market.numbers())
+        return [x for _, x, spec in fields if x.ndim and not spec.vector]
+
+    def with_options(self, change: Callable[[Array], Array]) -> "Inputs":
+        """With `change` made to each of those."""
+
+        def changed(record: Any) -> Any:
+            own = {n: change(x) for n, x, spec in record.numbers() if x.ndim and not spec.vector}
+            return record.unchecked_replace(**own)
+
+        return Inputs(self.model, changed(self.contract), changed(self.market))
 
 
 class Steps(NamedTuple):
@@ -66,15 +83,21 @@ class Chunk(NamedTuple):
     key: Array
     least_jumps: float
     """As in `Tick`. With 0, every path has the same weight."""
+    payer: Payer | None = None
+    """What is shown the paths, if not the contract itself."""
+
+    @property
+    def size(self) -> int:
+        return self.skeleton.sums.shape[-1]
 
     @property
     def _walker(self) -> Walker:
         model, contract, market = self.inputs
         horizon = self.steps.schedule.maturity
-        return Walker(model, market, contract.maturity, horizon, CHUNK, self.least_jumps)
+        return Walker(model, market, contract.maturity, horizon, self.size, self.least_jumps)
 
     def begin(self, memory: Memory) -> Walk:
-        shape = CHUNK, len(self.inputs.market.spot)
+        shape = self.size, len(self.inputs.market.spot)
         memory = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), memory)
         return self._walker.begin(jnp.zeros_like(self.skeleton.sums[0]), memory)
 
@@ -105,7 +128,7 @@ class Chunk(NamedTuple):
         later = self._walker.across(walk, start, end, count, noise, Watcher(knots, remember))
         if sees_steps or not remembers:
             return later
-        move = Move(later.x - walk.x, jnp.zeros(CHUNK), jnp.zeros(CHUNK))
+        move = Move(later.x - walk.x, jnp.zeros(self.size), jnp.zeros(self.size))
         whole = Stretch(start, end, walk.x, move, jnp.asarray(False), jnp.asarray(True), self.key)
         return later._replace(memory=self._shown(walk.memory, whole, is_date))
 
@@ -115,7 +138,7 @@ class Chunk(NamedTuple):
             stretch,
         )
         continuous, variance, jump, skew = (
-            jnp.broadcast_to(x, CHUNK)[:, None] for x in materialize(move[:4])
+            jnp.broadcast_to(x, self.size)[:, None] for x in materialize(move[:4])
         )
         x, variation = start_x[:, None] + continuous + jump, variance + jump**2
         previous, price = self.price(now, start_x), self.price(then, x[:, 0])
@@ -135,10 +158,10 @@ class Chunk(NamedTuple):
             way. This is Baldi's (1995) correction, without which the bias goes as the step.
             """
             a, b = side * (start + jumps_first * jump), side * (end - ~jumps_first * jump)
-            up, down = materialize(draws.exponentials(key, (2, CHUNK, 1)))
+            up, down = materialize(draws.exponentials(key, (2, self.size, 1)))
             depth = jnp.where(side > 0, up, down) / 2
-            lean = side * depth * skew / (4 * variance + 1e-300)
-            beyond = lean + jnp.sqrt(lean**2 + (b - a) ** 2 / 4 + depth * variance)
+            lean = side * depth * skew / (4 * variance + 1e-100)
+            beyond = lean + root(lean**2 + (b - a) ** 2 / 4 + depth * variance)
             furthest = jnp.maximum(jnp.maximum(a, b), jnp.maximum(side * end, side * last))
             return unit * materialize(jnp.exp(side * jnp.maximum((a + b) / 2 + beyond, furthest)))
 
@@ -156,7 +179,7 @@ class Chunk(NamedTuple):
         )
         return jax.tree.map(
             lambda new, old: jnp.broadcast_to(new, old.shape),
-            contract.remember(memory, seen),
+            (self.payer or contract).remember(memory, seen),
             memory,
         )
 
@@ -172,6 +195,6 @@ def memory_today(contract: Contract, spot: Array) -> Memory:
     def as_paths(memory: Memory) -> Memory:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (1, len(spot))), memory)
 
-    return lax.fori_loop(
+    return adjoint.loop(
         0, schedule.due, lambda _, x: as_paths(contract.remember(x, step)), as_paths(memory)
     )

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxjd._core.domains import Domain, Real
@@ -15,10 +14,12 @@ from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.pytree import namespace, static
 from jaxjd._core.records import as_real, parameter, refuse_batch
 from jaxjd._core.types import Numbers, OptionalNumbers
-from jaxjd._numerics.undefined import without_derivative
+from jaxjd._numerics.adjoint import moving_in
+from jaxjd._numerics.linear_maps import of_some
+from jaxjd._numerics.zeros import without_derivative
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.base import Method, exercise_value, result_shape
-from jaxjd.engines.monte_carlo import bumps, long_runs, on_dates
+from jaxjd.engines.monte_carlo import bumps, long_runs, on_dates, pathwise
 from jaxjd.engines.monte_carlo.differences import Differences
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.simulate import as_key
@@ -133,7 +134,7 @@ def on_shared_paths(
             _common(inputs),
         )
     shared = lax.stop_gradient(method), model
-    return Drawn(*by_row(of_row, shared, contract, market, _common(inputs), True))
+    return Drawn(*by_row(of_row, shared, contract, market, _common(inputs), True, most_forward=7))
 
 
 def sampled(method: Sampling, inputs: Inputs) -> Sampled:
@@ -150,10 +151,26 @@ def _drawn(method: Sampling, inputs: Inputs) -> Drawn:
 
 
 def _slopes(primals: tuple[Sampling, Inputs], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-    """Each input that moves gets the bump that `greeks` gives it, so the two agree."""
+    """On the same paths as `greeks`, so the two agree."""
     (method, inputs), changes = lax.stop_gradient(primals), jax.tree.leaves(tangents[1])
-    moving = [n for n, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    nearby = Differences(inputs, sampled(method, inputs))
+    base, along = sampled(method, inputs), pathwise.applies(inputs.model, inputs.contract)
+    found = drawn(base)
+    change = (_along_paths if along else _by_differences)(inputs, base, changes)
+    # A second derivative would miss every kink, and must not come out as a number.
+    unknown = sum(without_derivative(x).sum() for x in jax.tree.leaves(primals[1]))
+    unmoved = jax.tree.map(jnp.zeros_like, found.doubt)
+    return found._replace(values=found.values + unknown), Drawn((1 + unknown) * change, unmoved)
+
+
+def _along_paths(inputs: Inputs, base: Sampled, changes: list[Any]) -> Array:
+    (leaves, tree), fixed = jax.tree.flatten(inputs), pathwise.Fixed.of(inputs, base)
+    moving = moving_in(changes)
+    mean = of_some(lambda *x: pathwise.mean(jax.tree.unflatten(tree, x), fixed), leaves, moving)
+    return jax.jvp(mean, [leaves[n] for n in moving], [changes[n] for n in moving])[1]
+
+
+def _by_differences(inputs: Inputs, base: Sampled, changes: list[Any]) -> Array:
+    nearby, moving = Differences(inputs, base), moving_in(changes)
     spot = len(changes) - len(jax.tree.leaves(inputs.market))  # It is the market's first leaf.
     others, is_own = [n for n in moving if n != spot], jax.tree.leaves(bumps.is_per_option(inputs))
     chosen = bumps.one_by_one(inputs, bumps.of_every_leaf(inputs, nearby.scales), others)
@@ -161,18 +178,8 @@ def _slopes(primals: tuple[Sampling, Inputs], tangents: tuple[Any, Any]) -> tupl
     steps = [x for n in others for x in ([changes[n]] if is_own[n] else changes[n].ravel())]
     if spot in moving:
         stencils, steps = [*stencils, nearby.in_spot()], [*steps, changes[spot]]
-    slopes = (
-        nearby.solved(stencils)[: len(steps)].mean(1) if steps else ()
-    )  # Without gamma, the last.
-    found = drawn(nearby.base)
-    # The differences have no derivative of their own, and a second one must not come out as 0.
-    unknown = sum(without_derivative(x).sum() for x in jax.tree.leaves(primals[1]))
-    change = sum(
-        ((slope + unknown) * step for slope, step in zip(slopes, steps, strict=True)),
-        0 * found.values,
-    )
-    unmoved = jax.tree.map(jnp.zeros_like, found.doubt)
-    return found._replace(values=found.values + unknown), Drawn(change, unmoved)
+    slopes = nearby.solved(stencils).mean(1) if steps else ()  # Any gamma, the last, is left over.
+    return sum(map(jnp.multiply, slopes, steps), jnp.zeros_like(base.error))
 
 
 _drawn.defjvp(_slopes, symbolic_zeros=True)

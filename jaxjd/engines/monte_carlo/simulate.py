@@ -18,7 +18,8 @@ from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import Record, Rule, parameter, refuse_batch
 from jaxjd._core.transfers import adoptable, on_device
 from jaxjd._core.types import Numbers, Numeric
-from jaxjd._numerics.undefined import without_derivative
+from jaxjd._numerics import adjoint
+from jaxjd._numerics.zeros import without_derivative
 from jaxjd.engines.monte_carlo.long_runs import LONG, cost_of_step
 from jaxjd.engines.monte_carlo.skeleton import CHUNK, CHUNKS_AT_ONCE
 from jaxjd.engines.monte_carlo.walking import Noise, Walk, Walker
@@ -71,8 +72,9 @@ def simulate(
 ) -> Any:
     """Prices at `times`, with shape (paths, len(times)).
 
-    Lévy models go straight from one time to the next. The others take `steps_per_year`.
-    A derivative that a path cannot give, such as that in a jump intensity, is NaN.
+    Models with independent increments go straight from one time to the next. The others take
+    `steps_per_year`. The paths have derivatives in the model and the market, such that the mean of any
+    continuous function of them has the right one. A derivative that they cannot give is NaN.
 
     Args:
         model: Any that has a sampler.
@@ -136,7 +138,7 @@ def _in_rounds(
     if not at_top_level() or is_traced((model, market, schedule, key)):
         return _simulate(model, market, schedule, key, 0, chunks, paths, states)
     times = np.asarray(schedule.times)
-    steps = len(times) + (0 if model.is_levy else times[-1] * schedule.steps_per_year)
+    steps = len(times) + (0 if _is_exact(model) else times[-1] * schedule.steps_per_year)
     at_once = max(int(LONG / (CHUNK * steps * cost_of_step(model))), 1)
     if chunks <= at_once:
         return _simulate(model, market, schedule, key, 0, chunks, paths, states)
@@ -149,6 +151,15 @@ def _in_rounds(
             advance(at_once)
     whole = jax.tree.map(lambda x: adoptable((paths, *x.shape[1:]), x.dtype), parts[0])
     return on_device(jax.tree.map(lambda out, *x: np.concatenate(x, out=out), whole, *parts))
+
+
+def _is_exact(model: Model) -> bool:
+    return model.is_levy or model.has_exact_steps
+
+
+def _smooth_part(model: Model) -> tuple[Model, list[Array]]:
+    """The model with the derivatives that its paths can give, and its other parameters."""
+    return (model, []) if model.has_smooth_paths else model.split_by_smoothness()
 
 
 @jax.jit(static_argnames=("chunks", "paths", "states"))
@@ -165,12 +176,9 @@ def _simulate(
     """So many paths of a run of `chunks`, from the start of the chunk `first`."""
     refuse_batch(model)
     size, valid = min(paths, CHUNK), model.valid() & market.valid() & schedule.valid()
-    smooth, rough = model.nan_if_invalid().split_by_smoothness()
+    smooth, rough = _smooth_part(model.nan_if_invalid())
     times = lax.stop_gradient(schedule.times)
-
-    if not model.is_levy:  # Its loops have no fixed length, so reverse mode cannot pass them.
-        smooth, rough = lax.stop_gradient(smooth), jax.tree.leaves(model)
-    if not model.has_transform:
+    if not (model.has_transform or model.has_smooth_paths):
         rough += jax.tree.leaves(market)
     walker, no_normals = Walker(smooth, market, times[-1], times[-1], size), jnp.zeros((0, size))
 
@@ -182,12 +190,16 @@ def _simulate(
         def noise(j: Array, walk: Walk) -> Noise:
             return Noise(random.fold_in(key, j), no_normals, walk.rest)
 
-        walk = walker.across(walk, start, end, 1 if model.is_levy else wanted.astype(int), noise)
+        with adjoint.in_reverse(not _is_exact(model)):
+            count = 1 if _is_exact(model) else wanted.astype(int)
+            walk = walker.across(walk, start, end, count, noise)
         return walk, jnp.stack([walk.x, *(smooth.variances(walk.state) if states else ())])
 
     def chunk(key: Array) -> Array:
         periods = jnp.append(0, times[:-1]), times, random.split(key, len(times))
-        return lax.scan(period, walker.begin(no_normals), periods)[1].transpose(2, 0, 1)
+        return lax.scan(jax.checkpoint(period), walker.begin(no_normals), periods)[1].transpose(
+            2, 0, 1
+        )
 
     keys = random.split(key, chunks)[jnp.minimum(first + np.arange(-(-paths // size)), chunks - 1)]
     found = lax.collapse(lax.map(chunk, keys, batch_size=by_device(None, CHUNKS_AT_ONCE)), 0, 2)[

@@ -87,7 +87,7 @@ def search(
         return (last.turn < 0) | ((last.turn < last_turn) & seems_biased)
 
     zeros, none = xp.zeros(options), xp.zeros((), int)
-    blank = Estimate(xp.zeros((REPLICATES, options)), zeros, xp.zeros(()))
+    blank = Estimate.blank(inputs, spread is not None)
     first = _Run(none - 1 - (other > 0), none, blank, zeros, zeros, zeros)
     found = loops.while_loop(xp, unfinished, run, first)
     is_biased = found.bias > found.error + 3 * found.doubt

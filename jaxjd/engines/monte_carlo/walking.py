@@ -7,11 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jaxtyping import Float
 
-from jaxjd._numerics import draws
+from jaxjd._numerics import adjoint, draws
 from jaxjd.contracts.observations import Memory
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
 from jaxjd.models.steps import Move, State, Tick
+
+SLOTS = 16
+"""States that a reverse pass keeps. A step is quick, so clearing more would cost more than it saves."""
 
 
 class Walk(NamedTuple):
@@ -114,7 +117,7 @@ class Walker(NamedTuple):
                 walk = piece(walk, now, then, noise.key, noise.normals)
             return walk._replace(taken=walk.taken + 1, rest=noise.rest)
 
-        return lax.fori_loop(0, count, step, walk)
+        return adjoint.loop(0, count, step, walk, slots=SLOTS)
 
 
 def _in_pieces(
@@ -131,19 +134,22 @@ def _in_pieces(
     """
     middle, margin, normals = (now + then) / 2, 1e-12 * then, noise.normals
 
-    def one(state: tuple[Array, Array, Walk]) -> tuple[Array, Array, Walk]:
-        turn, start, walk = state
-        stop = jnp.where((knots > start + margin) & (knots < then - margin), knots, then).min()
+    ends = jnp.sort(jnp.where((knots > now + margin) & (knots < then - margin), knots, then))
+    is_cut = (ends < then) & (jnp.diff(ends, prepend=now) > margin)
+    ends = jnp.append(jnp.sort(jnp.where(is_cut, ends, then)), then)
+
+    def one(turn: Array, walk: Walk) -> Walk:
+        start, stop = jnp.where(turn > 0, ends[turn - 1], now), ends[turn]
         is_main = (start <= middle) & (middle < stop)
         first, second = random.split(random.fold_in(noise.key, jnp.where(is_main, 0, turn + 1)))
         drawn = lax.cond(is_main, lambda: normals, lambda: draws.normals(first, normals.shape))
-        return turn + 1, stop, piece(walk, start, stop, second, drawn)
+        return piece(walk, start, stop, second, drawn)
 
-    return lax.while_loop(lambda state: state[1] < then, one, (jnp.zeros((), int), now, walk))[2]
+    return adjoint.loop(0, (then > now) * (is_cut.sum() + 1), one, walk, slots=3)
 
 
 def _midway_forward(market: Market, start: Array, end: Array, maturity: Array) -> Array:
     moving = (market.spot - market.escrow(0.0, maturity)) * jnp.exp(
         log_growth(market, (start + end) / 2)
     )
-    return lax.stop_gradient(moving.ravel()[0])
+    return moving.ravel()[0]

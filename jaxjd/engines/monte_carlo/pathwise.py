@@ -1,0 +1,209 @@
+"""Derivatives of a Monte Carlo estimate along its paths, on the steps and controls that it chose.
+
+A sampler's draws are smooth in every input, or carry a weight that is. A payoff's jumps are `smoothing`'s.
+Each replicate is a lane of `vmap`, so that one reverse pass gives each its own slopes.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+from jax.flatten_util import ravel_pytree
+
+from jaxjd._core.devices import by_device
+from jaxjd._core.programs.compiling import cached_jit
+from jaxjd._core.pytree import Pytree, namespace, static
+from jaxjd._numerics import adjoint, elementwise, grouping
+from jaxjd._numerics.fusion import pairwise_sum
+from jaxjd.contracts.base import Contract
+from jaxjd.engines.autodiff import Shifts
+from jaxjd.engines.monte_carlo import estimate, on_dates, smoothing
+from jaxjd.engines.monte_carlo.controls import Controls, Regression, Summary
+from jaxjd.engines.monte_carlo.estimate import Lessons, Plan, widened
+from jaxjd.engines.monte_carlo.paths import Inputs
+from jaxjd.engines.monte_carlo.skeleton import CHUNK, CHUNKS_AT_ONCE, REPLICATES
+from jaxjd.engines.monte_carlo.steps import Sampled
+from jaxjd.models.base import Model
+
+_BLUR, _USUAL_PATHS = 0.25, 200_000
+_CHECKED = 8  # Replicates that run again at twice the blur, to show its bias.
+_BIAS_GROWS = 8  # By this factor at least: 16 where the density is smooth, and 4 at a kink.
+_DIRECTIONS_AT_ONCE = 16
+_POINTS = CHUNK // REPLICATES
+
+
+def applies(model: Model, contract: Contract) -> bool:
+    """Whether the sampler and the payoff both say where they jump."""
+    if on_dates.hook_of(contract):
+        return model.has_smooth_paths and not on_dates.compares_by_itself(contract)
+    return model.has_smooth_paths and smoothing.declares_jumps(contract)
+
+
+class Fixed(NamedTuple):
+    """What an estimate chose, and a derivative leaves alone."""
+
+    plan: Plan
+    lessons: Lessons
+    fit: Regression
+    spread: Array
+    """Of the last log price."""
+
+    @classmethod
+    def of(cls, inputs: Inputs, base: Sampled) -> "Fixed":
+        lessons = estimate.learn(inputs, base.plan)
+        return cls(base.plan, lessons, base.estimate.fit, base.estimate.log_spread)
+
+    def for_option(self, n: Array) -> "Fixed":
+        policy = self.lessons.policy
+        if policy is not None:
+            policy = policy._replace(
+                coefficients=jax.tree.map(lambda x: x[:, n, None], policy.coefficients)
+            )
+        fit = jax.tree.map(lambda x: x[..., n, None], self.fit)
+        return self._replace(lessons=self.lessons._replace(policy=policy), fit=fit)
+
+
+class _Lane(NamedTuple):
+    """One replicate's paths in one chunk."""
+
+    sums: Array
+    """As in `Skeleton`."""
+    key: Array
+    counted: Array
+    """Each path's share of the replicate."""
+    blur: Array
+
+    @classmethod
+    def each(cls, inputs: Inputs, plan: Plan, chunk: Array, end: Array, checked: int) -> "_Lane":
+        """Along a first axis, with `checked` of them again at the end. Chunks from `end` on count for nothing."""
+        paths, which = estimate.chunk_of(inputs, plan, chunk), np.arange(REPLICATES + checked)
+        sums = paths.skeleton.sums.reshape(*paths.skeleton.sums.shape[:2], _POINTS, REPLICATES)
+        counted = (chunk < end) * (chunk * _POINTS + np.arange(_POINTS) < plan.points) / plan.points
+        blur = _BLUR * jnp.minimum((REPLICATES * plan.points / _USUAL_PATHS) ** (-1 / 9), 1.4)
+        return cls(
+            jnp.moveaxis(sums, -1, 0)[which % REPLICATES],
+            random.split(paths.key, REPLICATES)[which % REPLICATES],
+            jnp.broadcast_to(counted, (len(which), _POINTS)),
+            blur * (1 + which // REPLICATES),
+        )
+
+    def value(self, inputs: Inputs, fixed: Fixed) -> Array:
+        """What its paths pay beyond the controls, for each option."""
+        paths = estimate.chunk_of(inputs, fixed.plan, jnp.zeros((), int))
+        paths = paths._replace(skeleton=paths.skeleton._replace(sums=self.sums), key=self.key)
+        payoffs, summary, weights = estimate.paid(
+            paths, fixed.lessons.policy, self.blur, fixed.spread
+        )
+        each, fit = weights * self.counted, fixed.fit
+        found = pairwise_sum(each[:, None] * (payoffs - fit.intercept))
+        if (known := fixed.lessons.controls) is None:
+            return found
+        return found - known.values(summary, lambda x: (x @ each)[:, None])[:, 0] @ fit.mixture
+
+
+def _known_part(inputs: Inputs, fixed: Fixed) -> Array:
+    """The mean of each option's mixture of controls, up to a constant. It has no noise."""
+    if fixed.lessons.controls is None:
+        return jnp.zeros_like(fixed.fit.intercept)
+
+    def mean(shared: tuple[Inputs, Any, Array], _: object) -> tuple[Array, tuple[()]]:
+        inputs, spread, mixture = shared
+        return -Controls.of(inputs, spread).values(Summary(*jnp.zeros((4, 1))))[:, 0] @ mixture, ()
+
+    inputs = inputs._replace(market=lax.stop_gradient(inputs.market))
+    return elementwise.call(mean, (inputs, fixed.plan.spread, fixed.fit.mixture), ())[0]
+
+
+def _over_chunks(of_lane: Any, inputs: Inputs, plan: Plan, span: Any, checked: int) -> Array:
+    """The sum of `of_lane` over a span of the chunks, with a row for each lane."""
+    at_once, inputs = by_device(1, CHUNKS_AT_ONCE), lax.stop_gradient(inputs)
+
+    @jax.jit  # So that it is traced once, for its shape and for its use.
+    def of_chunk(chunk: Array) -> Array:
+        return jax.vmap(of_lane)(_Lane.each(inputs, plan, chunk, span[1], checked))
+
+    def add(turn: Array, total: Array) -> Array:
+        first = span[0] + at_once * turn
+        if at_once == 1:
+            return total + of_chunk(first)
+        return total + jax.vmap(of_chunk)(first + jnp.arange(at_once)).sum(0)
+
+    nothing = jnp.zeros_like(of_chunk.eval_shape(span[0]))
+    return adjoint.loop(0, -((span[0] - span[1]) // at_once), add, nothing, only_adds=True)
+
+
+def mean(inputs: Inputs, fixed: Fixed) -> Array:
+    """A function of the inputs that has each option's derivatives, in either mode."""
+    span = jnp.array([0, fixed.plan.chunks])
+    each = _over_chunks(lambda lane: lane.value(inputs, fixed), inputs, fixed.plan, span, 0)
+    return each.mean(0) + _known_part(inputs, fixed)
+
+
+class Wanted(Pytree):
+    """Which slopes: in the fields of `Shifts` that it names, and then in any parameters."""
+
+    shifts: tuple[str, ...] = static()
+    parameters: bool = static(False)
+
+
+def slopes(wanted: Wanted, inputs: Inputs, fixed: Fixed) -> Array:
+    """Of shape (slopes, replicates, options). The replicates' spread covers the smoothing's bias."""
+    options, numbers = len(inputs.market.spot), len(_start(wanted, inputs, np))
+
+    def add(total: Array, span: Any) -> Array:
+        return total + _of_chunks(wanted, inputs, fixed, span)
+
+    nothing: Any = np.zeros((REPLICATES + _CHECKED, numbers, options))
+    found = estimate.in_rounds("Greeks", add, nothing, 0, fixed.plan.chunks)
+    bias = (found[REPLICATES:] - found[:_CHECKED]).mean(0) / (_BIAS_GROWS - 1)
+    found = namespace(found).moveaxis(found[:REPLICATES], 0, 1)
+    return widened(found, bias[:, None])
+
+
+def _start(wanted: Wanted, inputs: Inputs, xp: Any = jnp) -> Array:
+    numbers = sum(map(np.size, jax.tree.leaves(inputs.model))) * wanted.parameters
+    return xp.zeros(len(wanted.shifts) + numbers)
+
+
+@cached_jit
+def _of_chunks(wanted: Wanted, inputs: Inputs, fixed: Fixed, span: Any) -> Array:
+    """A span's part of each lane's slopes. The first span has the part that is known too."""
+    start, options = _start(wanted, inputs), len(inputs.market.spot)
+
+    def of_row(inputs: Inputs, fixed: Fixed, jacobian: Any) -> Array:
+        def moved(x: Array) -> Inputs:
+            values, model_from = ravel_pytree(inputs.model)
+            model = (
+                model_from(values + x[len(wanted.shifts) :]) if wanted.parameters else inputs.model
+            )
+            shifts = Shifts(**dict(zip(wanted.shifts, x, strict=False)))
+            return Inputs(*shifts.applied(model, *inputs[1:]))
+
+        of_lane = lambda lane: jacobian(lambda x: lane.value(moved(x), fixed))  # noqa: E731
+        known = jacobian(lambda x: _known_part(moved(x), fixed))
+        return _over_chunks(of_lane, inputs, fixed.plan, span, _CHECKED) + (span[0] == 0) * known
+
+    def forward(function: Any) -> Array:
+        along = lambda direction: jax.jvp(function, (start,), (direction,))[1]  # noqa: E731
+        at_once = math.ceil(len(start) / math.ceil(len(start) / _DIRECTIONS_AT_ONCE))
+        directions = np.eye(len(start) + -len(start) % at_once, len(start))
+        return lax.map(along, directions, batch_size=at_once)[: len(start)]
+
+    def reverse(function: Any) -> Array:
+        with adjoint.in_reverse(True):
+            return jax.grad(lambda x: function(x)[0])(start)[:, None]
+
+    if len(start) <= elementwise.FORWARD_PASSES * options:
+        return of_row(inputs, fixed, forward)
+
+    def of_option(_: Array, own: tuple[Array, list[Array]]) -> Array:
+        n = jnp.argmax(jnp.all(jnp.stack(columns, 1) == jnp.concatenate(own), 1))
+        one = inputs.with_options(lambda x: x[n, None])
+        return of_row(one, fixed.for_option(n), reverse)[..., 0]
+
+    columns = inputs.per_option()
+    each = grouping.each_new_row(of_option, jnp.zeros(options), [x[:, None] for x in columns])
+    return jnp.moveaxis(each, 0, -1)
