@@ -121,6 +121,26 @@ class Controls(NamedTuple):
             ]
         return jnp.concatenate([gather(jnp.stack(rows)), *waves])
 
+    def shifted(self, mixture: Array, last: Array, mean: Array) -> Array:
+        """The mixture for a payoff on log prices that are a little higher: the `last` one, and their `mean`.
+
+        That only turns each wave, and scales each power.
+        """
+        own = 2 + 2 * bool(self.on_dates)
+        powers = jnp.stack([last, last / 2, mean, mean][:own])
+        parts, waves = [powers * mixture[:own]], mixture[own:].reshape(-1, 2, mixture.shape[1])
+        angle = self.frequency / _MEAN_SPREAD * mean
+        kinds = (
+            (_LAST_WAVES, self.frequency * last, 0),
+            (_MEAN_WAVES, angle, 0),
+            (_EXCESS_WAVES, angle, mean),
+        )
+        for count, angle, power in kinds[: 3 if self.on_dates else 1]:
+            some, waves = waves[:count], waves[count:]
+            turn = np.arange(1, count + 1)[:, None, None] * angle * np.array([[1], [-1]])
+            parts.append((turn * some[:, ::-1] + power * some).reshape(2 * count, -1))
+        return mixture + jnp.concatenate(parts)
+
 
 def _has_mean(inputs: Inputs) -> bool:
     return inputs.contract.schedule() is not None and inputs.model.has_transition

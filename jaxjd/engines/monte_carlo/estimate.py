@@ -25,7 +25,7 @@ from jaxjd.engines.monte_carlo.skeleton import CHUNK, CHUNKS_AT_ONCE, REPLICATES
 from jaxjd.engines.monte_carlo.walking import SLOTS, Walk
 
 # The pilot's paths are this much wider than the true ones, so that the controls fit the tails too.
-_PILOT_WIDTH = 1.3
+PILOT_WIDTH = 1.3
 _LEAST_JUMPS = 0.1  # For each path. It adds about a tenth to the variance of the paths with none.
 _SORTED = 1024  # So many paths give the quartiles.
 _PEAKED = 1.1  # A law is peaked if they are fewer deviations apart than this. A normal's are 1.35.
@@ -123,7 +123,7 @@ def chunk_of(inputs: Inputs, plan: Plan, n: Array) -> Chunk:
 def _chunk(inputs: Inputs, plan: Plan, scrambles: Array, chunk: Array, noise: Array) -> Chunk:
     motions = 1 if inputs.model.is_levy else 2
     skeleton = Skeleton.of(scrambles, jnp.maximum(chunk, 0), plan.steps.total, motions)
-    sums = skeleton.sums * jnp.where(chunk < 0, _PILOT_WIDTH, 1)
+    sums = skeleton.sums * jnp.where(chunk < 0, PILOT_WIDTH, 1)
     return Chunk(inputs, plan.steps, skeleton._replace(sums=sums), noise, _LEAST_JUMPS)
 
 

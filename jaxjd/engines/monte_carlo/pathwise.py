@@ -18,17 +18,18 @@ from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.pytree import Pytree, namespace, static
 from jaxjd._numerics import adjoint, elementwise, grouping
 from jaxjd._numerics.fusion import pairwise_sum
+from jaxjd._numerics.zeros import relative_change
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.autodiff import Shifts
 from jaxjd.engines.monte_carlo import estimate, on_dates, smoothing
-from jaxjd.engines.monte_carlo.controls import Controls, Regression, Summary
+from jaxjd.engines.monte_carlo.controls import Controls, Regression, Summary, regression
 from jaxjd.engines.monte_carlo.estimate import Lessons, Plan, widened
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.skeleton import CHUNK, CHUNKS_AT_ONCE, REPLICATES
 from jaxjd.engines.monte_carlo.steps import Sampled
 from jaxjd.models.base import Model
 
-_BLUR, _USUAL_PATHS = 0.25, 200_000
+_BLUR, _USUAL_PATHS = 0.16, 200_000
 _CHECKED = 8  # Replicates that run again at twice the blur, to show its bias.
 _BIAS_GROWS = 8  # By this factor at least: 16 where the density is smooth, and 4 at a kink.
 _DIRECTIONS_AT_ONCE = 16
@@ -47,14 +48,22 @@ class Fixed(NamedTuple):
 
     plan: Plan
     lessons: Lessons
-    fit: Regression
+    fits: Regression
+    """Along a first axis: for the payoff, and if it is smoothed then at twice the blur too."""
     spread: Array
     """Of the last log price."""
 
     @classmethod
     def of(cls, inputs: Inputs, base: Sampled) -> "Fixed":
-        lessons = estimate.learn(inputs, base.plan)
-        return cls(base.plan, lessons, base.estimate.fit, base.estimate.log_spread)
+        lessons, spread = estimate.learn(inputs, base.plan), base.estimate.log_spread
+        fits = jax.tree.map(lambda x: x[None].repeat(_blurs(inputs), 0), base.estimate.fit)
+        fixed = cls(base.plan, lessons, fits, spread)
+        is_refitted = lessons.controls is not None and _blurs(inputs) > 1
+        return fixed._replace(fits=_refitted(inputs, fixed)) if is_refitted else fixed
+
+    @property
+    def blur(self) -> Array:
+        return _BLUR * jnp.minimum((REPLICATES * self.plan.points / _USUAL_PATHS) ** (-1 / 9), 1.2)
 
     def for_option(self, n: Array) -> "Fixed":
         policy = self.lessons.policy
@@ -62,8 +71,25 @@ class Fixed(NamedTuple):
             policy = policy._replace(
                 coefficients=jax.tree.map(lambda x: x[:, n, None], policy.coefficients)
             )
-        fit = jax.tree.map(lambda x: x[..., n, None], self.fit)
-        return self._replace(lessons=self.lessons._replace(policy=policy), fit=fit)
+        fits = jax.tree.map(lambda x: x[..., n, None], self.fits)
+        return self._replace(lessons=self.lessons._replace(policy=policy), fits=fits)
+
+
+def _blurs(inputs: Inputs) -> int:
+    return 1 if "path" in inputs.contract.continuous_in else 2
+
+
+@cached_jit
+def _refitted(inputs: Inputs, fixed: Fixed) -> Regression:
+    """The mixture that is closest to a jump has slopes that swing far from those of a smooth step."""
+    pilot, known = estimate.chunk_of(inputs, fixed.plan, jnp.asarray(-1)), fixed.lessons.controls
+    assert known is not None
+
+    def at(blur: Array) -> Regression:
+        payoffs, summary, weights = estimate.paid(pilot, fixed.lessons.policy, blur, fixed.spread)
+        return regression(known.values(summary), payoffs, weights)
+
+    return jax.vmap(at)(fixed.blur * np.array([1, 2]) / estimate.PILOT_WIDTH)
 
 
 class _Lane(NamedTuple):
@@ -74,7 +100,8 @@ class _Lane(NamedTuple):
     key: Array
     counted: Array
     """Each path's share of the replicate."""
-    blur: Array
+    is_wider: Array
+    """1 where the blur is twice as large, and else 0."""
 
     @classmethod
     def each(cls, inputs: Inputs, plan: Plan, chunk: Array, end: Array, checked: int) -> "_Lane":
@@ -82,39 +109,54 @@ class _Lane(NamedTuple):
         paths, which = estimate.chunk_of(inputs, plan, chunk), np.arange(REPLICATES + checked)
         sums = paths.skeleton.sums.reshape(*paths.skeleton.sums.shape[:2], _POINTS, REPLICATES)
         counted = (chunk < end) * (chunk * _POINTS + np.arange(_POINTS) < plan.points) / plan.points
-        blur = _BLUR * jnp.minimum((REPLICATES * plan.points / _USUAL_PATHS) ** (-1 / 9), 1.4)
         return cls(
             jnp.moveaxis(sums, -1, 0)[which % REPLICATES],
             random.split(paths.key, REPLICATES)[which % REPLICATES],
             jnp.broadcast_to(counted, (len(which), _POINTS)),
-            blur * (1 + which // REPLICATES),
+            jnp.asarray(which // REPLICATES),
         )
 
     def value(self, inputs: Inputs, fixed: Fixed) -> Array:
         """What its paths pay beyond the controls, for each option."""
         paths = estimate.chunk_of(inputs, fixed.plan, jnp.zeros((), int))
-        paths = paths._replace(skeleton=paths.skeleton._replace(sums=self.sums), key=self.key)
-        payoffs, summary, weights = estimate.paid(
-            paths, fixed.lessons.policy, self.blur, fixed.spread
+        blur, fit = (
+            fixed.blur * (1 + self.is_wider),
+            jax.tree.map(lambda x: x[self.is_wider], fixed.fits),
         )
-        each, fit = weights * self.counted, fixed.fit
+        paths = paths._replace(skeleton=paths.skeleton._replace(sums=self.sums), key=self.key)
+        payoffs, summary, weights = estimate.paid(paths, fixed.lessons.policy, blur, fixed.spread)
+        each = weights * self.counted
         found = pairwise_sum(each[:, None] * (payoffs - fit.intercept))
         if (known := fixed.lessons.controls) is None:
             return found
-        return found - known.values(summary, lambda x: (x @ each)[:, None])[:, 0] @ fit.mixture
+        controls = known.values(summary, lambda x: (x @ each)[:, None])[:, 0]
+        return found - controls @ _mixture(inputs, known, fit.mixture)
+
+
+def _mixture(inputs: Inputs, known: Controls, mixture: Array) -> Array:
+    """The controls see returns, so for a payoff on prices their mixture must follow the forwards."""
+    (_, contract, market), schedule = inputs, inputs.schedule
+    has_strike = getattr(contract, "strike", None) is not None
+    is_average = contract.offers("reduction") or contract.offers("log_linear")
+    is_described = any(map(contract.offers, ("vanilla", "barriers", "on_date", "exercise")))
+    if not (is_described or (is_average and has_strike)):
+        return mixture
+    times = contract.maturity, schedule.time(0), schedule.time(schedule.count - 1)
+    last, *ends = (relative_change(market.price_at(t, contract.maturity)) for t in times)
+    return known.shifted(mixture, last, sum(ends) / 2)
 
 
 def _known_part(inputs: Inputs, fixed: Fixed) -> Array:
-    """The mean of each option's mixture of controls, up to a constant. It has no noise."""
+    """The mean of each mixture of controls, up to a constant, for each option. It has no noise."""
     if fixed.lessons.controls is None:
-        return jnp.zeros_like(fixed.fit.intercept)
+        return jnp.zeros_like(fixed.fits.intercept)
 
     def mean(shared: tuple[Inputs, Any, Array], _: object) -> tuple[Array, tuple[()]]:
-        inputs, spread, mixture = shared
-        return -Controls.of(inputs, spread).values(Summary(*jnp.zeros((4, 1))))[:, 0] @ mixture, ()
+        inputs, spread, mixtures = shared
+        return -Controls.of(inputs, spread).values(Summary(*jnp.zeros((4, 1))))[:, 0] @ mixtures, ()
 
     inputs = inputs._replace(market=lax.stop_gradient(inputs.market))
-    return elementwise.call(mean, (inputs, fixed.plan.spread, fixed.fit.mixture), ())[0]
+    return elementwise.call(mean, (inputs, fixed.plan.spread, fixed.fits.mixture), ())[0]
 
 
 def _over_chunks(of_lane: Any, inputs: Inputs, plan: Plan, span: Any, checked: int) -> Array:
@@ -139,7 +181,7 @@ def mean(inputs: Inputs, fixed: Fixed) -> Array:
     """A function of the inputs that has each option's derivatives, in either mode."""
     span = jnp.array([0, fixed.plan.chunks])
     each = _over_chunks(lambda lane: lane.value(inputs, fixed), inputs, fixed.plan, span, 0)
-    return each.mean(0) + _known_part(inputs, fixed)
+    return each.mean(0) + _known_part(inputs, fixed)[0]
 
 
 class Wanted(Pytree):
@@ -156,11 +198,15 @@ def slopes(wanted: Wanted, inputs: Inputs, fixed: Fixed) -> Array:
     def add(total: Array, span: Any) -> Array:
         return total + _of_chunks(wanted, inputs, fixed, span)
 
-    nothing: Any = np.zeros((REPLICATES + _CHECKED, numbers, options))
+    nothing: Any = np.zeros((REPLICATES + (checked := _checked(inputs)), numbers, options))
     found = estimate.in_rounds("Greeks", add, nothing, 0, fixed.plan.chunks)
-    bias = (found[REPLICATES:] - found[:_CHECKED]).mean(0) / (_BIAS_GROWS - 1)
+    bias = (found[REPLICATES:] - found[:checked]).sum(0) / _CHECKED / (_BIAS_GROWS - 1)
     found = namespace(found).moveaxis(found[:REPLICATES], 0, 1)
     return widened(found, bias[:, None])
+
+
+def _checked(inputs: Inputs) -> int:
+    return _CHECKED * (_blurs(inputs) - 1)
 
 
 def _start(wanted: Wanted, inputs: Inputs, xp: Any = jnp) -> Array:
@@ -183,8 +229,10 @@ def _of_chunks(wanted: Wanted, inputs: Inputs, fixed: Fixed, span: Any) -> Array
             return Inputs(*shifts.applied(model, *inputs[1:]))
 
         of_lane = lambda lane: jacobian(lambda x: lane.value(moved(x), fixed))  # noqa: E731
-        known = jacobian(lambda x: _known_part(moved(x), fixed))
-        return _over_chunks(of_lane, inputs, fixed.plan, span, _CHECKED) + (span[0] == 0) * known
+        known = lambda n: jacobian(lambda x: _known_part(moved(x), fixed)[n])  # noqa: E731
+        is_wider = np.arange(REPLICATES + _checked(inputs)) // REPLICATES
+        sampled = _over_chunks(of_lane, inputs, fixed.plan, span, _checked(inputs))
+        return sampled + (span[0] == 0) * jax.vmap(known)(jnp.arange(_blurs(inputs)))[is_wider]
 
     def forward(function: Any) -> Array:
         along = lambda direction: jax.jvp(function, (start,), (direction,))[1]  # noqa: E731
