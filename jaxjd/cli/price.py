@@ -179,7 +179,8 @@ def _greeks(
 
 
 def _columns(model: Model, found: Greeks) -> dict[str, np.ndarray]:
-    result = {n: x for n, x in vars(found).items() if x is not None and n not in ("model", "error")}
+    others = "model", "error", "by_differences"
+    result = {n: x for n, x in vars(found).items() if x is not None and n not in others}
     if found.model is None:
         return result
     leaves = [

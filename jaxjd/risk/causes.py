@@ -1,6 +1,5 @@
 """Why a book's value moves: each scenario's profit, split among today's Greeks."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxjd._core.devices import on_inputs_device
-from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced, same_layout
 from jaxjd._core.records import as_real
@@ -19,17 +17,22 @@ from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.book import Book, is_share
 from jaxjd.engines.base import Method
 from jaxjd.engines.table import choose_method, for_position
-from jaxjd.engines.valuation import valuation
 from jaxjd.implied.volatility import implied_vol
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.pricing import each_group, price
 from jaxjd.risk.greeks import greeks
-from jaxjd.risk.horizon import as_horizon, income, later_market
+from jaxjd.risk.horizon import (
+    MOMENT,
+    as_horizon,
+    income,
+    later_market,
+    rolling_theta,
+    slope_in_time,
+)
 from jaxjd.risk.scenarios import scenarios
 from jaxjd.risk.volatility import at_the_money, black_vega
 
-_MOMENT = 1e-7  # Years.
 _SAMPLED_SHARE = 0.1  # Of the time to the next date.
 
 
@@ -123,7 +126,7 @@ def explain(
         model = model.scaled(1.0)  # `shock_vol` wraps a class that it does not know.
         if not _alike(shocked, model):
             raise TypeError(f"shocked must be a model like today's, not {type(shocked).__name__}")
-    found = greeks(model, book, market, method, parameters=None if shocked is None else True)
+    found = greeks(model, book, market, method, parameters=shocked is not None)
     zero = jnp.zeros_like(profits)
     move = zero if spot is None else as_real(spot, "spot").reshape(-1) - market.spot
     shocked = shocked or model
@@ -143,9 +146,8 @@ def explain(
     for options, quantity, _ in book.groups():
         if is_share(options):
             continue
-        each: Any = greeks(
-            model, options, market, for_position(model, options, market, method), extended=True
-        )
+        chosen = for_position(model, options, market, method)
+        each: Any = greeks(model, options, market, chosen, extended=True, parameters=False)
         vol_move, linear_move = _vol_moves(model, shocked, options.maturity, market)
         parts = parts._replace(
             vega=parts.vega + vol_move @ (quantity * each.vega),
@@ -195,36 +197,22 @@ def _horizon_theta(
             each_group(_theta_of_options, model, book, market, method), by_position=False
         )
     shares = sum(group.quantity.sum() for group in book.groups() if is_share(group.contract))
-    return theta + shares * _slope_in_time(lambda years: income(market, years))
+    return theta + shares * slope_in_time(lambda years: income(market, years))
 
 
 def _theta_of_options(
     model: Model, contract: Contract, market: Market, method: Method | None
 ) -> Array:
     if method is None or not method.replicates:
-        return _rolling_theta(
+        return rolling_theta(
             model, contract, market, choose_method(model, contract, market, method)
         )
     # Paths give no derivative in a curve's times so close to today, so the horizon itself is taken.
     years = _SAMPLED_SHARE * dates_of(contract).time(0).min()
     later = model.aged(years), contract.later(years), later_market(market, years)
     return (price(*later, method) - price(model, contract, market, method)) / jnp.maximum(
-        years, _MOMENT
+        years, MOMENT
     )
-
-
-@cached_jit
-def _rolling_theta(model: Model, contract: Contract, market: Market, method: Method) -> Array:
-    def after(years: Array) -> Array:
-        later = model.aged(years), contract.later(years), later_market(market, years)
-        return valuation(*later, method).price
-
-    return _slope_in_time(after)
-
-
-def _slope_in_time(function: Callable[[Array], Array]) -> Array:
-    """Taken just after today, so that a curve's time or a dividend at 0 is behind it."""
-    return jax.jvp(function, (jnp.asarray(_MOMENT),), (jnp.ones(()),))[1]
 
 
 def _alike(one: Model, other: Model) -> bool:

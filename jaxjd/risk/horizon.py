@@ -1,18 +1,26 @@
 """Time passing. The price is taken to move at once to the scenario's spot, and to stay there."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxjd._core.domains import NonNegative
+from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.records import Record, parameter, refuse_batch
 from jaxjd._core.types import Floats, Numbers, Numeric
+from jaxjd.contracts.base import Contract
 from jaxjd.contracts.schedule import SAME_MOMENT
+from jaxjd.engines.base import Method
+from jaxjd.engines.valuation import valuation
 from jaxjd.market.curve import Curve, accrued
 from jaxjd.market.market import Market
+from jaxjd.models.base import Model
 
+MOMENT = 1e-7  # Years.
 _DISTANT = 1000.0  # Years past a curve's end, out to which its last forward rate is kept.
 
 
@@ -63,3 +71,19 @@ def income(market: Market, years: Floats) -> Array:
         if cash is None
         else paid + (cash.amounts * (cash.times <= years + SAME_MOMENT)).sum(-1)
     )
+
+
+@cached_jit
+def rolling_theta(model: Model, contract: Contract, market: Market, method: Method) -> Array:
+    """The gain per year as a horizon begins. Unlike theta, it lets curves roll and the model age."""
+
+    def after(years: Array) -> Array:
+        later = model.aged(years), contract.later(years), later_market(market, years)
+        return valuation(*later, method).price
+
+    return slope_in_time(after)
+
+
+def slope_in_time(function: Callable[[Array], Array]) -> Array:
+    """Taken just after today, so that a curve's time or a dividend at 0 is behind it."""
+    return jax.jvp(function, (jnp.asarray(MOMENT),), (jnp.ones(()),))[1]

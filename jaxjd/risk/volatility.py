@@ -71,17 +71,20 @@ def volatility_greeks(
 def _in_volatility(
     own: InVariance, model: Model, contract: Contract, market: Market
 ) -> VolatilityGreeks:
-    xp, calls = namespace((model, contract, market, own)), at_the_money(contract.maturity, market)
-    reference = _in_variance(model, calls, market, choose_method(model, calls, market, None), None)
-
-    # Differentiate Black's price C(σ(u)) twice, where C'' = -C' σ T / 4 at the money.
-    vol = xp.asarray(implied_vol(reference.price, calls, market))
-    slope = black_vega(vol, calls, market)
-    vol_first = reference.first / slope
-    vol_second = reference.second / slope + vol * calls.maturity / 4 * vol_first**2
+    vol_first, vol_second = vol_in_variance(model, contract.maturity, market)
     vega = own.first / vol_first
     volga = (own.second - vega * vol_second) / vol_first**2
     return VolatilityGreeks(vega, own.delta_first / vol_first, volga, own.charm)
+
+
+def vol_in_variance(model: Model, maturity: Array, market: Market) -> tuple[Array, Array]:
+    """σ'(u) and σ''(u), from two slopes of Black's price C(σ(u)), where C'' = -C' σ T / 4 at the money."""
+    calls = at_the_money(maturity, market)
+    reference = _in_variance(model, calls, market, choose_method(model, calls, market, None), None)
+    vol = namespace((model, calls, market)).asarray(implied_vol(reference.price, calls, market))
+    slope = black_vega(vol, calls, market)
+    first = reference.first / slope
+    return first, reference.second / slope + vol * calls.maturity / 4 * first**2
 
 
 def _in_variance(

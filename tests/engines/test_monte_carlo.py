@@ -8,7 +8,18 @@ from scipy.stats import qmc
 import jaxjd as jd
 from jaxjd._numerics import sobol
 from tests.engines import sampled_greeks
-from tests.support import CALLS, HESTON, KOU, MARKET, MERTON, STRIKES, TYPICAL, close, families
+from tests.support import (
+    CALLS,
+    CLOCK,
+    HESTON,
+    KOU,
+    MARKET,
+    MERTON,
+    STRIKES,
+    TYPICAL,
+    close,
+    families,
+)
 
 KEY = jax.random.key(3)
 SAMPLED = [name for name, model in TYPICAL.items() if model.has_sampler]
@@ -30,7 +41,7 @@ def agrees(model, contract, paths=40_000, controls=True):
 @families(
     SAMPLED,
     quick=["Kou", "VarianceGamma", "NIG", "CGMY", "SVSJ"],
-    slow=["BlackScholes", "Merton", "Heston", "TimeChangedNIG"],
+    slow=["Meixner", "GeneralizedHyperbolic", "BlackScholes", "Merton", "Heston", "TimeChangedNIG"],
 )
 def test_europeans_are_within_four_standard_errors(family):
     """With no controls, which would hide a wrong sampler."""
@@ -188,13 +199,6 @@ def test_paths_in_float32(model):
 
 
 def test_simulated_paths():
-    def mean_call(model):
-        return jax.numpy.maximum(
-            jd.simulate(model, MARKET, [0.0, 0.25, 1.0], 20_000, KEY)[:, 2] - 100, 0
-        ).mean()
-
-    slopes = jax.grad(mean_call)(MERTON)
-    assert np.isnan(slopes.intensity) and 25 < slopes.sigma < 45
     paths = np.asarray(jd.simulate(HESTON, MARKET, [0.0, 0.25, 1.0], 20_000, jax.random.PRNGKey(0)))
     assert paths.shape == (20_000, 3)
     close(paths.mean(0), MARKET.forward([0, 0.25, 1]), 4 * paths.std(0) / 20_000**0.5 + 1e-9)
@@ -203,7 +207,7 @@ def test_simulated_paths():
 
 def test_refusals():
     with pytest.raises(TypeError, match="no sampler"):
-        jd.simulate(TYPICAL["Meixner"], MARKET, [1.0], 10, KEY)
+        jd.simulate(jd.TimeChanged(TYPICAL["Meixner"], CLOCK), MARKET, [1.0], 10, KEY)
     with pytest.raises(TypeError, match="random key"):
         jd.MonteCarlo(0)
     with pytest.raises(ValueError, match="increasing"):

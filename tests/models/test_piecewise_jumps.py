@@ -142,14 +142,13 @@ def test_swaps_match_the_sum_of_squared_jumps():
 
 
 @slow
-def test_many_parameters_are_left_out_of_an_exotic_s_greeks_unless_asked_for():
+def test_an_exotic_s_greeks_have_every_parameter():
     many = jd.PiecewiseJumpDiffusion(
         np.repeat(VARIANCE + 0.001, 6, 0), SIZES, np.arange(1, 18) / 20
     )
     option = jd.ForwardStart(1.0, 0.3, 0.75)
-    assert jd.greeks(many, option, MARKET).model is None
     assert jd.greeks(many, CALLS, MARKET).model.variance.shape == (8, 18, 4)
-    slopes = jd.greeks(many, option, MARKET, parameters=True).model.variance
+    slopes = jd.greeks(many, option, MARKET).model.variance
     up, down = (jd.price(many.scaled(1 + h), option, MARKET) for h in (1e-4, -1e-4))
     close((slopes * many.variance).sum(), (up - down) / 2e-4, 1e-6)
     close(slopes[:5], 0, 1e-8)  # What happens before the strike is set does not count.

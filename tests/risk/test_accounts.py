@@ -234,6 +234,25 @@ def test_a_model_that_prices_no_americans_gives_their_volatilities():
     assert "It prices no Americans" in risk.notes[0]
 
 
+@pytest.mark.parametrize("kind", ["own", "Merton", pytest.param("surface", marks=pytest.mark.slow)])
+def test_greeks_are_the_slopes_of_the_profits(kind):
+    """The profits come from values alone. The curve rolls, and the surface ages."""
+    surface = jd.load_fit(ROOT / "tests/data/fit_piecewise_jumps.json").model
+    models = {"own": None, "Merton": {"XY": MERTON}, "surface": {"XY": surface}}[kind]
+    rows = ("XY", "put", 105, 73, 2, 7), ("XY", "call", 95, 200, -3, 10.5)
+    style = "european" if kind == "Merton" else "american"
+    account = account_of(*rows, spots={"XY": 100}, exercise=style)
+    rate = 0.04 if kind == "Merton" else jd.Curve([0.1, 0.4], [0.02, 0.05])
+    terms = {"models": models, "dividends": {"XY": 0.03}}
+    terms |= {"spot_shocks": [-1e-3, 0, 1e-3], "vol_shocks": [-1e-4, 0, 1e-4]}
+    found, later = (
+        jd.account_risk(account, rate, **terms, horizon=x).underlyings["XY"] for x in (0, 1e-5)
+    )
+    (down, _, up), (lower, _, higher) = found.grid[:, 1], found.grid[1]
+    close([found.delta, found.gamma], [(up - down) / 0.2, (up + down) / 0.01], 1e-5, 1e-3)
+    close([found.vega, found.theta], [(higher - lower) / 2e-4, later.grid[1, 1] / 1e-5], 0, 1e-3)
+
+
 def test_the_tail_is_that_of_each_days_revaluation(sample, history):
     risk = jd.account_risk(sample, 0.04, history=history, level=0.98)
     tail, returns = risk.tail, history.pct_change().dropna()

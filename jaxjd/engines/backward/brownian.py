@@ -7,6 +7,7 @@ have their own volatility get a quick one each, in blocks that two small program
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,7 +17,7 @@ from jaxjd._core.devices import by_device
 from jaxjd._core.packing import blocks_of
 from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.programs.threads import on_every_core
-from jaxjd._core.pytree import namespace
+from jaxjd._core.pytree import Pytree, namespace, static
 from jaxjd._numerics.fusion import pairwise_sum
 from jaxjd._numerics.grouping import in_blocks
 from jaxjd.contracts.terms import Vanilla
@@ -123,12 +124,10 @@ def at_own_volatilities(
     options: Listed, vols: Float[np.ndarray, " options"], spots: Float[np.ndarray, "spots options"]
 ) -> Float[np.ndarray, "spots options"]:
     """What has expired is worth its payoff."""
-    height, width = by_device((16, 64), (64, 1024))
+    height, width = by_device(16, 64), _width()
     (count, size), is_live = spots.shape, options.maturity > 0
     x = options.kind * np.log(options.strike / spots)
     padded = np.pad(x, ((0, -count % height), (0, -size % width)))
-    rates = as_put(options.kind, options.rate, options.dividend)
-    puts = Puts._make((vols, *rates, options.is_american)), np.where(is_live, options.maturity, 1.0)
 
     def block(some: tuple[Puts, Array], x: Any) -> np.ndarray:
         """One boundary for each put serves all its spots."""
@@ -136,10 +135,93 @@ def at_own_volatilities(
         parts: Any = np.vsplit(x, len(x) // height)
         return np.vstack([_quick_values(*some, boundary, part) for part in parts])
 
-    blocks = zip(blocks_of(puts, (size,), width), np.hsplit(padded, -(-size // width)), strict=True)
+    blocks = zip(
+        blocks_of(_as_puts(options, vols), (size,), width),
+        np.hsplit(padded, -(-size // width)),
+        strict=True,
+    )
     found = np.hstack([*on_every_core(functools.partial(block, *one) for one in blocks)])
     per_unit = np.where(is_live, found[:count, :size], -np.expm1(np.minimum(x, 0)))
     return np.where(options.kind > 0, spots, options.strike) * per_unit
+
+
+def _width() -> int:
+    return by_device(64, 1024)
+
+
+def _as_puts(options: Listed, vols: np.ndarray) -> tuple[Puts, np.ndarray]:
+    """With their maturities. A year stands in for what has expired."""
+    rates = as_put(options.kind, options.rate, options.dividend)
+    maturity = np.where(options.maturity > 0, options.maturity, 1.0)
+    return Puts._make((vols, *rates, options.is_american)), maturity
+
+
+class OwnGreeks(NamedTuple):
+    """Of options at their own volatilities. The last two are None unless they are asked for."""
+
+    delta: Any
+    gamma: Any
+    theta: Any
+    vega: Any
+    vanna: Any
+    volga: Any
+
+
+class _Order(Pytree):
+    twice_in_vol: bool = static()
+
+
+def own_greeks(
+    options: Listed,
+    vols: Float[np.ndarray, " options"],
+    spots: Float[np.ndarray, " options"],
+    drifts: Float[np.ndarray, "2 options"],
+    twice_in_vol: bool = False,
+) -> OwnGreeks:
+    """The derivatives of `at_own_volatilities`. As time passes, the rate and the yield move at `drifts`."""
+    kind, is_live = options.kind, options.maturity > 0
+    x = kind * np.log(options.strike / spots)
+    inputs = *_as_puts(options, vols), x, as_put(kind, *drifts)
+    each = blocks_of(inputs, x.shape, _width())
+    found = on_every_core(
+        functools.partial(_quick_slopes, _Order(twice_in_vol), *one) for one in each
+    )
+    in_x, in_vol, in_time, twice = jax.tree.map(lambda *x: np.hstack(x)[..., : len(kind)], *found)
+    paid = np.exp(np.minimum(x, 0)) * np.heaviside(-x, 0.5)
+    in_x = np.where(is_live, in_x, [-np.expm1(np.minimum(x, 0)), -paid, -paid])
+    # A call's unit is the spot, and its x falls as the spot rises.
+    unit = np.where(kind > 0, spots, options.strike)
+    in_spot = lambda each: unit * ((kind > 0) * each[0] - kind * each[1]) / spots  # noqa: E731
+    gamma, live = unit * (in_x[2] - in_x[1]) / spots**2, unit * is_live
+    more = (is_live * in_spot(in_vol), live * twice) if twice_in_vol else (None, None)
+    return OwnGreeks(in_spot(in_x), gamma, live * in_time, live * in_vol[0], *more)
+
+
+@cached_jit
+def _quick_slopes(
+    order: _Order, puts: Puts, maturity: Array, x: Array, drifts: tuple[Array, Array]
+) -> tuple[Array, Array, Array, Array | None]:
+    """Per unit: the value with two slopes in x, the first two's slopes in the volatility, that in time,
+    and any second in the volatility."""
+    ones = jnp.ones_like(x)
+
+    def in_x(shifts: Array) -> tuple[Array, Array]:
+        vol, years = shifts
+        rates = puts.rate + years * drifts[0], puts.dividend + years * drifts[1]
+        moved = Puts(puts.sigma + vol, *rates, puts.is_american), maturity - years
+        boundary = _quick_boundaries(*moved)
+        value = lambda x: _quick_values(*moved, boundary, x[None])[0]  # noqa: E731
+        (found, first), (_, second) = jax.jvp(
+            lambda x: jax.jvp(value, (x,), (ones,)), (x,), (ones,)
+        )
+        return jnp.stack([found, first]), jnp.stack([found, first, second])
+
+    first_order, zeros = jax.jacfwd(in_x, has_aux=True), jnp.zeros(2)
+    if not order.twice_in_vol:
+        slopes, values = first_order(zeros)
+        return values, slopes[..., 0], slopes[0, :, 1], None
+    slopes, bends, values = jax.jvp(first_order, (zeros,), (jnp.array([1.0, 0]),), has_aux=True)
+    return values, slopes[..., 0], slopes[0, :, 1], bends[0, :, 0]
 
 
 @cached_jit

@@ -105,7 +105,7 @@ class _Lane(NamedTuple):
 
     @classmethod
     def each(cls, inputs: Inputs, plan: Plan, chunk: Array, end: Array, checked: int) -> "_Lane":
-        """Along a first axis, with `checked` of them again at the end. Chunks from `end` on count for nothing."""
+        """Along a first axis, then `checked` of them again. Chunks from `end` on count for nothing."""
         paths, which = estimate.chunk_of(inputs, plan, chunk), np.arange(REPLICATES + checked)
         sums = paths.skeleton.sums.reshape(*paths.skeleton.sums.shape[:2], _POINTS, REPLICATES)
         counted = (chunk < end) * (chunk * _POINTS + np.arange(_POINTS) < plan.points) / plan.points

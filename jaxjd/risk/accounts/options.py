@@ -8,7 +8,7 @@ import numpy as np
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.exercise import American
 from jaxjd.contracts.vanilla import European
-from jaxjd.market.curve import accrued
+from jaxjd.market.curve import accrued, instant_rate
 from jaxjd.market.market import Market
 
 LEAST_VOL = 1e-3
@@ -51,6 +51,12 @@ class Options(NamedTuple):
                 row[own] = (accrued(rate, years + left[own]) - accrued(rate, years)) / left[own]
         return found
 
+    def rate_drifts(self, markets: list[Market]) -> np.ndarray:
+        """The slopes of `zero_rates` in the years that pass."""
+        now = [[instant_rate(x, np.zeros(())) for x in (one.rate, one.dividend)] for one in markets]
+        gaps = self.zero_rates(markets) - np.array(now, float).reshape(-1, 2)[self.underlying].T
+        return gaps / np.maximum(self.maturity, _INSTANT)
+
 
 class Slopes(NamedTuple):
     """The Greeks of one unit of each position."""
@@ -67,25 +73,11 @@ class Valuer(abc.ABC):
     options: Options
     vols: np.ndarray
     """Those that give back the marks. NaN where none does, or where a model stands in their place."""
-    steps: tuple[float, float] = 2e-4, _INSTANT
-    """In volatility and in time, for the differences."""
 
     @abc.abstractmethod
     def values(self, moves: np.ndarray, vol_shock: float = 0.0, years: float = 0.0) -> np.ndarray:
         """After relative `moves` of the spot, with a row for each scenario and a column for each option."""
 
+    @abc.abstractmethod
     def slopes(self) -> Slopes:
-        """By differences, which need no program but the one for values. Each is of second order."""
-        spot, maturity = self.options.spot, self.options.maturity
-        deviation = np.nan_to_num(self.vols, nan=0.2) * np.sqrt(maturity)
-        step, (vol_step, time_step) = np.clip(deviation / 100, 1e-6, 5e-3), self.steps
-        moves = np.outer([0, -1, 1], step)
-        today, down, up = self.values(moves)
-        lower, higher = (self.values(moves, n * vol_step)[0] for n in (-1, 1))
-        soon, later = (self.values(moves, 0.0, n * time_step)[0] for n in (1, 2))
-        return Slopes(
-            delta=(up - down) / (2 * step * spot),
-            gamma=np.where(maturity > 0, (up - 2 * today + down) / (step * spot) ** 2, 0),
-            theta=(4 * soon - later - 3 * today) / (2 * time_step),
-            vega=(higher - lower) / (2 * vol_step),
-        )
+        """The derivatives of `values`."""

@@ -3,29 +3,43 @@
 import functools
 import warnings
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxjd.engines import padding
+from jaxjd.engines.backward.brownian import OwnGreeks
+from jaxjd.engines.table import choose_method
 from jaxjd.implied.volatility import implied_vol
 from jaxjd.market.market import Market, discount_of
 from jaxjd.models.base import Model
 from jaxjd.models.jump_diffusion import BlackScholes
 from jaxjd.pricing import price
-from jaxjd.risk.accounts.options import LEAST_VOL, Options, Valuer
-from jaxjd.risk.accounts.own_volatility import black_scholes
-from jaxjd.risk.horizon import later_market
+from jaxjd.risk.accounts import own_volatility
+from jaxjd.risk.accounts.options import LEAST_VOL, Options, Slopes, Valuer
+from jaxjd.risk.greeks import greeks
+from jaxjd.risk.horizon import later_market, rolling_theta
 from jaxjd.risk.shocks import shock_vol
+from jaxjd.risk.volatility import vol_in_variance
 
 _SPOTS = 16
-Shocked = Callable[[float], Model]
-"""The model after a change in its volatility."""
+
+
+class Shocked(NamedTuple):
+    """A model whose volatility can be changed."""
+
+    after: Callable[[float], Model]
+    """The model after that change."""
+    maturity: float | None = None
+    """At which the change is exact at the money. None stands for all."""
 
 
 def shocked_at(model: Model, market: Market, maturity: float) -> Shocked:
-    """The change is exact at the money, at that maturity."""
-    return functools.cache(
-        lambda change: shock_vol(model, change, market, maturity) if change else model
-    )
+    def after(change: float) -> Model:
+        return shock_vol(model, change, market, maturity) if change else model
+
+    return Shocked(functools.cache(after), maturity)
 
 
 class UnderModel(Valuer):
@@ -35,13 +49,9 @@ class UnderModel(Valuer):
         self.options, self._market, self._shocked = options, market, shocked
         self._contract = options.contract(options.is_american[0])
         self.vols = np.full(len(options.row), np.nan)
-        # An engine's error is not smooth, so the steps are long, but short of an expiry or a dividend.
-        cash = market.cash_dividends
-        due = np.append(options.maturity, [] if cash is None else cash.times)
-        self.steps = 2e-3, due[due > 0].min(initial=0.04) / 20
 
     def values(self, moves: np.ndarray, vol_shock: float = 0.0, years: float = 0.0) -> np.ndarray:
-        model, passed = self._shocked(vol_shock), np.array(years)
+        model, passed = self._shocked.after(vol_shock), np.array(years)
         # One induction serves every spot, so more cost little, and one shape saves compiling.
         rows = np.pad(moves, ((0, -len(moves) % _SPOTS), (0, 0)))
         market = _moved(self._market, rows + np.zeros(len(self.vols)), years)
@@ -54,6 +64,21 @@ class UnderModel(Valuer):
             later = self.options._replace(spot=spot, maturity=np.asarray(contract.maturity))
             found = np.where(is_spent, _when_dividends_take_all(later, market), found)
         return found[: len(moves)]
+
+    def slopes(self) -> Slopes:
+        model, contract, market = self._shocked.after(0.0), self._contract, self._market
+        found: Any = greeks(model, contract, market, extended=True, parameters=False)
+        found = jax.tree.map(np.asarray, found)
+        theta, vega = found.theta, found.vega
+        if market.has_curve or model.switch_times.size:
+            method = choose_method(model, contract, market, None)
+            theta = np.asarray(padding.run(rolling_theta, model, contract, market, method))
+        if self._shocked.maturity is not None:
+            # Each vega is in the volatility at its own maturity, and the shock is at one for all.
+            maturities: Any = np.append(self.options.maturity, self._shocked.maturity)
+            in_variance = np.asarray(vol_in_variance(model, maturities, market)[0])
+            vega = vega * in_variance[:-1] / in_variance[-1]
+        return Slopes(found.delta, found.gamma, theta, vega)
 
 
 def _when_dividends_take_all(options: Options, market: Market) -> np.ndarray:
@@ -77,13 +102,11 @@ class AtModelVolatility(Valuer):
     def values(self, moves: np.ndarray, vol_shock: float = 0.0, years: float = 0.0) -> np.ndarray:
         later = self.options._replace(maturity=np.maximum(self.options.maturity - years, 0))
         market = _moved(self._markets[later.underlying[0]], moves, years)
-        # Out of the money a price keeps the digits that its volatility needs.
-        kind = np.where(later.strike > np.asarray(market.forward(later.maturity)), 1.0, -1.0)
-        european = later._replace(kind=kind).contract(is_american=False)
-        model = self._shocked(vol_shock).aged(np.array(years))
-        vols = _vols(np.asarray(price(model, european, market)), later._replace(kind=kind), market)
+        twins, model = _out_of_the_money(later, market), self._shocked.after(vol_shock)
+        prices = price(model.aged(np.array(years)), twins.contract(False), market)
+        vols = _vols(np.asarray(prices), twins, market)
         each = np.tile(np.arange(len(later.row)), len(moves))
-        found = black_scholes(
+        found = own_volatility.black_scholes(
             later.take(each),
             np.fmax(vols, LEAST_VOL).ravel(),
             self.options.zero_rates(self._markets, years)[:, each],
@@ -91,13 +114,44 @@ class AtModelVolatility(Valuer):
         )
         return found.reshape(vols.shape)
 
+    def slopes(self) -> Slopes:
+        """The volatility moves so as to keep Black's European equal to the model's."""
+        options, model = self.options, self._shocked.after(0.0)
+        market = self._markets[options.underlying[0]]
+        twins = _out_of_the_money(options, market)
+        vols = _vols(np.asarray(price(model, twins.contract(False), market)), twins, market)
+        own = UnderModel(twins, market, self._shocked).slopes()
+        black, found = (
+            own_volatility.greeks(x, np.fmax(vols, LEAST_VOL), self._markets, twice_in_vol=True)
+            for x in (twins, options)
+        )
+        vega = np.where((vols > LEAST_VOL) & (black.vega > 0), black.vega, np.inf)
+        in_spot = (own.delta - black.delta) / vega
+
+        def along_smile(one: OwnGreeks) -> np.ndarray:
+            return one.gamma + 2 * one.vanna * in_spot + one.volga * in_spot**2
+
+        return Slopes(
+            found.delta + found.vega * in_spot,
+            along_smile(found) + found.vega * (own.gamma - along_smile(black)) / vega,
+            found.theta + found.vega * (own.theta - black.theta) / vega,
+            found.vega * own.vega / vega,
+        )
+
+
+def _out_of_the_money(options: Options, market: Market) -> Options:
+    """Europeans whose prices keep the digits that their volatilities need."""
+    kind = np.where(options.strike > np.asarray(market.forward(options.maturity)), 1.0, -1.0)
+    return options._replace(kind=kind, is_american=np.zeros_like(options.is_american))
+
 
 def at_own_volatility(option: Options, market: Market, rates: np.ndarray) -> UnderModel:
     """One option under Black-Scholes, by the engines that take cash dividends and two boundaries."""
     flat = market.replace(rate=rates[0], dividend=rates[1])
     vols = _vols(option.mark, option, flat, option.is_american[0])
     vol = np.nan_to_num(vols[0], nan=LEAST_VOL)
-    valuer = UnderModel(option, flat, lambda change: BlackScholes(max(vol + change, LEAST_VOL)))
+    shocked = Shocked(lambda change: BlackScholes(max(vol + change, LEAST_VOL)))
+    valuer = UnderModel(option, flat, shocked)
     valuer.vols = vols
     return valuer
 
