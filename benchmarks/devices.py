@@ -40,6 +40,9 @@ def checks(count: int) -> dict[str, Check]:
     slopes = jax.jit(jax.vmap(jax.grad(lambda model: jd.price(model, CALLS, MARKET, rule()).sum())))
     puts, carry = jd.American(np.linspace(85, 105, 8), 1.0, "put"), jd.Market(100.0, 0.04)
     asian, paths = jd.Asian([95.0, 105.0], 1.0, 4), jd.MonteCarlo(jax.random.key(0), 100_000, 8)
+    note = jd.Autocallable(1.0, 4, 100.0, 0.02, 1.0, 0.8, 0.65)
+    variance = np.outer(np.linspace(0.8, 1.2, 12), [0.02, 0.01, 0.005])
+    surface = jd.PiecewiseJumpDiffusion(variance, [0, -0.1, 0.05], np.arange(1, 12) / 12)
 
     return {
         "A surface": Check(lambda: jd.price(heston, CALLS, MARKET), 2e-8),
@@ -50,6 +53,9 @@ def checks(count: int) -> dict[str, Check]:
         "`jit(vmap(grad))`, prepared": Check(lambda: slopes(models).xi[:64], 1e-6),
         # The same paths on every device, so the two agree far inside a standard error.
         "An Asian by Monte Carlo": Check(lambda: jd.price(heston, asian, carry, paths), 1e-6),
+        "Its sampled Greeks": Check(lambda: jd.greeks(heston, asian, carry, paths), 1e-5),
+        "A note's Greeks under a surface": Check(lambda: jd.greeks(surface, note, carry), 1e-6),
+        "A note under Heston": Check(lambda: jd.price(heston, note, carry), 1e-8),
         "Paths": Check(lambda: jd.simulate(heston, carry, [0.1], 20_000, jax.random.key(0)), 1e-8),
         "American volatilities": Check(lambda: jd.implied_vol(np.full(8, 9.0), puts, carry), 1e-7),
         "An account": Check(lambda: jd.account_risk(account, 0.04).total.grid, 1e-6),

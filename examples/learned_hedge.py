@@ -1,7 +1,6 @@
 """Hedges a short call along Heston's paths, paying for each trade: by the model's delta, and by a network.
 
-The network is trained through `simulate` on the expected shortfall, as in Buehler, Gonon, Teichmann and
-Wood (2019). It learns to trade less, and to hold fewer shares, since the variance rises as they fall.
+The network is trained on fresh paths from `simulate`, to make the expected shortfall least.
 """
 
 import jax

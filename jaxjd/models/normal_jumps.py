@@ -40,7 +40,7 @@ def draw(
     (first, second), n = random.split(random.fold_in(sizing, 1)), jnp.maximum(count, 1)
     mean, std, average = lax.stop_gradient((jumps.mean, jumps.std, total / n))
     one = average + std * jnp.sqrt(1 - 1 / n) * draws.normals(first, shape)
-    beside = paired * -jnp.expm1(-draws.exponentials(second, shape) / (n - 1))
+    beside = paired * -jnp.expm1(-(draws.exponentials(second, shape) + 1e-20) / (n - 1))
     is_seen = abs(mean) < _FARTHEST_MEAN * std
     speed = _outward(one / std, mean / std, None if pairing is None else beside)
     speed = jnp.where(is_seen & (count > 0), count * speed, 0)

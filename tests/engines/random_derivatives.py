@@ -122,13 +122,18 @@ def directions(rng, problem):
     return every, (moved, smooth[1], smooth[2].unchecked_replace(**changes))
 
 
-def _value(problem):
-    found = jd.evaluate(*problem)
+def _value(problem, method):
+    found = jd.evaluate(*problem, method)
     return found.price @ (1 + np.arange(found.price.size)) if found.price.ndim else found.price
 
 
 _REVERSE = jax.jit(jax.grad(_value))
-_FORWARD = jax.jit(lambda problem, direction: jax.jvp(_value, (problem,), (direction,)))
+_PRICE = jax.jit(_value)
+
+
+@jax.jit
+def _forward(problem, direction, method):
+    return jax.jvp(lambda problem: _value(problem, method), (problem,), (direction,))[1]
 
 
 class Gaps(NamedTuple):
@@ -142,7 +147,10 @@ class Gaps(NamedTuple):
 def gaps(name, rng):
     model, contract, market = ENGINES[name](rng)
     problem = model, contract, with_long_curve(contract, market)
-    (every, smooth), slopes = directions(rng, problem), jax.tree.leaves(_REVERSE(problem))
+    # The finest grids of these would take seconds for each price.
+    is_slow = name == "limit-of-dates" or "heston" in name
+    method = jd.Backward(tol=1e-2) if is_slow else None
+    (every, smooth), slopes = directions(rng, problem), jax.tree.leaves(_REVERSE(problem, method))
 
     def gap(direction, slope, doubt=0.0):
         terms = np.concatenate(
@@ -152,15 +160,15 @@ def gaps(name, rng):
 
     def difference(step):
         moved = (jax.tree.map(lambda x, d, h=h: x + h * d, problem, smooth) for h in (step, -step))
-        up, down = (float(_FORWARD(one, smooth)[0]) for one in moved)
+        up, down = (float(_PRICE(one, method)) for one in moved)
         return (up - down) / (2 * step)
 
     # A grid follows the inputs, and its error with them.
-    step = 0.02 if name in ("lattice", "limit-of-dates") or "heston" in name else 1e-3
+    step = 0.02 if is_slow or name == "lattice" else 1e-3
     rough, fine = difference(step), difference(step / 2)
     noise = cases.ENGINES.get(name, cases.ENGINES["bermudan"]).tolerance
     doubt = 2 * abs(rough - fine) + noise
-    return Gaps(gap(every, float(_FORWARD(problem, every)[1])), gap(smooth, fine, doubt))
+    return Gaps(gap(every, float(_forward(problem, every, method))), gap(smooth, fine, doubt))
 
 
 def study(name, count, seed):

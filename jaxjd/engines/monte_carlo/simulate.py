@@ -22,7 +22,7 @@ from jaxjd._numerics import adjoint
 from jaxjd._numerics.zeros import without_derivative
 from jaxjd.engines.monte_carlo.long_runs import LONG, cost_of_step
 from jaxjd.engines.monte_carlo.skeleton import CHUNK, CHUNKS_AT_ONCE
-from jaxjd.engines.monte_carlo.walking import Noise, Walk, Walker
+from jaxjd.engines.monte_carlo.walking import Noise, Walk, Walker, Watcher
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
 
@@ -182,6 +182,9 @@ def _simulate(
         rough += jax.tree.leaves(market)
     walker, no_normals = Walker(smooth, market, times[-1], times[-1], size), jnp.zeros((0, size))
 
+    knots = jnp.zeros(0) if _is_exact(model) else smooth.switch_times
+    watcher = Watcher(knots, lambda memory, _: memory) if knots.size else None
+
     def period(walk: Walk, terms: tuple[Array, Array, Array]) -> tuple[Walk, Array]:
         start, end, key = terms
         # An even count, since the jumps come first and last by turns.
@@ -192,7 +195,7 @@ def _simulate(
 
         with adjoint.in_reverse(not _is_exact(model)):
             count = 1 if _is_exact(model) else wanted.astype(int)
-            walk = walker.across(walk, start, end, count, noise)
+            walk = walker.across(walk, start, end, count, noise, watcher)
         return walk, jnp.stack([walk.x, *(smooth.variances(walk.state) if states else ())])
 
     def chunk(key: Array) -> Array:

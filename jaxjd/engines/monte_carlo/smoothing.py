@@ -35,7 +35,7 @@ class Payer(Protocol):
 
 @custom_jvp
 def smooth_step(z: Array) -> Array:
-    """From 0 to 1, by Wand and Schucany's (1990) Gaussian kernel of fourth order."""
+    """From 0 to 1, as the integral of the kernel (3 - z²) φ(z) / 2."""
     z = jnp.clip(z, -_FAR, _FAR)
     return materialize(normal.cdf(z) + z * normal.density(z) / 2)
 
