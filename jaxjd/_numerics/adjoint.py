@@ -117,6 +117,10 @@ def _strong(x: Any) -> Array:
     return lax.convert_element_type(x, jnp.result_type(x))
 
 
+def _is_real(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.inexact)
+
+
 def _if_wanted(
     is_wanted: Array,
     function: Callable[..., Array],
@@ -214,7 +218,7 @@ def _reversible(step: Callable[..., Any], constants: int, slots: int) -> Callabl
     def rule(operands: Arrays, changes: Sequence[Any]) -> tuple[Any, Any]:
         (count, *args), moving = operands, moving_in(changes[1:])
         last, tape = recorded(*operands) if slots else (run(*operands), None)
-        real = [n for n, x in enumerate(last) if jnp.issubdtype(x.dtype, jnp.inexact)]
+        real = [n for n, x in enumerate(last) if _is_real(x)]
         known, tree = jax.tree.flatten((count, args, tape))
 
         def forward(known: Arrays, changes: Arrays) -> Arrays:
@@ -235,7 +239,14 @@ def _reversible(step: Callable[..., Any], constants: int, slots: int) -> Callabl
         found = dict(zip(real, steps, strict=True))
         return last, [found[n] if n in found else no_change(x) for n, x in enumerate(last)]
 
-    reversible = custom_jvp(run)
+    @custom_jvp
+    def reversible(*operands: Array) -> list[Array]:
+        """Under `vmap` a linear map batches every tangent, and JAX needs the results to match."""
+        last, same = run(*operands), lambda _, x: x
+        real = [x for x in last if _is_real(x)]
+        tied = iter(linear_map(same, same, operands, real, real))
+        return [next(tied) if _is_real(x) else x for x in last]
+
     reversible.defjvp(rule, symbolic_zeros=True)
     return reversible
 

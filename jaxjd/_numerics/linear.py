@@ -11,9 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._core.devices import by_device
 from jaxjd._numerics.fusion import add_up, materialize
 
 Parts = tuple[Array, ...]
+Solver = Callable[[object, Array], Array]
+"""As `lax.custom_linear_solve` takes it."""
 
 
 def _times(a: Parts, b: Parts) -> Parts:
@@ -71,16 +74,20 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def tridiagonal(lower: Array, middle: Array, upper: Array) -> Callable[[Array], Array]:
-    """A solver by Thomas's algorithm, along the first axis. The others broadcast.
+    """A solver along the first axis. The others broadcast. Its derivative is one more solve."""
+    rows = lax.stop_gradient((lower, middle, upper))
+    solvers = by_device(_by_elimination, _by_reduction)(*rows)
+    times = lambda x: banded((lower, middle, upper), x)  # noqa: E731
+    return lambda right: lax.custom_linear_solve(times, right, *solvers)
 
-    Its derivative is one more solve with the same factors.
-    """
+
+def _by_elimination(*rows: Array) -> tuple[Solver, Solver]:
+    """Thomas's algorithm, and its transpose."""
 
     def factor(ratio: Array, row: Parts) -> tuple[Array, Parts]:
         scale = 1 / (row[1] - row[0] * ratio)
         return row[2] * scale, (scale, row[0] * scale, row[2] * scale)
 
-    rows = lax.stop_gradient((lower, middle, upper))
     scale, down, up = lax.scan(factor, jnp.zeros_like(rows[1][0]), rows)[1]
 
     def substitute(known: Array, row: Parts) -> tuple[Array, Array]:
@@ -100,8 +107,40 @@ def tridiagonal(lower: Array, middle: Array, upper: Array) -> Callable[[Array], 
         x = lax.scan(pass_on, jnp.zeros_like(x[0]), (x, up))[1]
         return lax.scan(pass_on, jnp.zeros_like(x[0]), (x, down), reverse=True)[1] * scale
 
-    times = lambda x: banded((lower, middle, upper), x)  # noqa: E731
-    return lambda right: lax.custom_linear_solve(times, right, solved, transposed)
+    return solved, transposed
+
+
+def _by_reduction(lower: Array, middle: Array, upper: Array) -> tuple[Solver, Solver]:
+    """Parallel cyclic reduction. Each stage doubles the distance to the rows that a row is tied to.
+
+    It takes ten launches for a thousand rows, where elimination takes a thousand.
+    """
+    stages = []
+    for distance in (2**n for n in range((len(middle) - 1).bit_length())):
+        down, up = (x / _moved(middle, n, 1) for x, n in ((lower, distance), (upper, -distance)))
+        middle = middle - down * _moved(upper, distance) - up * _moved(lower, -distance)
+        lower, upper = -down * _moved(lower, distance), -up * _moved(upper, -distance)
+        # Else the compiler would work each stage out again for every row that reads it.
+        lower, middle, upper, down, up = lax.optimization_barrier((lower, middle, upper, down, up))
+        stages.append((distance, down, up))
+
+    def solved(_: object, x: Array) -> Array:
+        for distance, down, up in stages:
+            x = lax.optimization_barrier(x - down * _moved(x, distance) - up * _moved(x, -distance))
+        return x / middle
+
+    def transposed(_: object, x: Array) -> Array:
+        x = x / middle
+        for distance, down, up in stages[::-1]:
+            x = lax.optimization_barrier(x - _moved(down * x, -distance) - _moved(up * x, distance))
+        return x
+
+    return solved, transposed
+
+
+def _moved(x: Array, rows: int, fill: float = 0.0) -> Array:
+    """Down its first axis, or up."""
+    return lax.pad(x, jnp.asarray(fill, x.dtype), [(rows, -rows, 0)] + [(0, 0, 0)] * (x.ndim - 1))
 
 
 def banded(bands: Parts | Array, x: Array) -> Array:

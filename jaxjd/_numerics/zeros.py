@@ -7,10 +7,15 @@ from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.types import Floats
 
 
+def _zeros_like(x: Array) -> Array:
+    """With x's batch under `vmap`, which JAX requires of a result whose tangent has it."""
+    return jnp.where(False, x, 0)
+
+
 @custom_jvp
 def without_derivative(x: Array) -> Array:
     """0, with derivatives that are NaN in any direction that moves x. The first is 0 in the others."""
-    return jnp.zeros_like(x)
+    return _zeros_like(x)
 
 
 @without_derivative.defjvp
@@ -32,7 +37,7 @@ def unknown_unless(holds: Array, x: Array) -> Array:
 @custom_jvp
 def change(x: Array, slope: Floats = 1.0) -> Array:
     """0, with the first derivatives of slope times x. Neither is worked out unless those are wanted."""
-    return jnp.zeros_like(x * slope)
+    return _zeros_like(x * slope)
 
 
 @change.defjvp

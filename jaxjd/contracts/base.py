@@ -21,6 +21,7 @@ from jaxjd.contracts.schedule import Schedule
 from jaxjd.contracts.terms import (
     Barriers,
     BlackTerms,
+    Gaps,
     IndexTerms,
     LogLinear,
     RealisedVariance,
@@ -49,6 +50,7 @@ _DESCRIPTIONS = (
     "on_date",
     "exercise",
     "barriers",
+    "jump_terms",
     "reduction",
     "log_linear",
     "on_variance",
@@ -214,6 +216,10 @@ class Contract(Record):
     def barriers(self) -> Barriers | None:
         """Its terms, if it is an option with barriers."""
         return None
+
+    def jump_terms(self, spot: Array) -> Barriers | Gaps | None:
+        """Where what it remembers of a path jumps, for derivatives along the paths."""
+        return self.at_spot(spot).barriers()
 
     def reduction(self, spot: Array) -> Reduction | None:
         """Its terms, if it pays on an extreme, an arithmetic average or a sum of clipped returns."""

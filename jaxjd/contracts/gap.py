@@ -14,6 +14,7 @@ from jaxjd.contracts.base import Contract
 from jaxjd.contracts.fields import maturity_field, strike_field
 from jaxjd.contracts.observations import Memory, Step
 from jaxjd.contracts.schedule import Schedule
+from jaxjd.contracts.terms import Gaps
 
 
 class Gap(Contract):
@@ -68,19 +69,20 @@ class Gap(Contract):
 
     def remember(self, memory: Memory, step: Step) -> Memory:
         paid, opening, alive = memory
-        closes, gross, discount = self.seen(opening, step)
+        closes, gross, discount = self._seen(opening, step)
         hit = closes & alive & (gross <= self.trigger)
-        paid += hit * self.amount(step.spot, gross) * discount
+        paid += hit * self._amount(step.spot, gross) * discount
         return paid, jnp.where(closes, step.price, opening), alive & ~hit
 
-    def seen(self, opening: Array, step: Step) -> tuple[Array, Array, Array]:
-        """Whether a step ends a period, that period's gross return, and today's value of 1 paid for it."""
+    def jump_terms(self, spot: Array) -> Gaps:
+        return Gaps(self.trigger, self._seen, self._amount, self.periods is None)
+
+    def _seen(self, opening: Array, step: Step) -> tuple[Array, Array, Array]:
         if self.periods is None:
             return jnp.asarray(True), step.jump, step.midway_discount
         return step.on_date, step.price / opening, step.discount
 
-    def amount(self, spot: Array, gross: Array) -> Array:
-        """What a gap with that gross return pays."""
+    def _amount(self, spot: Array, gross: Array) -> Array:
         return jnp.maximum(self.strike - jnp.maximum(spot * gross, self.floor), 0)
 
     def settle(self, memory: Memory, final: Array, discount: Array) -> Array:

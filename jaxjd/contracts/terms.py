@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxjd._core.types import Floats
 from jaxjd.contracts.levels import reaches
+from jaxjd.contracts.observations import Step
 
 NO_LOWER, NO_UPPER = 1e-200, 1e200
 """Barriers that are never reached, for where the side is a value."""
@@ -44,6 +45,7 @@ class Barriers(NamedTuple):
     pays: str = "difference"
     rebate_waits: bool = False
     """Whether a knock-out pays its rebate at maturity, and not at the hit."""
+    is_discounted: bool = True
 
     @property
     def interval(self) -> tuple[Array, Array]:
@@ -63,6 +65,17 @@ class Barriers(NamedTuple):
     def is_outside(self, price: Array) -> Array:
         below = False if self.lower is None else reaches(price, self.lower, -1)
         return jnp.asarray(below | (False if self.upper is None else reaches(price, self.upper, 1)))
+
+
+class Gaps(NamedTuple):
+    """It pays once, for the first gross return at or under the trigger."""
+
+    trigger: Array
+    seen: Callable[[Array, Step], tuple[Array, Array, Array]]
+    """From a period's first price: whether the step ends it, its gross return, and the discount."""
+    amount: Callable[[Array, Array], Array]
+    """From today's spot and that return."""
+    counts_only_jumps: bool
 
 
 class Extremum(NamedTuple):

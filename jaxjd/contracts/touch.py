@@ -161,3 +161,7 @@ class Touch(Contract):
 
     def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
         return memory[0] * 1.0
+
+    def jump_terms(self, spot: Array) -> Barriers:
+        terms = OneTouch(1.0, 1.0, "maturity").unchecked_replace(barrier=self.barrier)
+        return terms.at_spot(spot).barriers()._replace(is_discounted=False)

@@ -124,16 +124,17 @@ def directions(rng, problem):
 
 def _value(problem, method):
     found = jd.evaluate(*problem, method)
-    return found.price @ (1 + np.arange(found.price.size)) if found.price.ndim else found.price
+    held = 1 + np.arange(found.price.size)
+    return found.price.ravel() @ held, found.error.ravel() @ held
 
 
-_REVERSE = jax.jit(jax.grad(_value))
+_REVERSE = jax.jit(jax.grad(_value, has_aux=True))
 _PRICE = jax.jit(_value)
 
 
 @jax.jit
 def _forward(problem, direction, method):
-    return jax.jvp(lambda problem: _value(problem, method), (problem,), (direction,))[1]
+    return jax.jvp(lambda problem: _value(problem, method), (problem,), (direction,))[1][0]
 
 
 class Gaps(NamedTuple):
@@ -141,7 +142,8 @@ class Gaps(NamedTuple):
 
     forward: float
     differences: float
-    """Beyond the uncertainty of the differences themselves."""
+    unexplained: float
+    """What is left of that beyond the uncertainty of the differences themselves."""
 
 
 def gaps(name, rng):
@@ -150,7 +152,10 @@ def gaps(name, rng):
     # The finest grids of these would take seconds for each price.
     is_slow = name == "limit-of-dates" or "heston" in name
     method = jd.Backward(tol=1e-2) if is_slow else None
-    (every, smooth), slopes = directions(rng, problem), jax.tree.leaves(_REVERSE(problem, method))
+    (every, smooth), slopes = (
+        directions(rng, problem),
+        jax.tree.leaves(_REVERSE(problem, method)[0]),
+    )
 
     def gap(direction, slope, doubt=0.0):
         terms = np.concatenate(
@@ -160,15 +165,15 @@ def gaps(name, rng):
 
     def difference(step):
         moved = (jax.tree.map(lambda x, d, h=h: x + h * d, problem, smooth) for h in (step, -step))
-        up, down = (float(_PRICE(one, method)) for one in moved)
+        up, down = (float(_PRICE(one, method)[0]) for one in moved)
         return (up - down) / (2 * step)
 
     # A grid follows the inputs, and its error with them.
     step = 0.02 if is_slow or name == "lattice" else 1e-3
     rough, fine = difference(step), difference(step / 2)
-    noise = cases.ENGINES.get(name, cases.ENGINES["bermudan"]).tolerance
-    doubt = 2 * abs(rough - fine) + noise
-    return Gaps(gap(every, float(_forward(problem, every, method))), gap(smooth, fine, doubt))
+    doubt = 2 * abs(rough - fine) + 2 * float(_PRICE(problem, method)[1]) / step
+    forward = gap(every, float(_forward(problem, every, method)))
+    return Gaps(forward, gap(smooth, fine), gap(smooth, fine, doubt))
 
 
 def study(name, count, seed):
@@ -179,6 +184,11 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for name in sys.argv[3:] or ENGINES:
         found = study(name, int(sys.argv[1]), int(sys.argv[2]))
-        forward, differences = (f"{x.max():.0e} (case {x.argmax()})" for x in found.T)
-        print(f"{name}: {forward} from forward mode, {differences} from differences", flush=True)
+        worst, usual = Gaps(*found.max(0)), Gaps(*np.median(found, 0))
+        print(
+            f"{name}: at most {worst.forward:.0e} from forward mode. From differences a median of"
+            f" {usual.differences:.0e}, and at most {worst.unexplained:.0e} beyond their uncertainty,"
+            f" in case {found[:, 2].argmax()}",
+            flush=True,
+        )
         jax.clear_caches()

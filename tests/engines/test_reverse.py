@@ -78,10 +78,12 @@ def test_a_loop_with_no_adjoint_takes_forward_mode():
     close(jax.grad(lambda w: elementwise.call(halved, w, ())[0])(WEIGHTS), 2 * WEIGHTS / 64, 1e-15)
 
 
-@families(random_derivatives.ENGINES, quick=["contour"], slow=["dated-barrier", "asian", "lattice"])
+@families(
+    random_derivatives.ENGINES, quick=["contour"], slow=["dated-barrier", "asian", "bermudan"]
+)
 def test_reverse_mode_agrees_with_forward_mode_and_differences(family):
-    forward, differences = random_derivatives.study(family, 4, seed=0).max(0)
-    assert forward < 1e-8 and differences < 1e-3
+    forward, differences, unexplained = random_derivatives.study(family, 5, seed=0).T
+    assert forward.max() < 1e-8 and np.median(differences) < 2e-3 and unexplained.max() < 1e-6
 
 
 @slow

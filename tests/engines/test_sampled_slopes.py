@@ -47,6 +47,17 @@ def test_the_gradient_through_simulate_in_float32(family):
     assert np.median(error / abs(right)) < 0.05
 
 
+@slow
+def test_a_gradient_through_a_batch_of_simulations():
+    def final(key, model):
+        return jd.simulate(model, MARKET, [0.1], 64, key).var()
+
+    keys, model = jax.random.split(jax.random.key(0)), TYPICAL["TimeChangedNIG"]
+    whole = jax.jit(jax.grad(lambda model: jax.vmap(final, (0, None))(keys, model).sum()))(model)
+    each = jax.jit(jax.grad(final, 1))
+    close(flatten(whole), sum(flatten(each(key, model)) for key in keys), 1e-9, 1e-9)
+
+
 def test_a_slope_that_paths_cannot_give_is_nan():
     """Jumps all of one size cannot come from small ones."""
     with jax.enable_x64(False):
@@ -89,6 +100,15 @@ CASES = {
 @families(CASES, quick=[], slow=["continuous barrier", "surface", "strip"])
 def test_greeks_along_the_paths(family):
     agrees(*CASES[family])
+
+
+@exhaustive
+def test_the_gradient_of_a_sampled_chance():
+    def chance(model, spot, method):
+        return jd.first_passage(model, 85.0, 0.5, MARKET.replace(spot=spot), method)
+
+    found, right = (jax.grad(chance, (0, 1))(KOU, 100.0, x) for x in (METHOD, None))
+    close([found[0].sigma, found[1]], [right[0].sigma, right[1]], rtol=0.1)
 
 
 class Binary(jd.Contract):

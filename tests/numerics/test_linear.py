@@ -16,7 +16,9 @@ def test_inverse_and_its_derivative(unit):
     close(derivative, (above - below) / 2e-5, 1e-9)
 
 
-def test_tridiagonal_systems():
+@pytest.mark.parametrize("on_accelerator", [False, True])
+def test_tridiagonal_systems(on_accelerator, monkeypatch):
+    monkeypatch.setattr(linear, "by_device", lambda *choices: choices[on_accelerator])
     rng = np.random.default_rng(1)
     (lower, middle, upper), right = rng.uniform(-1, 1, (3, 2, 9)), rng.normal(size=(2, 9, 3))
     lower[:, 0] = upper[:, -1] = 0
@@ -26,3 +28,5 @@ def test_tridiagonal_systems():
     ]
     solver = linear.tridiagonal(*(x.T[..., None] for x in (lower, 3 + middle, upper)))
     close(solver(right.swapaxes(0, 1)).swapaxes(0, 1), np.linalg.solve(dense, right), 1e-14)
+    (turned,) = jax.linear_transpose(solver, right.swapaxes(0, 1))(right.swapaxes(0, 1))
+    close(turned.swapaxes(0, 1), np.linalg.solve(np.swapaxes(dense, 1, 2), right), 1e-14)

@@ -26,7 +26,7 @@ from jaxjd.engines.monte_carlo.differences import (
     points_of,
     slopes_from,
 )
-from jaxjd.engines.monte_carlo.estimate import widened
+from jaxjd.engines.monte_carlo.estimate import learn, widened
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.sampling import (
     Drawn,
@@ -159,7 +159,12 @@ def _of_row(request: _Request, method: Sampling, row: Inputs) -> Drawn:
         gamma = differenced(nearby.changes_in_spot(points))[1:]
         return _columns(nearby, xp.concatenate([first[:1], gamma, first[1:]]))
     packing, wanted = Table.of_one(row).packing, pathwise.Wanted(("spot", "variance"))
-    each = loops.each(xp, lambda x: pathwise.slopes(wanted, packing.unpack(x), fixed), points)
+
+    def slopes_at(point: Array) -> Array:
+        moved = packing.unpack(point)  # Its controls have other means.
+        return pathwise.slopes(wanted, moved, fixed._replace(lessons=learn(moved, fixed.plan)))
+
+    each = loops.each(xp, slopes_at, points)
     (vanna, charm), (volga, _) = (differenced(each[:, n] - each[0, n]) for n in (0, 1))
     return _columns(nearby, xp.stack([each[0, 1], volga, vanna, charm]))
 

@@ -4,7 +4,7 @@ Only derivatives use them. The step's kernel has no second moment, so its bias g
 of its width. A `blur` is that width, as a share of the range over which the price's density bends.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,9 @@ from jaxjd._numerics import elementary, normal
 from jaxjd._numerics.fusion import add_up, materialize
 from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.fields import intrinsic
-from jaxjd.contracts.gap import Gap
 from jaxjd.contracts.observations import Date, Memory, Step, Values
 from jaxjd.contracts.one_path import OnDate, like
-from jaxjd.contracts.terms import NO_LOWER, NO_UPPER, Barriers, Vanilla
-from jaxjd.contracts.touch import Touch
+from jaxjd.contracts.terms import Barriers, Gaps, Vanilla
 
 _FAR = 30.0  # Widths, at which a step is whole.
 
@@ -97,12 +95,11 @@ def _between(date: Date, passed: list[Array]) -> Date:
 
 def payer_for(contract: Contract, spot: Array, spread: Array, blur: Array) -> Payer:
     """For a contract with no `on_date`. `spread` is the last log price's deviation."""
-    if isinstance(contract, Touch) and contract.keeps_payoff:
-        return _Knocks.of(contract, _as_barriers(contract, spot), spot, spread, blur)
-    if terms := contract.at_spot(spot).barriers():
-        return _Knocks.of(contract, terms, spot, spread, blur)
-    if isinstance(contract, Gap) and contract.keeps_payoff:
-        return _Gaps(contract, blur)
+    match contract.jump_terms(spot):
+        case Barriers() as knocks:
+            return _Knocks.of(contract, knocks, spot, spread, blur)
+        case Gaps() as gaps:
+            return _Gaps(gaps, blur)
     if (option := contract.vanilla()) and option.pays != "difference":
         return _AtStrike(option, blur)
     return contract
@@ -110,9 +107,8 @@ def payer_for(contract: Contract, spot: Array, spread: Array, blur: Array) -> Pa
 
 def declares_jumps(contract: Contract) -> bool:
     """Whether it has none, or `payer_for` knows them."""
-    is_known = isinstance(contract, Touch | Gap) and contract.keeps_payoff
-    is_described = contract.offers("barriers") or contract.offers("vanilla")
-    return is_known or is_described or "path" in contract.continuous_in
+    is_described = any(map(contract.offers, ("jump_terms", "barriers", "vanilla")))
+    return is_described or "path" in contract.continuous_in
 
 
 class _AtStrike(NamedTuple):
@@ -141,7 +137,6 @@ class _Knocks(NamedTuple):
     sides: list[tuple[float, Array, Array]]
     """The direction of each barrier, its log, and the width of its step."""
     on_dates: bool
-    discounts: bool
     blur: Array
 
     @classmethod
@@ -162,7 +157,7 @@ class _Knocks(NamedTuple):
 
         levels = (-1.0, terms.lower), (1.0, terms.upper)
         sides = [side(direction, level) for direction, level in levels if level is not None]
-        return cls(terms, sides, on_dates, not isinstance(contract, Touch), blur)
+        return cls(terms, sides, on_dates, blur)
 
     def first_memory(self, spot: Array) -> Memory:
         """Today's value of 1 paid at the hit, the share that lives, and each side's room in widths."""
@@ -182,37 +177,28 @@ class _Knocks(NamedTuple):
 
     def settle(self, memory: Memory, final: Array, discount: Array) -> Array:
         (paid, alive, *_), terms = memory, self.terms
-        discount = discount if self.discounts else jnp.ones(())
+        discount = discount if terms.is_discounted else jnp.ones(())
         option = _AtStrike(terms.option, self.blur).settle((), final, discount)
         refund = discount * (1 - alive) if terms.rebate_waits else paid
         knocked_in = (1 - alive) * option + alive * discount * terms.rebate
         return jnp.where(terms.knocks_in, knocked_in, alive * option + refund * terms.rebate)
 
 
-def _as_barriers(touch: Touch, spot: Array) -> Barriers:
-    is_up, one = touch.barrier >= spot, jnp.ones(())
-    levels: Any = (
-        jnp.where(is_up, NO_LOWER, touch.barrier),
-        jnp.where(is_up, touch.barrier, NO_UPPER),
-    )
-    return Barriers(one, one, levels[0], levels[1], False, one, one < 0, one > 0, "nothing", True)
-
-
 class _Gaps(NamedTuple):
-    contract: Gap
+    terms: Gaps
     blur: Array
 
     def first_memory(self, spot: Array) -> Memory:
         return jnp.zeros(()), spot, jnp.ones(())
 
     def remember(self, memory: Memory, step: Step) -> Memory:
-        (paid, opening, alive), gap = memory, self.contract
+        (paid, opening, alive), gap = memory, self.terms
         closes, gross, discount = gap.seen(opening, step)
         fall, level = _log(gross), _log(gap.trigger)
         # Far from the bulk of the returns only jumps reach the trigger, and their law is broad.
         bulk, distance = bend_of(fall), lax.stop_gradient(abs(level))
         width = self.blur * jnp.where(
-            (distance > 6 * bulk) | (gap.periods is None), distance / 3, bulk
+            (distance > 6 * bulk) | gap.counts_only_jumps, distance / 3, bulk
         )
         hit = closes * alive * smooth_step((level - fall) / width)
         paid += hit * gap.amount(step.spot, gross) * discount

@@ -20,7 +20,7 @@ class OwnVolatility(Valuer):
         self.vols = implied_vols(options, self._rates(0.0))
 
     def values(self, moves: np.ndarray, vol_shock: float = 0.0, years: float = 0.0) -> np.ndarray:
-        vols = np.maximum(np.nan_to_num(self.vols, nan=LEAST_VOL) + vol_shock, LEAST_VOL)
+        vols = np.maximum(np.nan_to_num(self.vols, nan=LEAST_VOL) + vol_shock, LEAST_VOL / 2)
         later = self.options._replace(maturity=self.options.maturity - years)
         return black_scholes(later, vols, self._rates(years), moves)
 
