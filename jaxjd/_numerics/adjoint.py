@@ -135,7 +135,7 @@ def _if_wanted(
 
     def forward(known: Arrays, changes: Arrays) -> Arrays:
         partly, moved = of_some(function, known[1:], moving), [known[1 + n] for n in moving]
-        nothing = lambda: jnp.zeros_like(types)  # type: ignore[arg-type]  # noqa: E731
+        nothing = lambda: jnp.zeros_like(types)  # noqa: E731
         return [lax.cond(known[0], lambda: jax.jvp(partly, moved, [*changes])[1], nothing)]
 
     def transposed(known: Arrays, weights: Arrays) -> Arrays:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd._core.devices import by_device
+from jaxjd._core.devices import on_accelerator
 from jaxjd._numerics.fusion import add_up, materialize
 
 Parts = tuple[Array, ...]
@@ -76,7 +76,7 @@ def solve(matrix: Array, right: Array) -> Array:
 def tridiagonal(lower: Array, middle: Array, upper: Array) -> Callable[[Array], Array]:
     """A solver along the first axis. The others broadcast. Its derivative is one more solve."""
     rows = lax.stop_gradient((lower, middle, upper))
-    solvers = by_device(_by_elimination, _by_reduction)(*rows)
+    solvers = _by_reduction(*rows) if on_accelerator() else _by_elimination(*rows)
     times = lambda x: banded((lower, middle, upper), x)  # noqa: E731
     return lambda right: lax.custom_linear_solve(times, right, *solvers)
 

@@ -114,10 +114,8 @@ def _forward(
 def _unless_nan(found: Differentiated) -> Differentiated:
     """A price that is NaN has no Greeks."""
     is_nan = jnp.isnan(found.valuation.price)
-    marked = jax.tree.map(
-        lambda x: jnp.where(is_nan.T, jnp.nan, x.T).T, found._replace(valuation=None)
-    )
-    return marked._replace(valuation=found.valuation)
+    greeks, more = jax.tree.map(lambda x: jnp.where(is_nan.T, jnp.nan, x.T).T, found[::2])
+    return Differentiated(greeks, found.valuation, more)
 
 
 def _option_by_option(

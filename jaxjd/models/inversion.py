@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax, random
 
 from jaxjd._core.alerts import in_float32
+from jaxjd._core.types import Floats
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws, normal
 from jaxjd._numerics.fusion import materialize
@@ -101,7 +102,7 @@ def _hermite(x: Array, y: Array, slopes: Array, is_sound: Array, at: Array) -> A
     return y[left] + t * rise + t * (1 - t) * bend
 
 
-def at_same_quantile(log_mgf: Callable[[Array], Array], x: Array, reach: Array) -> Array:
+def at_same_quantile(log_mgf: Callable[[Array], Array], x: Floats, reach: Array) -> Array:
     """Draws x, with the derivatives that hold their quantiles as the law of that `log_mgf` changes.
 
     The law lies within `reach` of 0. It is blurred over a few cells of a grid, so that it has a density.

@@ -18,7 +18,7 @@ def test_inverse_and_its_derivative(unit):
 
 @pytest.mark.parametrize("on_accelerator", [False, True])
 def test_tridiagonal_systems(on_accelerator, monkeypatch):
-    monkeypatch.setattr(linear, "by_device", lambda *choices: choices[on_accelerator])
+    monkeypatch.setattr(linear, "on_accelerator", lambda: on_accelerator)
     rng = np.random.default_rng(1)
     (lower, middle, upper), right = rng.uniform(-1, 1, (3, 2, 9)), rng.normal(size=(2, 9, 3))
     lower[:, 0] = upper[:, -1] = 0

@@ -171,7 +171,8 @@ def solve(
         paid = pairwise_sum(materialize(flows.cash * normal.cdf(d - flows.vol)))
         received = pairwise_sum(materialize(flows.asset * normal.cdf(d)))
         # Where both vanish, as at a tiny volatility, the boundary stays at its limit.
-        ratio = (paid + 1e-280 * jnp.exp(limit)) / (jnp.maximum(received, 0) + 1e-280)
+        # A smaller floor would overflow in a second derivative.
+        ratio = (paid + 1e-70 * jnp.exp(limit)) / (jnp.maximum(received, 0) + 1e-70)
         depth = materialize(jnp.maximum(limit - elementary.log(ratio), 1e-18))
         change = lax.stop_gradient(abs(depth - last.depth)).max(0)
         return _Iterate(last.steps + 1, depth, change, last.change)

@@ -235,6 +235,6 @@ def converged(
         behind = found.level - 1 - jnp.arange(first, len(levels))
         return (rate.gain * (behind == 0) - (behind == 1)) / (rate.gain - 1)
 
-    own = [lambda level=level: level()[0][0] for level in levels[first:]]  # type: ignore[misc]
+    own = [lambda level=level: level()[0][0] for level in levels[first:]]
     values, found = adjoint.refinement(search, own, shares)
     return values, found.error, found.known[0]

@@ -219,7 +219,7 @@ def paid(
         payer = smoothing.payer_for(contract, market.spot, spread, blur)  # type: ignore[assignment]
         paths = paths._replace(payer=payer)
 
-    def hook(move: Array) -> Any:
+    def hook(move: Any) -> Any:
         """For a date that the paths reached by this move."""
         assert on_date is not None
         return (

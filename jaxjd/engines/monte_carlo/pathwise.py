@@ -142,8 +142,8 @@ def _mixture(inputs: Inputs, known: Controls, mixture: Array) -> Array:
     if not (is_described or (is_average and has_strike)):
         return mixture
     times = contract.maturity, schedule.time(0), schedule.time(schedule.count - 1)
-    last, *ends = (relative_change(market.price_at(t, contract.maturity)) for t in times)
-    return known.shifted(mixture, last, sum(ends) / 2)
+    last, first, final = (relative_change(market.price_at(t, contract.maturity)) for t in times)
+    return known.shifted(mixture, last, (first + final) / 2)
 
 
 def _known_part(inputs: Inputs, fixed: Fixed) -> Array:
@@ -247,11 +247,11 @@ def _of_chunks(wanted: Wanted, inputs: Inputs, fixed: Fixed, span: Any) -> Array
     if len(start) <= elementwise.FORWARD_PASSES * options:
         return of_row(inputs, fixed, forward)
 
-    def of_option(_: Array, own: tuple[Array, list[Array]]) -> Array:
+    def of_option(_: Array, own: Any) -> Any:
         n = jnp.argmax(jnp.all(jnp.stack(columns, 1) == jnp.concatenate(own), 1))
         one = inputs.with_options(lambda x: x[n, None])
         return of_row(one, fixed.for_option(n), reverse)[..., 0]
 
     columns = inputs.per_option()
-    each = grouping.each_new_row(of_option, jnp.zeros(options), [x[:, None] for x in columns])
+    each: Any = grouping.each_new_row(of_option, jnp.zeros(options), [x[:, None] for x in columns])
     return jnp.moveaxis(each, 0, -1)

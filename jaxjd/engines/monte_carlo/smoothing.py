@@ -79,7 +79,7 @@ def blended(on_date: OnDate, width: Array) -> OnDate:
         price, parts, windows = materialize(_log(date.price)), [], [1.0]
         for k in range(len(levels) + 1):
             edge = add_up(jnp.where(rank == k, x, 0) for rank, x in zip(ranks, logs, strict=True))
-            windows.append(smooth_step((price - edge) / width) if k < len(levels) else 0.0)  # type: ignore[arg-type]
+            windows.append(smooth_step((price - edge) / width) if k < len(levels) else 0.0)
             values = like(on_date(_between(date, [rank < k for rank in ranks]), held), date.price)
             parts.append(jax.tree.map(lambda x: x * (windows[-2] - windows[-1]), values))
         return jax.tree.map(lambda *x: add_up(x), *parts)
