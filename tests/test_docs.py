@@ -228,6 +228,18 @@ def test_the_learned_density_example():
 
 
 @slow
+def test_the_learned_hedge_example():
+    names = runpy.run_path("examples/learned_hedge.py")
+    by_delta, learned = map(names["shortfall"], names["profits"].values())
+    assert learned < 0.85 * by_delta
+    # A hedge's gains have a mean of 0, so with no costs the mean profit is 0 too.
+    shares, prices = names["by_delta"](names["prices"], names["variances"]), names["prices"]
+    costs = names["COST"] * (abs(np.diff(shares, prepend=0, append=0)) * prices).sum(1)
+    close(names["profits"]["The model's delta"].mean(), -costs.mean(), 0.05)
+    assert names["slopes"].v0 > 0 and Path("learned_hedge.png").exists()
+
+
+@slow
 def test_the_seb_study():
     table = runpy.run_path("examples/seb_study.py")["table"]
     close(table["thesis"], table["printed"], 2e-3)

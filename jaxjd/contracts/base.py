@@ -78,8 +78,8 @@ class Contract(Record):
     """
 
     continuous_in: ClassVar[tuple[str, ...]] = ()
-    """The fields in which the payoff has no jump, with "path" for the prices that it sees. Monte
-    Carlo's derivatives in these are less noisy."""
+    """The fields in which the payoff has no jump, with "path" for the prices that it sees. With
+    that, Monte Carlo differentiates along the paths."""
     notional: ClassVar[float | None] = None
     """The size of its payments, of which tolerances are a share. None stands for the spot."""
     timing: ClassVar[tuple[str, ...]] = ("maturity",)

@@ -91,9 +91,13 @@ def test_a_joint_fit_gives_back_the_prices_and_its_risk_matches_a_refit(truth):
     close(jd.quote_risk(fit, option, sets)[104 + 6], slope(value, 1e-3), 1e-7, 1e-4)
 
 
-@pytest.mark.exhaustive
-def test_a_joint_fit_is_differentiable_in_a_vix_quote():
-    sets = joint_quotes(truth := TYPICAL["SVSJ"])
+@pytest.mark.parametrize(
+    "truth",
+    [pytest.param(HESTON, marks=slow), pytest.param(TYPICAL["SVSJ"], marks=pytest.mark.exhaustive)],
+    ids=["Heston", "SVSJ"],
+)
+def test_a_joint_fit_is_differentiable_in_a_vix_quote(truth):
+    sets = joint_quotes(truth)
 
     def fitted(h):
         moved = sets[1].replace(price=sets[1].price + 0.01 + h * (np.arange(8) == 6))
@@ -114,6 +118,21 @@ def test_a_fit_to_prices_is_differentiable():
         return jd.calibrate(BS, [calls, moved], weights=[1, 3]).model.sigma
 
     close(jax.grad(fitted)(0.0), slope(fitted, 1e-3), 1e-6)
+
+
+@slow
+def test_a_fit_has_a_second_derivative_and_one_in_its_market():
+    vols = np.linspace(0.2, 0.3, 8)
+
+    def fitted(h, spot=100.0):
+        quotes = jd.Quotes(CALLS, jd.Market(spot), implied_vol=vols + h * vols**2)
+        fit = jd.calibrate(BS, quotes, loss="price")
+        return fit.model.sigma + fit.sets[0].prices[0] / 100
+
+    close(jax.grad(fitted, 1)(0.0, 100.0), slope(lambda h: fitted(0.0, 100 + h), 0.1), 1e-8)
+    close(
+        jax.hessian(fitted)(0.0), slope(lambda h: slope(lambda g: fitted(g + h), 0.05), 0.05), 1e-6
+    )
 
 
 @pytest.mark.parametrize("model", [jd.Kou, jd.PiecewiseJumpDiffusion, jd.BlackScholes(0.2)])

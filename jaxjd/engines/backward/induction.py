@@ -18,6 +18,7 @@ from jaxjd.engines.backward.switches import Nodes, across, switches_of
 from jaxjd.market.market import Market
 
 _OPTIONS_AT_ONCE = 32
+_SLOTS = 24  # Dates that a reverse pass keeps. It clears them all, however few it needs.
 
 
 class Carrier(Nodes, Protocol):
@@ -103,7 +104,7 @@ class Induction(NamedTuple):
             return jax.tree.map(lambda x, y: jnp.where(n > 0, x, y), before, held)
 
         final = self._across(self.on_date, schedule.last_occasion, 0.0, carrier)
-        values = adjoint.loop(0, dates + 1, earlier, final)
+        values = adjoint.loop(0, dates + 1, earlier, final, slots=_SLOTS)
         moving = self.moving_spot * factors
         today = jax.tree.map(
             lambda x: carrier.read(x, moving.ravel()).reshape(moving.shape), values
@@ -129,7 +130,7 @@ class Induction(NamedTuple):
             )
 
         start = carrier.weights(self.moving_spot[0]), jnp.zeros(())
-        weights, paid = adjoint.loop(0, dates + 1, later, start)
+        weights, paid = adjoint.loop(0, dates + 1, later, start, slots=_SLOTS)
 
         def at_maturity(*own: Array) -> Array:
             final = self._across(strip.at_maturity(*own), schedule.last_occasion, 0.0, carrier)

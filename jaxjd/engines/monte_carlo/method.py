@@ -20,7 +20,7 @@ from jaxjd.models.base import Model
 class MonteCarlo(Sampling):
     """The mean payoff over sampled paths. `error` is its standard error.
 
-    A price whose steps leave a bias above that is flagged. Every first derivative exists, and `greeks`
+    A price whose steps leave a bias above that is flagged. First derivatives go along the paths, and `greeks`
     adds gamma and the standard errors. In a `Book` it prices only what no default method can.
 
     Args:
