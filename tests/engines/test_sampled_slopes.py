@@ -88,6 +88,16 @@ CASES = {
     "cliquet": (KOU, jd.Cliquet(0.9, 4, -0.05, 0.06, 0.0, 0.15, past=[97], elapsed=0.1)),
     "no jumps": (MERTON.replace(intensity=0.0), jd.European(90.0, 0.5)),
     "switches": (OTHERS[-1], jd.European(100.0, 0.5)),
+    "variance swap": (BATES, jd.VarianceSwap(0.04, 0.5)),
+    "two Bermudans": (KOU, jd.Bermudan([100.0, 105], 1.0, 4, "put"), jd.Market(100, 0.06)),
+    **{
+        name: (MODELS[name], jd.Digital(95.0, 0.25))
+        for name in ("VarianceGamma", "CGMY", "Meixner", "GeneralizedHyperbolic", "SchobelZhu")
+    },
+    **{
+        name: (MODELS[name], jd.European(95.0, 0.5, "put"))
+        for name in ("CEV", "RoughHeston", "TimeChangedNIG", "TimeChangedKou")
+    },
     "index": (BATES, jd.VixOption(22.0, 0.3)),
     "cash dividends": (
         KOU,
@@ -98,6 +108,7 @@ CASES = {
 
 
 @families(CASES, quick=[], slow=["continuous barrier", "surface", "strip"])
+@pytest.mark.filterwarnings("ignore:MonteCarlo learns")
 def test_greeks_along_the_paths(family):
     agrees(*CASES[family])
 

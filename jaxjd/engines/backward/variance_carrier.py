@@ -20,6 +20,7 @@ from jaxjd.models.moments import deviation
 from jaxjd.models.steps import VariancePieces
 
 _STEPS = 24  # On the coarsest grid, for a stretch as long as the maturity.
+_SLOTS = 80  # Steps that a reverse pass keeps: about those of a period on the finest grid.
 _NEIGHBOURS = np.array([[0.0], [-0.25], [0.25]])  # In standard deviations.
 _WITH_WALLS = stepping.Convergence(gain=4.0, safety=0.35, needs_three=True)
 # Each date leaves a jump between two nodes, so the levels converge less regularly.
@@ -103,7 +104,7 @@ class VarianceCarrier(NamedTuple):
                     return half * jax.linear_transpose(stepper, u)(half * u)[0]
                 return half * stepper(half * u)
 
-            return adjoint.loop(0, taken, step, u)
+            return adjoint.loop(0, taken, step, u, slots=_SLOTS)
 
         leaves, tree = jax.tree.flatten(values)
         u = jnp.stack(leaves, 1)

@@ -31,7 +31,7 @@ from jaxjd.models.base import Model
 
 _BLUR, _USUAL_PATHS = 0.16, 200_000
 _CHECKED = 8  # Replicates that run again at twice the blur, to show its bias.
-_BIAS_GROWS = 8  # By this factor at least: 16 where the density is smooth, and 4 at a kink.
+_BIAS_GROWS = 8  # At twice the blur. It is 16 where the density is smooth, and 4 at a kink.
 _DIRECTIONS_AT_ONCE = 16
 _POINTS = CHUNK // REPLICATES
 
