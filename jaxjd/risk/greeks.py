@@ -142,4 +142,6 @@ def _of_book(
 def _sums_in_reverse(model: Model, options: Contract, method: Method) -> bool:
     """A model that is simple `around` each maturity has cheaper slopes still, for Europeans."""
     has_columns = options.vanilla() is not None and type(model).around is not Model.around
-    return not (has_columns or is_share(options)) and autodiff.prefers_reverse(model, method, 1)
+    # The pass is a program of its own, which a few parameters do not repay.
+    is_large = autodiff.prefers_reverse(model, method, results=4)
+    return is_large and not (has_columns or is_share(options))
