@@ -136,7 +136,9 @@ def _of_book(
         return found.unchecked_replace(model=none)
 
     found = jax.tree.map(total, like, *each_group(of_group, model, book, market, method))
-    return found.unchecked_replace(model=jax.tree.map(lambda *x: sum(x), found.model, *sums))
+    xp = namespace((found, sums))  # NumPy compiles nothing for a new book.
+    added = jax.tree.map(lambda *x: sum(map(xp.asarray, x)), found.model, *sums)
+    return found.unchecked_replace(model=added)
 
 
 def _sums_in_reverse(model: Model, options: Contract, method: Method) -> bool:
