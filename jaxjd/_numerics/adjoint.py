@@ -94,6 +94,15 @@ def moving_in(changes: Sequence[Any]) -> list[int]:
     return [n for n, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
 
+def change_in(function: Callable[..., Array], args: Sequence[Any], changes: Sequence[Any]) -> Any:
+    """The change in the function's result. It is not traced at all if no argument moves."""
+    (leaves, tree), steps = jax.tree.flatten(args), jax.tree.leaves(changes)
+    if not (moving := moving_in(steps)):
+        return 0.0
+    partly = of_some(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)), leaves, moving)
+    return jax.jvp(partly, [leaves[n] for n in moving], [steps[n] for n in moving])[1]
+
+
 class _Closed(NamedTuple):
     """A function, with the values that it closed over as its first arguments."""
 

@@ -5,7 +5,7 @@ from the evaluations that found the fit. It is differentiated again only for a m
 contracts, or for a higher derivative.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +20,7 @@ from jaxjd._core.pytree import is_traced, namespace
 from jaxjd._core.types import Tree
 from jaxjd._numerics import least_squares as lsq
 from jaxjd._numerics import loops
-from jaxjd._numerics.adjoint import moving_in
+from jaxjd._numerics.adjoint import change_in, moving_in
 from jaxjd._numerics.linear_maps import of_some
 from jaxjd.calibration import search
 from jaxjd.calibration.objective import Objective
@@ -158,20 +158,11 @@ def _hessian(z: Array, objective: Objective) -> Array:
     return jax.jacfwd(lambda z: lsq.linearise(objective.residuals, z).gradient)(z)
 
 
-def _along(function: Callable[..., Array], args: Sequence[Any], changes: Sequence[Any]) -> Any:
-    """The change in the function's result. It is not traced at all if no argument moves."""
-    (leaves, tree), steps = jax.tree.flatten(args), jax.tree.leaves(changes)
-    if not (moving := moving_in(steps)):
-        return 0.0
-    partly = of_some(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)), leaves, moving)
-    return jax.jvp(partly, [leaves[n] for n in moving], [steps[n] for n in moving])[1]
-
-
 def _already(function: Callable[..., Array], result: Array, *args: Any) -> Array:
     """`function(*args)`, which is known to be `result`. Only its derivatives are worked out."""
 
     def rule(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
-        return known(*primals), _along(function, primals[1:], changes[1:]) + jnp.zeros_like(
+        return known(*primals), change_in(function, primals[1:], changes[1:]) + jnp.zeros_like(
             primals[0]
         )
 
@@ -187,7 +178,7 @@ def _values(known: _Known, z: Array, pricing: Objective) -> Array:
 
 def _change_in_values(primals: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
     known, z, pricing = primals
-    change = _along(lambda pricing: _priced(z, pricing), [pricing], changes[2:])
+    change = change_in(lambda pricing: _priced(z, pricing), [pricing], changes[2:])
     if moving_in(changes[1:2]):
         change += changes[1] @ _already(_slopes, known.slopes, z, pricing)
     return _values(*primals), change + jnp.zeros_like(known.values)

@@ -14,8 +14,7 @@ from jaxjd._core.promotion import custom_jvp
 from jaxjd._core.pytree import namespace, static
 from jaxjd._core.records import as_real, parameter, refuse_batch
 from jaxjd._core.types import Numbers, OptionalNumbers
-from jaxjd._numerics.adjoint import moving_in
-from jaxjd._numerics.linear_maps import of_some
+from jaxjd._numerics.adjoint import change_in, moving_in
 from jaxjd._numerics.zeros import without_derivative
 from jaxjd.contracts.base import Contract
 from jaxjd.engines.base import Method, exercise_value, result_shape
@@ -163,10 +162,8 @@ def _slopes(primals: tuple[Sampling, Inputs], tangents: tuple[Any, Any]) -> tupl
 
 
 def _along_paths(inputs: Inputs, base: Sampled, changes: list[Any]) -> Array:
-    (leaves, tree), fixed = jax.tree.flatten(inputs), pathwise.Fixed.of(inputs, base)
-    moving = moving_in(changes)
-    mean = of_some(lambda *x: pathwise.mean(jax.tree.unflatten(tree, x), fixed), leaves, moving)
-    return jax.jvp(mean, [leaves[n] for n in moving], [changes[n] for n in moving])[1]
+    fixed = pathwise.Fixed.of(inputs, base)
+    return change_in(lambda inputs: pathwise.mean(inputs, fixed), [inputs], changes)
 
 
 def _by_differences(inputs: Inputs, base: Sampled, changes: list[Any]) -> Array:
