@@ -62,10 +62,12 @@ from jaxjd.models.composed import CIR, Sum, TimeChanged
 from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
 from jaxjd.models.levy import LevyModel
+from jaxjd.models.local_vol import LocalVol, StochasticLocalVol
 from jaxjd.models.meixner import Meixner
 from jaxjd.models.piecewise_heston import PiecewiseHeston
 from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion
 from jaxjd.models.rough_heston import RoughHeston
+from jaxjd.models.sabr import SABR
 from jaxjd.models.schobel_zhu import SchobelZhu
 from jaxjd.models.serialise import from_dict, to_dict
 from jaxjd.models.steps import Move, Tick
@@ -90,6 +92,7 @@ __all__ = [
     "CIR",
     "COS",
     "NIG",
+    "SABR",
     "SVSJ",
     "Above",
     "Account",
@@ -136,6 +139,7 @@ __all__ = [
     "Laplace",
     "LevyModel",
     "Lewis",
+    "LocalVol",
     "Lookback",
     "Market",
     "Meixner",
@@ -156,6 +160,7 @@ __all__ = [
     "SavedFit",
     "SchobelZhu",
     "Step",
+    "StochasticLocalVol",
     "StylizedFacts",
     "Sum",
     "TemperedStable",

@@ -10,7 +10,7 @@ from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.records import Record, parameter, refuse_batch
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd.contracts.base import Contract
-from jaxjd.engines.backward import exercise, stepping
+from jaxjd.engines.backward import exercise, leverage, stepping
 from jaxjd.engines.backward.method import Backward
 from jaxjd.engines.base import result_shape
 from jaxjd.engines.table import choose_method
@@ -61,9 +61,10 @@ def _boundary(model: Model, contract: Contract, market: Market, times: Array) ->
     model, contract, market, times = lax.stop_gradient((model, contract, market, times))
     terms, maturity, schedule = contract.exercise(), contract.maturity, contract.schedule()
     assert terms is not None
-    problem = stepping.Problem(terms, maturity, schedule, market)
+    model = leverage.solved(model, maturity)
+    problem = stepping.Problem(terms, maturity, schedule, market, model.switch_times)
     grid, steps, finer = exercise.grids(model, problem, jnp.array([-0.7, 0.7]), 1e-7)[2]
-    found = stepping.solve(grid(), problem, steps, finer, stepping.RECORDED)
+    found = stepping.solve(grid(model), problem, steps, finer, stepping.RECORDED)
     noted, log_z = found.notes.T
     growth = jnp.exp(log_growth(market, noted) - log_growth(market, maturity))
     prices = terms.strike * jnp.exp(log_z) * growth + market.escrow(

@@ -17,7 +17,7 @@ from jaxjd._core.records import Record, declarations, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric, Tree
 from jaxjd._numerics import complex_math as cx
 from jaxjd.models import martingale, moments
-from jaxjd.models.steps import Move, State, Tick, VariancePieces
+from jaxjd.models.steps import Move, State, Tick, Variance
 from jaxjd.models.summary import SmileSummary
 
 Strip = tuple[Floats, Floats]
@@ -253,6 +253,11 @@ class Model(Record):
         return all(part.has_smooth_paths for part in self.children() if isinstance(part, Model))
 
     @property
+    def control(self) -> "Model | None":
+        """The model whose transform gives Monte Carlo its control variates."""
+        return self if self.has_transform else None
+
+    @property
     def has_variance_grid(self) -> bool:
         return type(self).variance_pieces is not Model.variance_pieces
 
@@ -313,8 +318,8 @@ class Model(Record):
         """Slopes in its own numbers, from the `slopes` in those of `around(maturity)`."""
         raise NotImplementedError
 
-    def variance_pieces(self) -> VariancePieces:
-        """Its dynamics, if it is one square-root variance with at most independent normal jumps."""
+    def variance_pieces(self) -> Variance:
+        """Its dynamics, if it has one variance of a law that a grid knows."""
         raise NotImplementedError
 
     def variation_log_mgf(self, z: Array, maturity: Array) -> tuple[Array, Floats]:

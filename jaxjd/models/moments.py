@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.types import Floats
+from jaxjd._numerics.fusion import materialize
 
 _LOG_NORMALS = np.arange(-24.0, 2.4, 0.08)
+_ORDERS = np.array([[-1.0], [1.0]]) * 2.0 ** np.arange(-5, 15, 0.25)
 
 
 class Law(Protocol):
@@ -68,3 +70,19 @@ def variation_exponent(model: Law, z: Array, maturity: Array) -> tuple[Array, Ar
 def deviation(model: Law, maturity: Array) -> Array:
     """About the standard deviation of X."""
     return lax.stop_gradient(jnp.sqrt(1e-8 - 8 * model.log_mgf(0.5, maturity).real))
+
+
+def reach(model: Law, maturity: Array, tilt: Floats, chance: Floats) -> tuple[Array, Array]:
+    """How far X falls and rises by maturity, but for `chance`, by Doob's inequality.
+
+    A `tilt` of 0 is the pricing measure, and 1 has the share as numeraire. Each side may have its own.
+    """
+    model, maturity, orders = lax.stop_gradient(
+        (model, maturity, jnp.asarray(tilt)[..., None] + _ORDERS)
+    )
+    logs = materialize(model.log_mgf(orders + 0j, maturity).real)
+    logs = jnp.where(
+        model.has_moment(orders, maturity) & jnp.isfinite(logs), jnp.maximum(logs, 0), jnp.inf
+    )
+    fall, rise = ((logs - jnp.log(chance)) / abs(_ORDERS)).min(1)
+    return fall, rise

@@ -8,15 +8,20 @@ import jax
 import numpy as np
 
 from jaxjd._core.records import Record, as_real, declarations
+from jaxjd.market.curve import Curve
+from jaxjd.market.dividends import Dividends
+from jaxjd.market.market import Market
 from jaxjd.models.base import Model, Scaled
 from jaxjd.models.cev import CEV
 from jaxjd.models.composed import CIR, Sum, Tilted, TimeChanged
 from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
+from jaxjd.models.local_vol import LocalVol, StochasticLocalVol
 from jaxjd.models.meixner import Meixner
 from jaxjd.models.piecewise_heston import PiecewiseHeston
 from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion
 from jaxjd.models.rough_heston import RoughHeston
+from jaxjd.models.sabr import SABR
 from jaxjd.models.schobel_zhu import SchobelZhu
 from jaxjd.models.stochastic_volatility import SVSJ, Bates, Heston
 from jaxjd.models.subordinated import NIG, VarianceGamma
@@ -26,8 +31,11 @@ MODELS: tuple[type[Model], ...] = (
     *(BlackScholes, Merton, Kou, HyperExponential),
     *(VarianceGamma, NIG, CGMY, TemperedStable, Meixner, GeneralizedHyperbolic),
     *(Heston, Bates, SVSJ, RoughHeston, PiecewiseHeston, SchobelZhu, CEV, Sum, TimeChanged),
-    PiecewiseJumpDiffusion,
+    *(PiecewiseJumpDiffusion, LocalVol, StochasticLocalVol, SABR),
 )
+_PARTS = (CIR, Scaled, Tilted, Market, Curve, Dividends)
+_IN_FIELD = {"market": Market, "rate": Curve, "dividend": Curve, "cash_dividends": Dividends}
+"""What these fields hold, so that a dictionary in one may leave its type out."""
 _CONTAINERS: dict[str, Any] = {"dict": dict, "list": list, "tuple": tuple}
 
 
@@ -95,13 +103,13 @@ def from_dict(spec: Mapping[str, Any]) -> Any:
         >>> jd.from_dict({"type": "BlackScholes", "sigma": 0.2})
         BlackScholes(sigma=0.2)
     """
-    classes: tuple[type, ...] = (*_own_models(Model), *MODELS, CIR, Scaled, Tilted)
+    classes: tuple[type, ...] = (*_own_models(Model), *MODELS, *_PARTS)
     known = {cls.__name__: cls for cls in classes}
     name = spec.get("type") if isinstance(spec, Mapping) else None
     if not isinstance(name, str) or name not in known:
         raise ValueError(f'A model needs a "type" among {", ".join(known)}, but it has {name!r}')
     fields = dataclasses.fields(known[name])
-    given = {key: _revive(value) for key, value in spec.items() if key != "type"}
+    given = {key: _revive(value, key) for key, value in spec.items() if key != "type"}
     missing = [f.name for f in fields if f.name not in given and f.default is dataclasses.MISSING]
     unknown = [key for key in given if key not in {f.name for f in fields}]
     if missing or unknown:
@@ -111,8 +119,9 @@ def from_dict(spec: Mapping[str, Any]) -> Any:
     return known[name](**given)
 
 
-def _revive(value: object) -> object:
+def _revive(value: object, field: str = "") -> object:
     if isinstance(value, Mapping):
+        value = {"type": _IN_FIELD[field].__name__, **value} if field in _IN_FIELD else value
         is_tree = value.keys() == {"type", "items"} and value["type"] in tuple(_CONTAINERS)
         return _revived_tree(value) if is_tree else from_dict(value)
     return [_revive(part) for part in value] if isinstance(value, list | tuple) else value

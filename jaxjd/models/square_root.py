@@ -7,6 +7,7 @@ from jax import Array, random
 
 from jaxjd._core.alerts import in_float32
 from jaxjd._core.promotion import custom_jvp
+from jaxjd._core.types import Floats
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import normal
 from jaxjd._numerics.elementary import root
@@ -35,7 +36,7 @@ class VarianceStep(NamedTuple):
 
 
 def variance_step(
-    process: Reverting, z: Array, v: Array, dt: Array, rho: Array | float = 0.0
+    process: Reverting, z: Array, v: Array, dt: Array, rho: Floats = 0.0
 ) -> VarianceStep:
     """Matches two moments, from normal draws z. Deviations are kept over xi, so xi = 0 loses nothing.
 
@@ -83,16 +84,19 @@ _log1p.defjvps(lambda dx, _, x: dx / (1 + x))
 
 
 def heston_step(
-    process: Reverting, rho: Array, key: Array, v: Array, tick: Tick
+    process: Reverting, rho: Array, key: Array, v: Array, tick: Tick, leverage: Floats = 1.0
 ) -> tuple[Array, Move]:
-    """The next variance, and the move of a price whose correlation with it is `rho`."""
+    """The next variance, and the move of a price with volatility `leverage` √v and correlation `rho`."""
     first, second = random.split(key)
-    step = variance_step(process, tick.normal(first, 1), v, tick.dt, rho)
+    step = variance_step(process, tick.normal(first, 1), v, tick.dt, leverage * rho)
     # A variance that starts at 0 has about this integral at least. Nearer 0 its root's slope is wild.
     least = process.kappa * process.theta * tick.dt**2 / 6
-    own = (1 - rho**2) * jnp.maximum(step.integral, least)
-    move = step.martingale - own / 2 + root(own) * tick.normal(second)
-    return step.end, Move(move, step.integral, 0.0, rho * process.xi * tick.dt * step.integral)
+    own = leverage**2 * (1 - rho**2) * jnp.maximum(step.integral, least)
+    move, variance = (
+        step.martingale - own / 2 + root(own) * tick.normal(second),
+        leverage**2 * step.integral,
+    )
+    return step.end, Move(move, variance, 0.0, leverage * rho * process.xi * tick.dt * variance)
 
 
 def pace(process: Reverting, v0: Array) -> Array:

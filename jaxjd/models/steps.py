@@ -38,6 +38,22 @@ class VariancePieces(NamedTuple):
     jumps: NormalJumps | None = None
 
 
+class LognormalVolatility(NamedTuple):
+    """The variance is σ², where dσ = nu σ dZ from σ = alpha, and Z has correlation rho with the price."""
+
+    alpha: Array
+    nu: Array
+    rho: Array
+
+
+class SteadyVariance(NamedTuple):
+    """The variance is 1, and a leverage gives all the volatility."""
+
+
+Variance = VariancePieces | LognormalVolatility | SteadyVariance
+"""The laws that a grid has an axis for."""
+
+
 class Jumps(NamedTuple):
     """How many each path takes in one step."""
 
@@ -71,6 +87,8 @@ class Tick(NamedTuple):
     """Draws that are spread evenly over the paths: for the price's own noise, and for the variance's."""
     least_jumps: float = 0.0
     """How many jumps a path should draw up to the horizon, on average, however rare they are."""
+    growth: Floats = 0.0
+    """The log of the forward to the horizon, over `forward`."""
 
     def jumps(self, key: Array, expected: Array, kinds: int = 1) -> Jumps:
         """A Poisson number of one of a model's `kinds` of jump.

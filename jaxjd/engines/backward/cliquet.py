@@ -17,10 +17,11 @@ from jaxjd._numerics import complex_math as cx
 from jaxjd.contracts.fields import clipped
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.contracts.terms import ClippedReturns
-from jaxjd.engines.backward.reach import drift_range, reach
+from jaxjd.engines.backward.reach import drift_range
 from jaxjd.engines.contour.method import Contour
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model, Strip
+from jaxjd.models.moments import reach
 
 _NODES, _BLOCK = 8192, 256
 _STRIDES = (1, 2, 4)  # The same puts give three lattices, for the extrapolation and its error.

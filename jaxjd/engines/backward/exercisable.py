@@ -11,14 +11,12 @@ from jaxjd._core.devices import by_device
 from jaxjd._core.types import Floats
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.terms import Vanilla
-from jaxjd.contracts.vanilla import vanilla_option
-from jaxjd.engines.backward import brownian, exercise, forward_path, on_dates
+from jaxjd.engines.backward import brownian, europeans, exercise, forward_path, on_dates
 from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.backward.stepping import Problem
 from jaxjd.engines.base import Method, exercise_value
 from jaxjd.engines.closed_form import ClosedForm
 from jaxjd.engines.contour.method import Contour
-from jaxjd.engines.results import Valuation
 from jaxjd.engines.rows import RATES, by_row
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
@@ -36,9 +34,9 @@ class Found(NamedTuple):
 
 
 def bermudan(model: Model, contract: Contract, market: Market, tol: Floats) -> Found:
-    european = _european(Contour(), model, contract, market)
+    european, own_tol = _european(Contour(), model, contract, market, tol), _left(model, tol)
     price, (error, is_early) = on_dates.in_rows(
-        _bermudans, model, tol, contract, market, _common(contract, market)
+        _bermudans, model, own_tol, contract, market, _common(model, contract, market)
     )
     price += 0 if model.has_independent_increments else european.price
     price = jnp.where((is_early > 0) & (price > european.price), price, european.price)
@@ -46,14 +44,14 @@ def bermudan(model: Model, contract: Contract, market: Market, tol: Floats) -> F
 
 
 def american(model: Model, contract: Contract, market: Market, allowed: Allowed) -> Found:
-    european = _european(Contour(), model, contract, market)
+    tol = allowed(5e-6 if model.has_independent_increments else 1e-5)
+    european = _european(Contour(), model, contract, market, tol)
     if model.is_brownian and market.is_flat:
         found = _black_scholes(model, contract, market, european.price, allowed)
     else:
-        tol = allowed(5e-6 if model.is_levy else 1e-5)
         aim = allowed(1e-7) if model.is_brownian and market.cash_dividends is None else tol
         premium, error = on_dates.in_rows(
-            _premiums, model, aim, contract, market, _common(contract, market)
+            _premiums, model, _left(model, aim), contract, market, _common(model, contract, market)
         )
         found = Found(european.price + premium, error, tol)
     return _floored(found, european, contract, market)
@@ -73,7 +71,7 @@ def with_one_boundary(model: Model, contract: Contract, market: Market, allowed:
     """`american`, where `has_one_boundary`. The equation leaves out those that are never exercised."""
     price, error = _by_boundary(model, contract, market)
     is_early = jnp.isfinite(error)
-    european = _european(ClosedForm(), model, contract, market)
+    european = _european(ClosedForm(), model, contract, market, 0.0)
     price, error = jnp.where(is_early, price, european.price), jnp.where(is_early, error, 0)
     return _floored(Found(price, error, allowed(1e-7)), european, contract, market)
 
@@ -84,15 +82,23 @@ def _terms(contract: Contract) -> Vanilla:
     return terms
 
 
-def _european(method: Method, model: Model, contract: Contract, market: Market) -> Valuation:
-    return method.value(model, vanilla_option(_terms(contract), contract.maturity), market)
+def _european(
+    method: Method, model: Model, contract: Contract, market: Market, tol: Floats
+) -> Found:
+    terms, own = _terms(contract), tol - _left(model, tol)
+    return Found(*europeans.value(method, model, terms, contract.maturity, market, own), own)
 
 
-def _common(contract: Contract, market: Market) -> tuple[str, ...]:
-    return "kind", *RATES, *contract.timing, *["strike"] * (market.cash_dividends is not None)
+def _left(model: Model, tol: Floats) -> Floats:
+    """For the premium over the European, which takes half if it needs a grid too."""
+    return tol if model.has_transform else tol / 2
 
 
-def _floored(found: Found, european: Valuation, contract: Contract, market: Market) -> Found:
+def _common(model: Model, contract: Contract, market: Market) -> tuple[str, ...]:
+    return "kind", *RATES, *contract.timing, *["strike"] * (not on_dates.scales(model, market))
+
+
+def _floored(found: Found, european: Found, contract: Contract, market: Market) -> Found:
     floor = _best_of(european.price, exercise_value(contract, market))
     price = jnp.where(found.price > floor, found.price, floor)
     return Found(price, found.error + european.error, found.tol)
@@ -153,7 +159,10 @@ def _bermudans(
     shared: tuple[Model, Floats], row: Contract, market: Market
 ) -> tuple[Array, _Verdict]:
     """Where waiting always pays there is nothing to work out."""
-    zeros, is_early = jnp.zeros_like(market.spot), ~exercise.is_never_early(_problem(row, market))
+    zeros, is_early = (
+        jnp.zeros_like(market.spot),
+        ~exercise.is_never_early(_problem(shared[0], row, market)),
+    )
     price, error = lax.cond(
         is_early,
         lambda: at_no_volatility(on_dates.bermudans)(shared, row, market),
@@ -165,7 +174,7 @@ def _bermudans(
 def _premiums(
     shared: tuple[Model, Floats], row: Contract, market: Market, known: Array | bool = False
 ) -> tuple[Array, Array]:
-    problem, zeros = _problem(row, market), jnp.zeros_like(market.spot)
+    problem, zeros = _problem(shared[0], row, market), jnp.zeros_like(market.spot)
     engine = at_no_volatility(
         lambda *_: exercise.premiums(shared[0], problem, shared[1]), forward_path.european
     )
@@ -176,5 +185,5 @@ def _premiums(
     )
 
 
-def _problem(row: Contract, market: Market) -> Problem:
-    return Problem(_terms(row), row.maturity, row.schedule(), market)
+def _problem(model: Model, row: Contract, market: Market) -> Problem:
+    return Problem(_terms(row), row.maturity, row.schedule(), market, model.switch_times)

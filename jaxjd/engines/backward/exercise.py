@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from jaxjd._core.types import Floats
 from jaxjd.engines.backward import lattice, stepping, variance_grid
+from jaxjd.engines.backward.convergence import Convergence, converged
+from jaxjd.engines.backward.exercise_grid import ExerciseGrid
 from jaxjd.engines.backward.lattice import Lattice
-from jaxjd.engines.backward.reach import drift_range, reach
-from jaxjd.engines.backward.stepping import Convergence, Grid, Problem
-from jaxjd.engines.backward.variance_grid import ExerciseGrid
+from jaxjd.engines.backward.reach import drift_range, extent
+from jaxjd.engines.backward.stepping import Grid, Problem
 from jaxjd.market.curve import accrued
 from jaxjd.models.base import Model
-from jaxjd.models.moments import deviation
 
 _LATTICES = (512, 2048, 8192, 32768)
 # The error in time goes as its step to the power 1.5, so steps are refined faster than nodes.
@@ -28,25 +28,28 @@ _NEIGHBOURS = np.array([[0.0], [-0.25], [0.25]])  # In standard deviations.
 
 def grids(
     model: Model, problem: Problem, log_z: Array, chance: Floats
-) -> list[tuple[Callable[[], Grid], int, int]]:
+) -> list[tuple[Callable[[Model], Grid], int, int]]:
     """Ever finer grids for these forwards, each with its steps and how many times finer those are."""
     kind, maturity = lax.stop_gradient(problem.terms.kind), problem.maturity
     if model.is_levy:
         ends = lattice.extent(model, kind, maturity, log_z, chance)
         return [
             (
-                functools.partial(Lattice.of, model, kind, maturity, ends, points),
+                functools.partial(
+                    Lattice.of, kind=kind, maturity=maturity, ends=ends, points=points
+                ),
                 _LATTICE_STEPS,
                 4**n,
             )
             for n, points in enumerate(_LATTICES)
         ]
-    # The ends only have to be where the option is a straight line.
-    fall, rise = reach(model, maturity, 0.5, 1e-4)
-    ends = log_z.min() - jnp.minimum(fall, 12), log_z.max() + jnp.minimum(rise, 12)
+    spread, fall, rise = extent(model, problem.market, maturity, 1e-4)
+    ends = log_z.min() - fall, log_z.max() + rise
     return [
         (
-            functools.partial(ExerciseGrid.of, model, kind, maturity, ends, sizes),
+            functools.partial(
+                ExerciseGrid.of, problem=problem, spread=spread, ends=ends, sizes=sizes
+            ),
             _VARIANCE_STEPS,
             3**n,
         )
@@ -60,11 +63,14 @@ def premiums(model: Model, problem: Problem, tol: Floats) -> tuple[Array, Array]
     It leaves out exercise at once, whose value and Greeks the caller has exactly.
     """
     market = problem.market
-    log_z = problem.log_z + deviation(model, problem.maturity) * _NEIGHBOURS
+    spread = extent(model, market, problem.maturity, tol).spread
+    log_z = problem.log_z + spread * _NEIGHBOURS
     unit = problem.terms.strike * market.discount(problem.maturity)
 
-    def level(grid: Callable[[], Grid], steps: int, finer: int) -> tuple[Array, Array]:
-        premium, at_once = stepping.premium(grid(), problem, steps, finer, log_z)
+    def level(
+        grid: Callable[[Model], Grid], steps: int, finer: int, model: Model
+    ) -> tuple[Array, Array]:
+        premium, at_once = stepping.premium(grid(model), problem, steps, finer, log_z)
         return unit * premium, at_once
 
     levels = [
@@ -72,19 +78,19 @@ def premiums(model: Model, problem: Problem, tol: Floats) -> tuple[Array, Array]
         for one in grids(model, problem, lax.stop_gradient(log_z), tol / 20)
     ]
     rate = _LATTICE_RATE if model.is_levy else _VARIANCE_RATE
-    premium, error, at_once = stepping.converged(levels, 0.9 * tol * market.spot, rate)
+    premium, error, at_once = converged(model, levels, 0.9 * tol * market.spot, rate)
     error += tol / 20 * market.spot
-    return jnp.where(at_once, 0, premium), jnp.maximum(error, _doubt_of_thin_layer(model, problem))
+    return jnp.where(at_once, 0, premium), jnp.maximum(error, _doubt_of_thin_layer(spread, problem))
 
 
-def _doubt_of_thin_layer(model: Model, problem: Problem) -> Array:
+def _doubt_of_thin_layer(spread: Array, problem: Problem) -> Array:
     """An error that flags a spot on the strike when the drift dwarfs the volatility.
 
     The time value then lies in a layer thinner than any grid. The price is near 0, and right, but
     its derivatives are not small, and would be wrong.
     """
     market, maturity = problem.market, problem.maturity
-    variance = -8 * lax.stop_gradient(model).log_mgf(0.5, maturity).real
+    variance = spread**2 - 1e-8
     least, most = drift_range(market, maturity)
     is_near = abs(jnp.log(market.spot / problem.terms.strike)) < 5 * jnp.sqrt(variance)
     is_thin = (variance < _THINNEST * (most - least)) & (problem.schedule is None)

@@ -12,10 +12,11 @@ from jax import Array, lax
 from jaxjd._numerics.fusion import materialize
 from jaxjd.contracts.observations import Values
 from jaxjd.engines.backward.induction import Induction
-from jaxjd.engines.backward.reach import drift_range, reach
+from jaxjd.engines.backward.reach import drift_range
 from jaxjd.engines.backward.series import FourierGrid, each, period, refined
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
+from jaxjd.models.moments import reach
 
 # A window is the integral of a sinc under a Gaussian. With these it is exact to 1e-9 up to 0.7 of the
 # grid's highest frequency, which is past the last term.

@@ -10,8 +10,8 @@ from jaxjd._core.types import Floats
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import interpolation
 from jaxjd._numerics.fusion import materialize
-from jaxjd.engines.backward.reach import reach
 from jaxjd.models.base import Model
+from jaxjd.models.moments import reach
 
 _TAPER = 0.1  # The share of the grid in which the payoff falls to 0, to meet the other end.
 
@@ -64,7 +64,7 @@ class Lattice(NamedTuple):
         return payoff, payoff, european, european
 
     def advance(
-        self, values: tuple[Array, ...], flow: Array, dt: Array, last_dt: Array
+        self, values: tuple[Array, ...], flow: Array, time: Array, dt: Array, last_dt: Array
     ) -> tuple[tuple[Array, ...], Array]:
         """By the backward difference of second order."""
         option, old_option, european, old_european = values

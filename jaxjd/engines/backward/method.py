@@ -3,21 +3,27 @@
 from typing import ClassVar
 
 import jax
+import numpy as np
 from jax import lax
 
 from jaxjd._core.domains import Positive
+from jaxjd._core.programs.compiling import at_top_level
+from jaxjd._core.pytree import is_traced
 from jaxjd._core.records import declarations, parameter
 from jaxjd._core.types import Floats, OptionalNumbers
 from jaxjd.contracts.barrier import as_corridor
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.terms import Arithmetic
-from jaxjd.engines.backward import exercisable, on_dates, path_rows
+from jaxjd.engines.backward import europeans, exercisable, leverage, on_dates, path_rows
 from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.base import Method
+from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.results import Valuation
 from jaxjd.engines.rows import RATES
+from jaxjd.engines.valuation import checked_valuation
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
+from jaxjd.models.local_vol import OnSurface
 
 # A note's grids are refined past its tolerance, where a finer one costs little for the margin it gives.
 _AIMS = {1e-6: 1e-7, 1e-4: 4e-5}
@@ -44,6 +50,7 @@ class Backward(Method):
         "Raise Backward's tol, or use MonteCarlo. An on_date of your own must make its jumps by"
         " date.above and date.below"
     )
+    needs_transform: ClassVar[bool] = False
     pads_options: ClassVar[bool] = True
 
     tol: OptionalNumbers = parameter(Positive, "Tolerance", default=None)
@@ -51,6 +58,8 @@ class Backward(Method):
     def supports(self, model: Model, contract: Contract, market: Market) -> bool:
         is_independent, has_dates = model.has_independent_increments, bool(contract.schedule())
         has_no_cash = market.cash_dividends is None
+        if contract.vanilla():
+            return model.has_variance_grid and not model.has_transform
         if contract.offers("on_date") or (contract.offers("barriers") and has_dates):
             return is_independent or model.has_variance_grid
         if contract.offers("barriers"):
@@ -64,11 +73,20 @@ class Backward(Method):
     ) -> tuple[Contract, Method]:
         if type(self) is not Backward:
             return contract, self
-        if contract.offers("barriers") and not model.has_independent_increments:
+        if contract.offers("barriers") and model.has_variance_grid and model.has_transform:
             return as_corridor(contract), self
         if contract.schedule() is None and exercisable.has_one_boundary(model, contract, market):
             return contract, _OneBoundary(self.tol)
         return contract, self
+
+    def own_valuation(self, model: Model, contract: Contract, market: Market) -> Valuation | None:
+        """A surface's own Europeans need no grid."""
+        if not (isinstance(model, OnSurface) and contract.vanilla() and at_top_level()):
+            return None
+        if is_traced(model) or not np.all(model.has_surface_prices(market, contract.maturity)):
+            return None
+        model.check()
+        return checked_valuation(model.surface, contract, market, Contour())
 
     def serves_every_spot(self, contract: Contract) -> bool:
         if contract.offers("barriers"):
@@ -82,12 +100,15 @@ class Backward(Method):
         return usual if self.tol is None else lax.stop_gradient(self.tol)
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
+        model = leverage.solved(model, contract.maturity)
         if contract.offers("exercise"):
             price, error, tol = self._exercise(model, contract, market)
             return Valuation(price, error, error <= tol * market.spot)
         usual = _usual_tolerance(model, contract)
         tol, aim = self.allowed(usual), self.allowed(_AIMS.get(usual, usual))
-        if contract.offers("barriers"):
+        if terms := contract.vanilla():
+            price, error = europeans.value(Contour(), model, terms, contract.maturity, market, aim)
+        elif contract.offers("barriers"):
             price, error = path_rows.barrier(model, contract, market, aim)
         elif contract.offers("on_date"):
             row, common = at_no_volatility(on_dates.value), (*declarations(type(contract)), *RATES)

@@ -40,6 +40,11 @@ def scale_of(contract: Contract, market: Market) -> Array:
     return spot if contract.notional is None else jnp.full_like(spot, contract.notional)
 
 
+def scales(model: Model, market: Market) -> bool:
+    """Whether a price is in proportion to spot and strike together."""
+    return model.has_transform and market.cash_dividends is None
+
+
 def carried(
     model: Model, induction: Induction, allowed: Array, is_trusted: bool = True
 ) -> tuple[Array, Array]:
@@ -69,13 +74,12 @@ def bermudans(
 ) -> tuple[Array, Array]:
     """For one kind. Under a variance they are less their Europeans, whose error on the grid cancels.
 
-    With no cash dividends a price is in proportion to spot and strike together, so one induction
-    serves every strike.
+    Where a price `scales`, one induction serves every strike.
     """
     (model, tol), terms = shared, contract.exercise()
     assert terms is not None
     unit = jnp.ones(())
-    if market.cash_dividends is None:
+    if scales(model, market):
         unit, contract = terms.strike, contract.unchecked_replace(strike=jnp.ones(()))
     market = market.unchecked_replace(spot=market.spot / unit)
 

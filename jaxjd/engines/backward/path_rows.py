@@ -12,7 +12,7 @@ from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.contracts.terms import Arithmetic, ClippedReturns, Extremum
 from jaxjd.contracts.vanilla import vanilla_option
-from jaxjd.engines.backward import barriers, cliquet, on_dates, reduced
+from jaxjd.engines.backward import barriers, cliquet, europeans, on_dates, reduced
 from jaxjd.engines.backward.forward_path import at_no_volatility
 from jaxjd.engines.base import result_shape, within_bounds
 from jaxjd.engines.contour.method import Contour
@@ -30,13 +30,15 @@ def is_one_option(contract: Contract) -> bool:
 
 def barrier(model: Model, contract: Contract, market: Market, tol: Floats) -> tuple[Array, Array]:
     """Each is a knock-out, with a European or a sure payment beside it."""
-    if is_one_option(contract) and (contract.schedule() or not model.is_levy):
+    if is_one_option(contract) and (contract.schedule() or not model.has_independent_increments):
         common = (*declarations(type(contract)), *RATES)
     else:
         common = (*contract.timing, *_SHARED_BY_A_STRIP, *RATES)
     contract = contract.at_spot(market.spot)
     terms = contract.barriers()
     assert terms is not None
+    if not (model.has_transform or terms.knocks_in is False):  # Its European needs a grid too.
+        tol = tol / 2
     engine = at_no_volatility(barriers.value, _beside_knock_out)
     value, error = on_dates.in_rows(engine, model, tol, contract, market, common)
     is_knocked = terms.is_knocked(market.spot)
@@ -47,10 +49,10 @@ def barrier(model: Model, contract: Contract, market: Market, tol: Floats) -> tu
     if terms.knocks_in is not False:
         # Where the knock is a value, knock-outs compile this too. A series costs them far less.
         is_shared = terms.knocks_in is not True and terms.pays == "difference"
-        option = vanilla_option(terms.option, contract.maturity)
-        european = (COS() if is_shared else Contour()).value(model, option, market)
-        price += jnp.where(terms.knocks_in, european.price, 0)
-        error += jnp.where(terms.knocks_in, european.error, 0)
+        method = COS() if is_shared else Contour()
+        european = europeans.value(method, model, terms.option, contract.maturity, market, tol)
+        price += jnp.where(terms.knocks_in, european[0], 0)
+        error += jnp.where(terms.knocks_in, european[1], 0)
     return within_bounds(price, error, 0.0, jnp.inf)
 
 

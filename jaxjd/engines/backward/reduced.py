@@ -17,10 +17,11 @@ from jaxjd._numerics import adjoint
 from jaxjd._numerics.fusion import materialize
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.contracts.terms import Extremum
-from jaxjd.engines.backward.reach import drift_range, reach
+from jaxjd.engines.backward.reach import drift_range
 from jaxjd.engines.backward.series import FourierGrid, each, period, refined
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
+from jaxjd.models.moments import reach
 
 _SPREAD = 12  # Points over which a mass that falls between them is shared.
 

@@ -5,14 +5,12 @@ dividends enter only through what exercise pays. The constraint is met by Ikonen
 splitting. The European option runs beside it on the same grid, and only their difference is used.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd._core.types import Floats
 from jaxjd._numerics import adjoint
 from jaxjd._numerics.fusion import materialize
 from jaxjd.contracts.schedule import SAME_MOMENT, Schedule
@@ -33,9 +31,9 @@ class Grid(Protocol):
     def start_values(self, payoff: Array) -> tuple[Array, ...]: ...
 
     def advance(
-        self, values: tuple[Array, ...], flow: Array, dt: Array, last_dt: Array
+        self, values: tuple[Array, ...], flow: Array, time: Array, dt: Array, last_dt: Array
     ) -> tuple[tuple[Array, ...], Array]:
-        """One step back with an added `flow`, and the time for which that flow counts.
+        """One step back to `time` with an added `flow`, and the time for which that flow counts.
 
         `last_dt` is 0 where the solution has just changed abruptly.
         """
@@ -54,6 +52,8 @@ class Problem(NamedTuple):
     maturity: Array
     schedule: Schedule | None
     market: Market
+    switches: Array
+    """The times at which the model changes."""
 
     @property
     def log_z(self) -> Array:
@@ -72,13 +72,13 @@ class Problem(NamedTuple):
         """The number of smooth stretches, and the time at which each ends. Before the first is today."""
         if self.schedule is not None:
             return self.schedule.count + self.schedule.ends_early, self.schedule.time
-        times = stop_times(self.market, self.maturity)
+        times = stop_times(self.market, self.maturity, self.switches)
         count = (times < self.maturity).sum() + 1
         return count, lambda n: jnp.where(n < 0, 0.0, times[jnp.maximum(n, 0)])
 
 
-def stop_times(market: Market, maturity: Array) -> Array:
-    """The times of dividends and of curves, in order. Those that are not needed become the maturity.
+def stop_times(market: Market, maturity: Array, switches: Array | None = None) -> Array:
+    """The times of dividends, curves and switches, in order. Those that are not needed become the maturity.
 
     Theta moves a dividend and leaves a curve, so where two coincide the stop must be the dividend's.
     """
@@ -86,6 +86,9 @@ def stop_times(market: Market, maturity: Array) -> Array:
     paid = jnp.zeros(0) if cash is None else cash.times
     paid = jnp.where((paid > SAME_MOMENT) & (paid < maturity - SAME_MOMENT), paid, maturity)
     paid, knots = jnp.append(paid, maturity), market.knots
+    if switches is not None and switches.size:  # A fit's curves bend at its switches.
+        is_own = (abs(knots[:, None] - switches) > _SHORTEST_STRETCH).all(1)
+        knots = jnp.append(jnp.where(is_own, knots, maturity), switches)
     is_apart = (abs(knots[:, None] - jnp.append(paid, 0.0)) > _SHORTEST_STRETCH).all(1)
     return jnp.sort(jnp.append(paid, jnp.where(is_apart & (knots < maturity), knots, maturity)))
 
@@ -147,7 +150,7 @@ def solve(grid: Grid, problem: Problem, steps: int, finer: int, notes: int = 0) 
             time, dt, last_dt = jnp.maximum(end - after, start), after - now, now - before
             # Left as it was, the flow would lag the boundary, and cost half an order.
             guess = jnp.maximum(found.flow + (j > 1) * (found.flow - found.last_flow), 0)
-            (held, *rest), counted = grid.advance(found.values, guess, dt, last_dt)
+            (held, *rest), counted = grid.advance(found.values, guess, time, dt, last_dt)
             if not any_time:
                 return found._replace(values=(held, *rest))
             floor = worth_taking(time, True, end - now, False)
@@ -176,65 +179,3 @@ def premium(
 ) -> tuple[Array, Array]:
     found = solve(grid, problem, steps, finer)
     return grid.read(found.values, found.flow > 0, log_z)
-
-
-class Convergence(NamedTuple):
-    """How a family of grids converges."""
-
-    gain: float
-    """Each level's error is about this many times less than the last's."""
-    safety: float
-    """The error of the extrapolated value, as a share of the last change."""
-    needs_three: bool
-    """Whether three levels must agree. With two axes, their errors can cancel at every nearby spot."""
-
-
-class _Refinement(NamedTuple):
-    level: Array
-    """How many levels have run."""
-    values: Array
-    known: Array
-    change: Array
-    """From the level before, for each option."""
-    extrapolated: Array
-    error: Array
-
-
-def converged(
-    levels: Sequence[Callable[[], tuple[Array, Array]]], allowed: Floats, rate: Convergence
-) -> tuple[Array, Array, Array]:
-    """Runs ever finer levels until they agree. Gives the extrapolated value, its error, and a flag.
-
-    A level gives values for each option and, in further rows, for its neighbours: at one point two
-    levels can agree by chance. It also flags the values that are known without it.
-    """
-    kernels = [jax.jit(level) for level in levels]
-    first = int(rate.needs_three)  # Of those that can count in the result.
-
-    def attempt(last: _Refinement) -> _Refinement:
-        fine, known = lax.switch(last.level, kernels)
-        change = jnp.where(known & last.known, 0, lax.stop_gradient(abs(fine - last.values)))
-        change = jnp.where(last.level == 0, jnp.inf, change.max(0))
-        error = rate.safety * (
-            jnp.maximum(change, last.change / rate.gain) if rate.needs_three else change
-        )
-        extrapolated = fine[0] + (fine - last.values)[0] / (rate.gain - 1)
-        return _Refinement(last.level + 1, fine, known, change, extrapolated, error)
-
-    def search() -> tuple[Array, _Refinement]:
-        values, known = jax.tree.map(jnp.zeros_like, kernels[0].eval_shape())
-        unknown = values[0] + jnp.inf
-        found = lax.while_loop(
-            lambda last: (last.level < len(levels)) & (last.error > allowed).any(),
-            attempt,
-            _Refinement(jnp.zeros((), int), values, known, unknown, values[0], unknown),
-        )
-        return found.extrapolated, found
-
-    def shares(found: _Refinement) -> Array:
-        behind = found.level - 1 - jnp.arange(first, len(levels))
-        return (rate.gain * (behind == 0) - (behind == 1)) / (rate.gain - 1)
-
-    own = [lambda level=level: level()[0][0] for level in levels[first:]]
-    values, found = adjoint.refinement(search, own, shares)
-    return values, found.error, found.known[0]

@@ -17,6 +17,7 @@ from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics.fusion import materialize
 from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.market.market import log_growth
+from jaxjd.models.leverage_table import Tabulated
 from jaxjd.models.steps import State
 
 _LAST_WAVES, _MEAN_WAVES, _EXCESS_WAVES = 20, 40, 10
@@ -85,16 +86,21 @@ class Controls(NamedTuple):
     last_transform: Array
     """At each wave, and then at 1/2."""
     on_dates: _OnDates | None
+    are_sound: Array | None
+    """A surface gives no means before its settling time."""
 
     @classmethod
     def of(cls, inputs: Inputs, spread: Array) -> "Controls":
-        (model, contract, _), frequency = inputs, np.pi / (_HALF_PERIOD * spread)
+        (own, contract, _), frequency = inputs, np.pi / (_HALF_PERIOD * spread)
+        model = own.control
+        assert model is not None
         s = jnp.append(1j * frequency * np.arange(1, _LAST_WAVES + 1), 0.5)
         return cls(
             frequency,
             model.has_moment(jnp.asarray(2.0), contract.maturity),
             cx.exp(model.log_mgf(s, contract.maturity)),
             _on_dates(inputs, frequency / _MEAN_SPREAD) if _has_mean(inputs) else None,
+            contract.maturity >= own.source.settling_time if isinstance(own, Tabulated) else None,
         )
 
     @staticmethod
@@ -119,7 +125,8 @@ class Controls(NamedTuple):
                 _waves(angle, 1.0, known.waves, gather),
                 _waves(angle, excess, tame * known.excess[1:], gather),
             ]
-        return jnp.concatenate([gather(jnp.stack(rows)), *waves])
+        found = jnp.concatenate([gather(jnp.stack(rows)), *waves])
+        return found if self.are_sound is None else self.are_sound * found
 
     def shifted(self, mixture: Array, last: Array, mean: Array) -> Array:
         """The mixture for a payoff on log prices that are a little higher: the `last` one, and their `mean`.

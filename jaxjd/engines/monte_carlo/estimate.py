@@ -90,6 +90,7 @@ class Paid(NamedTuple):
 
 def estimate(inputs: Inputs, plan: Plan) -> Estimate:
     """Chunk -1 is a pilot, with scrambles of its own. It fits the controls, and is not counted."""
+    inputs = inputs.solved()
     lessons, has_controls = learn(inputs, plan), plan.spread is not None
     add = functools.partial(_add_chunks, inputs, plan, lessons)
     return in_rounds("Paths", add, Estimate.blank(inputs, has_controls), -has_controls, plan.chunks)
@@ -234,7 +235,9 @@ def paid(
             follower = jax.tree.map(
                 lambda x, y: jnp.where(n < schedule.before_maturity, x, y), later, follower
             )
-        return _Progress(walk, follower, last.summary.after(inputs, n, walk.x), move)
+        return _Progress(
+            walk, follower, last.summary.after(inputs, n, walk.controlled(model)), move
+        )
 
     today = functools.partial(memory_today, contract) if payer is contract else payer.first_memory
     first = paths.begin(() if on_date else today(market.spot))

@@ -1,6 +1,7 @@
 """The Greeks of each of Monte Carlo's replicates. Their spread gives the standard errors."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxjd._numerics import loops
 from jaxjd._numerics.zeros import without_derivative
 from jaxjd.contracts.base import Contract
 from jaxjd.engines import autodiff
-from jaxjd.engines.base import exercise_value
+from jaxjd.engines.base import exercise_value, result_shape
 from jaxjd.engines.monte_carlo import bumps, pathwise
 from jaxjd.engines.monte_carlo.differences import (
     Bump,
@@ -46,9 +47,11 @@ from jaxjd.engines.results import (
     standard_error,
 )
 from jaxjd.engines.share import Spot
-from jaxjd.engines.valuation import harmless, running
+from jaxjd.engines.valuation import harmless, running, valuation
 from jaxjd.market.market import Market
+from jaxjd.models.base import Model
 
+_BATCHES = 8
 _VARIANCE_BUMP = 4.0  # In the usual bumps: a price goes as the root of the variance.
 
 
@@ -97,6 +100,28 @@ def first_order(inputs: Inputs, method: Sampling, parameters: bool) -> Different
     error = xp.where(is_running, doubt.error, checked.error)
     ok = xp.where(is_running, doubt.ok, checked.ok)
     return Differentiated(found, Valuation(found.price.mean(-1), error, ok))
+
+
+@cached_jit
+def through_table(inputs: Inputs, method: Sampling) -> Model:
+    """The slopes in the parameters of a model on a surface, with a last axis of replicates.
+
+    Each estimate needs a pass through the leverage, so there are only a few, on paths of their own.
+    They are repeated, and spread out so that the standard error is theirs.
+    """
+    model, options = inputs.model, math.prod(result_shape(*inputs[1:]))
+    jacobian = jax.jacrev if autodiff.prefers_reverse(model, method, options) else jax.jacfwd
+
+    def estimate(n: Array) -> Model:
+        key, paths = (method.key + n + 1) % 2**32, jnp.maximum(method.paths / _BATCHES, 2)
+        own = method.unchecked_replace(key=key, paths=paths)
+        return jacobian(lambda model: valuation(model, *inputs[1:], own).price)(model)
+
+    def replicated(each: Array) -> Array:
+        mean, wider = each.mean(0), np.sqrt((REPLICATES - 1) / (_BATCHES - 1))
+        return jnp.moveaxis(mean + wider * (each - mean), 0, -1).repeat(REPLICATES // _BATCHES, -1)
+
+    return jax.tree.map(replicated, lax.map(estimate, jnp.arange(_BATCHES)))
 
 
 @cached_jit

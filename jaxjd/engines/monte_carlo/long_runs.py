@@ -23,9 +23,12 @@ from jaxjd.engines.monte_carlo.steps import likely_steps
 from jaxjd.engines.share import Spot
 from jaxjd.engines.valuation import harmless, running
 from jaxjd.models.base import Model
+from jaxjd.models.leverage_table import Tabulated
+from jaxjd.models.local_vol import OnSurface
 
 LONG = 6e7  # Steps of one path. So many take a second or two.
 _OF_CONTROLS = 8  # What a path's controls cost, in steps.
+_OF_LEVERAGE = 8  # It is read for each path and its twin, on steps that are shorter than usual.
 _OPTIONS_IN_A_STEP = 16
 _WIDEST_ROW = 128
 
@@ -45,6 +48,8 @@ def length(inputs: Inputs, paths: Array, steps: Array | None, common: Collection
 
 def cost_of_step(model: Model) -> int:
     """A model with a list of kinds of jump, or of factors, draws for each."""
+    if isinstance(model, OnSurface | Tabulated):
+        return _OF_LEVERAGE
     return max((np.shape(x)[-1] for x in jax.tree.leaves(model) if np.ndim(x)), default=0) or 1
 
 

@@ -46,13 +46,19 @@ class MonteCarlo(Sampling):
         inputs = Inputs(model, contract, market)
         if type(self) is not MonteCarlo or length(self, inputs) <= 1:
             return contract, self
-        found = on_shared_paths(lambda *row: drawn(sampled(*row)), self, inputs, True)
+        found = on_shared_paths(
+            lambda *row: drawn(sampled(*row)), self, pathwise.ready(inputs), True
+        )
         return contract, _Finished(found)
 
     def own_greeks(
         self, model: Model, contract: Contract, market: Market, parameters: bool
     ) -> Differentiated:
-        return greeks.first_order(Inputs(model, contract, market), self, parameters)
+        inputs = Inputs(model, contract, market)
+        if not (parameters and pathwise.takes_a_table(model, contract)):
+            return greeks.first_order(pathwise.ready(inputs), self, parameters)
+        found = greeks.first_order(inputs.solved(), self, False)
+        return found._replace(greeks=found.greeks.replace(model=greeks.through_table(inputs, self)))
 
     def own_variance_slopes(
         self, model: Model, contract: Contract, market: Market, known: Greeks | None
@@ -61,7 +67,7 @@ class MonteCarlo(Sampling):
         return greeks.variance_slopes(Inputs(model, contract, market), self, known)
 
     def takes_differences(self, model: Model, contract: Contract) -> bool:
-        return not pathwise.applies(model, contract)
+        return not (pathwise.applies(model, contract) or pathwise.takes_a_table(model, contract))
 
     def work(self, model: Model, contract: Contract, market: Market) -> float:
         return length(self, Inputs(model, contract, market))

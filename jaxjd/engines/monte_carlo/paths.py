@@ -15,9 +15,10 @@ from jaxjd._numerics.fusion import materialize
 from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.observations import Memory, Step, to_a_date
 from jaxjd.contracts.schedule import Schedule
+from jaxjd.engines.backward import leverage
 from jaxjd.engines.monte_carlo.skeleton import Skeleton
 from jaxjd.engines.monte_carlo.smoothing import Payer
-from jaxjd.engines.monte_carlo.walking import Noise, Stretch, Walk, Walker, Watcher
+from jaxjd.engines.monte_carlo.walking import Noise, Stretch, Walk, Walker, Watcher, switches
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
 from jaxjd.models.steps import Move
@@ -39,6 +40,10 @@ class Inputs(NamedTuple):
         if contract.is_exercisable and contract.schedule() is None:
             return Schedule(jnp.asarray(ANY_TIME), contract.maturity)
         return dates_of(contract)
+
+    def solved(self) -> "Inputs":
+        """With a model that has a `step`."""
+        return self._replace(model=leverage.solved(self.model, self.contract.maturity))
 
     def per_option(self) -> list[Array]:
         """The fields that have an entry for each option."""
@@ -115,7 +120,7 @@ class Chunk(NamedTuple):
         sees_steps = remembers and (watches or not contract.keeps_payoff)
         # The bridge between two steps needs one drift, so a step is cut where a curve bends, a
         # dividend is paid, or the model switches.
-        knots = jnp.append(model.switch_times, market.events if watches else jnp.zeros(0))
+        knots = jnp.append(switches(model), market.events if watches else jnp.zeros(0))
         knots = knots[:0] if model.has_exact_steps and not watches else knots
 
         def noise(_: Array, walk: Walk) -> Noise:

@@ -28,6 +28,7 @@ from jaxjd.engines.monte_carlo.paths import Inputs
 from jaxjd.engines.monte_carlo.skeleton import CHUNK, CHUNKS_AT_ONCE, REPLICATES
 from jaxjd.engines.monte_carlo.steps import Sampled
 from jaxjd.models.base import Model
+from jaxjd.models.local_vol import OnSurface
 
 _BLUR, _USUAL_PATHS = 0.16, 200_000
 _CHECKED = 8  # Replicates that run again at twice the blur, to show its bias.
@@ -38,9 +39,25 @@ _POINTS = CHUNK // REPLICATES
 
 def applies(model: Model, contract: Contract) -> bool:
     """Whether the sampler and the payoff both say where they jump."""
+    return model.has_smooth_paths and _declares_jumps(contract)
+
+
+def _declares_jumps(contract: Contract) -> bool:
     if on_dates.hook_of(contract):
-        return model.has_smooth_paths and not on_dates.compares_by_itself(contract)
-    return model.has_smooth_paths and smoothing.declares_jumps(contract)
+        return not on_dates.compares_by_itself(contract)
+    return smoothing.declares_jumps(contract)
+
+
+def takes_a_table(model: Model, contract: Contract) -> bool:
+    """Whether a leverage is solved first, so that derivatives go along the paths to its table.
+
+    Differences must move the model's own numbers, and each estimate then solves it anew.
+    """
+    return isinstance(model, OnSurface) and _declares_jumps(contract)
+
+
+def ready(inputs: Inputs) -> Inputs:
+    return inputs.solved() if takes_a_table(*inputs[:2]) else inputs
 
 
 class Fixed(NamedTuple):

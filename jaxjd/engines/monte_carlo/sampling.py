@@ -64,7 +64,7 @@ class Sampling(Method):
         return None
 
     def value(self, model: Model, contract: Contract, market: Market) -> Valuation:
-        found = on_shared_paths(_drawn, self, Inputs(model, contract, market))
+        found = on_shared_paths(_drawn, self, pathwise.ready(Inputs(model, contract, market)))
         return found.valuation(contract, market)
 
     def estimate(self, model: Model, contract: Contract, market: Market) -> tuple[Array, Array]:

@@ -20,9 +20,10 @@ from jaxjd._core.transfers import adoptable, on_device
 from jaxjd._core.types import Numbers, Numeric
 from jaxjd._numerics import adjoint
 from jaxjd._numerics.zeros import without_derivative
+from jaxjd.engines.backward import leverage
 from jaxjd.engines.monte_carlo.long_runs import LONG, cost_of_step
 from jaxjd.engines.monte_carlo.skeleton import CHUNK, CHUNKS_AT_ONCE
-from jaxjd.engines.monte_carlo.walking import Noise, Walk, Walker, Watcher
+from jaxjd.engines.monte_carlo.walking import Noise, Walk, Walker, Watcher, switches
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
 
@@ -107,6 +108,7 @@ def simulate(
     columns = len(model.variances(model.initial_state())) if states else 0
     _require_room(paths, schedule.times.size, 1 + columns)
     if paths and schedule.times.size:
+        model = leverage.solved(model, schedule.times)
         prices, variances = _in_rounds(model, market, schedule, key, operator.index(paths), states)
     else:
         prices = jnp.zeros((paths, schedule.times.size))
@@ -182,7 +184,7 @@ def _simulate(
         rough += jax.tree.leaves(market)
     walker, no_normals = Walker(smooth, market, times[-1], times[-1], size), jnp.zeros((0, size))
 
-    knots = jnp.zeros(0) if _is_exact(model) else smooth.switch_times
+    knots = jnp.zeros(0) if _is_exact(model) else switches(smooth)
     watcher = Watcher(knots, lambda memory, _: memory) if knots.size else None
 
     def period(walk: Walk, terms: tuple[Array, Array, Array]) -> tuple[Walk, Array]:

@@ -98,7 +98,7 @@ def search(
 @cached_jit
 def _opening(inputs: Inputs, steps: Array | None) -> _Opening:
     model, maturity = inputs.model, inputs.contract.maturity
-    spread = deviation(model, maturity) if model.has_transform else None
+    spread = None if model.control is None else deviation(model.control, maturity)
     return _Opening(inputs.schedule, *_steps_a_year(inputs, steps), spread)
 
 

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jaxtyping import Float
 
+from jaxjd._core.types import Floats
 from jaxjd._numerics import adjoint, draws
 from jaxjd.contracts.observations import Memory
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
+from jaxjd.models.leverage_table import Tabulated
+from jaxjd.models.local_vol import DAY
 from jaxjd.models.steps import Move, State, Tick
 
 SLOTS = 16
@@ -21,7 +24,7 @@ class Walk(NamedTuple):
     """Where the paths have got to."""
 
     taken: Array
-    """How many of the equal steps are done."""
+    """How many steps are done."""
     state: State
     x: Float[Array, " paths"]
     """The log of the price over its forward."""
@@ -30,6 +33,15 @@ class Walk(NamedTuple):
     rest: Array
     """What the source of the noise carries from step to step."""
     memory: Memory
+
+    def controlled(self, model: Model) -> Array:
+        """The X whose law is that of the model's `control`."""
+        return self.state[0] if isinstance(model, Tabulated) else self.x
+
+
+def switches(model: Model) -> Array:
+    """The times at which a step must be cut. A leverage is averaged over a step instead."""
+    return jnp.zeros(0) if isinstance(model, Tabulated) else model.switch_times
 
 
 class Noise(NamedTuple):
@@ -90,17 +102,20 @@ class Walker(NamedTuple):
         noise_of: Callable[[Array, Walk], Noise],
         watcher: Watcher | None = None,
     ) -> Walk:
-        """One period, in `count` equal steps. `noise_of` gets the number of the step within it."""
+        """One period, in `count` steps. `noise_of` gets the number of the step within it."""
 
         def step(j: Array, walk: Walk) -> Walk:
-            now, then = (start + (end - start) * (k / count) for k in (j, j + 1))
+            now, then = (self._time(start, end, k / count) for k in (j, j + 1))
             noise, jumps_first = noise_of(j, walk), walk.taken % 2 == 1
 
             def piece(walk: Walk, now: Array, stop: Array, key: Array, normals: Array) -> Walk:
                 own, bridge = random.split(key) if watcher else (key, key)
                 forward = _midway_forward(self.market, now, stop, self.maturity)
                 terms = self.size, self.horizon, jumps_first, forward, tuple(normals)
-                tick = Tick(now, stop - now, *terms, self.least_jumps)
+                growth = log_growth(self.market, self.maturity) - log_growth(
+                    self.market, (now + stop) / 2
+                )
+                tick = Tick(now, stop - now, *terms, self.least_jumps, jnp.ravel(growth)[0])
                 state, move = self.model.step(walk.state, own, tick)
                 is_last = (j == count - 1) & (stop >= then)
                 seen = Stretch(now, stop, walk.x, move, jumps_first, is_last, bridge)
@@ -118,6 +133,13 @@ class Walker(NamedTuple):
             return walk._replace(taken=walk.taken + 1, rest=noise.rest)
 
         return adjoint.loop(0, count, step, walk, slots=SLOTS)
+
+    def _time(self, start: Array, end: Array, share: Floats) -> Array:
+        """A surface's volatility changes with the root of time, so its steps are even in that."""
+        if isinstance(self.model, Tabulated):
+            first, last = (jnp.sqrt(time + DAY) for time in (start, end))
+            share = share * (2 * first + (last - first) * share) / (first + last)
+        return start + (end - start) * share
 
 
 def _in_pieces(
