@@ -59,6 +59,7 @@ from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.models.cev import CEV
 from jaxjd.models.composed import CIR, Sum, TimeChanged
+from jaxjd.models.events import EventJumps
 from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
 from jaxjd.models.levy import LevyModel
@@ -78,6 +79,7 @@ from jaxjd.pricing import evaluate, first_passage, price
 from jaxjd.risk.accounts.account import Account
 from jaxjd.risk.accounts.measure import account_risk
 from jaxjd.risk.accounts.report import AccountRisk
+from jaxjd.risk.buckets import vega_buckets
 from jaxjd.risk.causes import Causes, ExtendedCauses, explain
 from jaxjd.risk.greeks import greeks
 from jaxjd.risk.quote_risk import quote_risk
@@ -124,6 +126,7 @@ __all__ = [
     "DoubleBarrier",
     "Estimate",
     "European",
+    "EventJumps",
     "ExtendedCauses",
     "Fit",
     "ForwardStart",
@@ -212,6 +215,7 @@ __all__ = [
     "stylized_facts",
     "to_dict",
     "value_at_risk",
+    "vega_buckets",
 ]
 
 

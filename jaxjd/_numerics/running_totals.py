@@ -2,7 +2,7 @@
 
 With c[j] = c[j-1] + span[j] x[j], the quadratic to minimise is
 
-    Σ c[j]ᵀ H[j] c[j] / 2 + Σ d[j] · x[j]² / 2 + Σ e · (x[j] - x[j-1])² / 2 + gradient · x.
+    Σ c[j]ᵀ H[j] c[j] / 2 + Σ d[j] · x[j]² / 2 + Σ e[j] · (x[j] - x[j-1])² / 2 + gradient · x.
 
 That is a problem of linear control with the state (c, x). Riccati's recursion solves it at a cost in
 proportion to n, where a dense solver's grows as n³.
@@ -26,7 +26,7 @@ class Curvature(NamedTuple):
     of_rates: Array
     """d, of shape (n, m)."""
     of_changes: Array
-    """e, of shape (m,)."""
+    """e, of shape (n - 1, m)."""
 
 
 class Factors(NamedTuple):
@@ -39,24 +39,22 @@ class Factors(NamedTuple):
 
 def factor(curvature: Curvature) -> Factors:
     """From the last piece to the first, carrying the curvature of all that is to come in (c, x)."""
-    xp, (count, size) = namespace(curvature), curvature.of_rates.shape
+    xp, size = namespace(curvature), curvature.of_rates.shape[1]
     invert: Any = np.linalg.inv if xp is np else linear.inverse
-    place = np.arange(count)[:, None]
-    neighbours = 1.0 * (place > 0) + (place < count - 1)
-    totals, tie = np.eye(size, 2 * size), -xp.diag(curvature.of_changes)
+    totals, ties = np.eye(size, 2 * size), xp.pad(curvature.of_changes, ((1, 1), (0, 0)))
 
     def earlier(ahead: Array, piece: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        span, of_total, of_rate = piece
+        span, of_total, of_rate, tie = piece
         ahead = ahead + totals.T @ of_total @ totals
         moved = span * ahead[:size] + ahead[size:]
         inverse = invert(span * moved[:, :size] + moved[:, size:] + xp.diag(of_rate))
-        coupling = xp.concatenate([moved[:, :size], tie], 1)
+        coupling = xp.concatenate([moved[:, :size], -xp.diag(tie)], 1)
         gain = -inverse @ coupling
         ahead = totals.T @ ahead[:size, :size] @ totals + coupling.T @ gain
         return (ahead + ahead.T) / 2, (inverse, gain)
 
-    diagonal = curvature.of_rates + neighbours * curvature.of_changes
-    pieces = curvature.spans, curvature.of_totals, diagonal
+    diagonal = curvature.of_rates + ties[:-1] + ties[1:]
+    pieces = curvature.spans, curvature.of_totals, diagonal, ties[:-1]
     _, found = loops.scan(xp, earlier, xp.zeros((2 * size, 2 * size)), pieces, reverse=True)
     return Factors(curvature.spans, *found)
 

@@ -14,22 +14,27 @@ from jaxjd._core.pytree import is_traced, namespace, same_layout
 from jaxjd._core.records import refuse_batch
 from jaxjd._core.types import Numeric
 from jaxjd.calibration import coordinates as chart
+from jaxjd.calibration import in_parts
 from jaxjd.calibration.conversion import as_arrays
 from jaxjd.calibration.fit import Fit, with_errors
+from jaxjd.calibration.hagan import Hagan
 from jaxjd.calibration.implicit import solve
 from jaxjd.calibration.objective import Misses, Objective, Penalties
 from jaxjd.calibration.quotes import Quotes, as_sets
 from jaxjd.calibration.search import Problem, Strategy
 from jaxjd.calibration.settings import METHOD, PRIOR_WEIGHT, Settings, Weights, smile_summary
 from jaxjd.calibration.spreads import problem as spreads
+from jaxjd.engines.backward.method import Backward
 from jaxjd.engines.base import Method
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.table import choose_method
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
+from jaxjd.models.sabr import SABR
 from jaxjd.models.summary import SmileSummary
 
 _MANY_PARAMETERS = 500
+_QUICK_GRID = Backward(tol=1e-4)  # Its errors are mostly a tenth of that, in an eighth of the time.
 _JUDGE = Contour()  # The end of the search is worth all the nodes that it needs.
 
 
@@ -51,11 +56,13 @@ def calibrate(
     max_steps: int | None = None,
     method: Method = METHOD,
     robust: Numeric | None = None,
+    events: Numeric | None = None,
 ) -> Fit:
     """Fits a model to quotes by least squares, keeping each parameter in its domain.
 
     The fit is differentiable in the quotes, and runs under `jit` and `vmap`.
     `PiecewiseJumpDiffusion` takes its times from the quotes, and aims between their bids and asks.
+    `LocalVol` and `StochasticLocalVol` take that as their surface, and the latter a fit of `Heston` too.
 
     Args:
         model: An instance to start from, or a class, which takes its starts from the quotes.
@@ -74,6 +81,8 @@ def calibrate(
         max_steps: For each start. The default is 300, or 2000 with an optimizer.
         method: The pricing method, for the sets that it can price. The others take their default.
         robust: A size of miss, in the units of the loss, past which it counts linearly.
+        events: For `PiecewiseJumpDiffusion`, the years to known events such as earnings. The model is
+            then its `Sum` with `EventJumps`.
 
     Returns:
         The `Fit`.
@@ -85,23 +94,33 @@ def calibrate(
     """
     settings = Settings(
         *(loss, weights, fixed, bounds, optimizer, starts),
-        *(prior, prior_weight, feller, max_steps, method, robust),
+        *(prior, prior_weight, feller, max_steps, method, robust, events),
     )
     sets = as_sets(quotes)
     settings = settings.checked(quotes)
     note_precision()
+    if in_parts.applies(model):
+        return in_parts.fit(model, sets, settings, calibrate)
     if spreads.applies(model, sets, settings):
         return with_errors(*spreads.Problem.of(model, sets, settings).fit(), sets)
     smiles = [one for one in sets if one.is_european]
     if isinstance(model, type) and smiles and spreads.applies(model, smiles, Settings()):
         # Its many variances are settled by the smiles, and the general search moves them little.
         model = calibrate(model, smiles).model
+    if model is SABR and len(smiles) == len(sets) and method is METHOD:
+        settings, first = settings._replace(starts=None), settings._replace(method=Hagan())
+        model = solve(pose(model, sets, first)).fit.model
     found = solve(pose(model, sets, settings))
     return with_errors(found.fit, found.prices, sets)
 
 
 def pose(model: Model | type[Model], sets: list[Quotes], settings: Settings) -> Problem:
     """The general search's problem, for settings that have been checked."""
+    if settings.events is not None:
+        raise ValueError(
+            "events needs PiecewiseJumpDiffusion and Europeans, with no fixed, bounds, starts or"
+            " optimizer. For any other model, start from Sum([model, EventJumps(times, std)])"
+        )
     fixed, prior = settings.fixed, settings.prior_model
     candidates = starting_models(model, fixed, lambda: smile_summary(sets))
     first = candidates[0]
@@ -124,6 +143,10 @@ def pose(model: Model | type[Model], sets: list[Quotes], settings: Settings) -> 
     # A solver's last digit costs five times the others, and moves no optimum.
     if first.precision:
         methods = [x.replace(tol=10 * first.precision) if x is METHOD else x for x in methods]
+    if isinstance(first, SABR) and settings.method is METHOD:
+        methods = [
+            _QUICK_GRID if one.is_european else x for one, x in zip(sets, methods, strict=True)
+        ]
     each = zip(sets, markets, settings.weights_of(sets), methods, strict=True)
     objective = Objective(box, tuple(_misses(*one, settings) for one in each), penalties)
     points = _starting_points(box, candidates, settings.starts)

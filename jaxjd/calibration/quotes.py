@@ -18,6 +18,7 @@ from jaxjd.calibration.conversion import as_arrays, complete
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.vanilla import European
 from jaxjd.implied.european import as_european
+from jaxjd.market.curve import Curve
 from jaxjd.market.market import Market
 
 Terms = TypeVar("Terms", bound=Record)
@@ -280,3 +281,23 @@ def as_sets(quotes: Quotes | Sequence[Quotes]) -> list[Quotes]:
             where = f" in quotes[{n}]" if len(sets) > 1 else ""
             raise ValueError(f"There are no quotes to fit{where}. Dropped: {one.dropped}")
     return sets
+
+
+def one_market(quotes: Quotes) -> Market:
+    """With a number or a curve in place of a value for each quote, so that it can price other options."""
+
+    def by_maturity(name: str, value: Any) -> Any:
+        if np.ptp(value) == 0:
+            return value[0]
+        times, first, group = np.unique(
+            quotes.contract.maturity, return_index=True, return_inverse=True
+        )
+        if name == "spot" or (value != value[first][group]).any():
+            raise ValueError(
+                f"The quotes differ in {name} within one expiry or date, so no one market can be saved"
+                " with their fit"
+            )
+        return Curve(times, value[first])
+
+    fields = quotes.market.numbers()
+    return quotes.market.replace(**{n: by_maturity(n, x) for n, x, _ in fields if x.shape})

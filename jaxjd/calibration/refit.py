@@ -9,6 +9,7 @@ from jax import Array
 from jaxjd._core.alerts import epsilon
 from jaxjd._core.pytree import namespace
 from jaxjd._numerics import loops
+from jaxjd.calibration import in_parts
 from jaxjd.calibration.calibrate import pose
 from jaxjd.calibration.coordinates import flatten
 from jaxjd.calibration.implicit import nearby, solve
@@ -27,6 +28,13 @@ def through_refit(
 
     The fit starts at `model`, and the second result is where it ends.
     """
+    if in_parts.applies(model):
+        found = {
+            part.name: through_refit(getattr(slopes, part.name), part.start, sets, part.settings)
+            for part in in_parts.parts(model, sets, settings)
+        }
+        refitted = model.unchecked_replace(**{name: one[1] for name, one in found.items()})
+        return sum(one[0] for one in found.values()), refitted  # type: ignore[return-value]
     if spreads.applies(model, sets, settings):
         return spreads.Problem.of(model, sets, settings).through_refit(slopes)
     problem = pose(model, sets, settings)

@@ -38,6 +38,7 @@ class Settings(NamedTuple):
     max_steps: int | None = None
     method: Method = METHOD
     robust: Any = None
+    events: Any = None
 
     def checked(self, quotes: Quotes | Sequence[Quotes]) -> "Settings":
         """With arrays for numbers, and an entry of `weights` for each set."""

@@ -97,6 +97,9 @@ def calibrate(
     atm: Annotated[
         str, option("For a table by delta: 'delta neutral' or forward.")
     ] = "delta neutral",
+    events: Annotated[
+        list[float] | None, option("Years to each earnings date or other event, for pjd.")
+    ] = None,
 ) -> None:
     """Fits models to option quotes, and prints parameters, errors by expiry and Greeks."""
     if bool(files) == example:
@@ -162,6 +165,7 @@ def calibrate(
         "robust": robust,
         "starts": starts,
         "feller": feller,
+        "events": events or None,
     }
     held = (
         read_book(book, date=date, exercise=books.style(american), multiplier=multiplier)

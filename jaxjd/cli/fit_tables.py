@@ -117,8 +117,9 @@ def _show_greeks(fit: Fit, quotes: Quotes) -> None:
     times = np.unique(quotes.contract.maturity)
     market = as_arrays(quotes.market, times)
     calls = European(market.spot * np.exp(np.subtract(*market.flat_rates) * times), times)
+    model = getattr(fit.model, "surface", fit.model)  # A grid for each expiry would take minutes.
     with output.working("Greeks"):
-        found = jax.device_get(greeks(fit.model, calls, quotes.market))
+        found = jax.device_get(greeks(model, calls, quotes.market, parameters=model.has_transform))
     # At the money, a move in the implied volatility is Black's own.
     vega = black_vega(complete(found.price, None, calls, market)[1], calls, market)
     table = {"maturity": times, "strike": calls.strike, "price": found.price, "delta": found.delta}
@@ -128,5 +129,7 @@ def _show_greeks(fit: Fit, quotes: Quotes) -> None:
         "theta": found.theta / 365,
         "rho": found.rho,
     }
-    title = "Greeks of calls at the money forward. Vega is for a point, theta for a day, and rho for 1.00"
+    under = "" if model is fit.model else ", under the surface"
+    title = f"Greeks of calls at the money forward{under}."
+    title += " Vega is for a point, theta for a day, and rho for 1.00"
     output.show(title, table, {"maturity": ".4f"})

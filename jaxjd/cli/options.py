@@ -5,17 +5,20 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 from jaxjd._core.alerts import warn
 from jaxjd._core.records import declarations
+from jaxjd.calibration.reach import Reach
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import is_share
-from jaxjd.io.fits import read_json
+from jaxjd.io.fits import load_fit, read_json
 from jaxjd.io.tables.frames import parse_json
 from jaxjd.market.dividends import Dividends
 from jaxjd.models.base import Model
 from jaxjd.models.composed import Sum, TimeChanged
+from jaxjd.models.local_vol import LocalVol, StochasticLocalVol
 from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion
 from jaxjd.models.serialise import MODELS, from_dict
 
@@ -25,6 +28,8 @@ _CLASSES |= {
     "vg": _CLASSES["variancegamma"],
     "gh": _CLASSES["generalizedhyperbolic"],
     "pjd": _CLASSES["piecewisejumpdiffusion"],
+    "lv": _CLASSES["localvol"],
+    "slv": _CLASSES["stochasticlocalvol"],
 }
 
 
@@ -76,7 +81,7 @@ def model_from(text: str) -> Any:
     return from_dict(spec.get("model", spec) if isinstance(spec, dict) else spec)
 
 
-def warn_of_dynamics(model: Model, contracts: Iterable[Contract]) -> None:
+def warn_of_dynamics(model: Model, contracts: Iterable[Contract], fit: Path | None) -> None:
     """Beside any price that rests on more than the smiles which a fit saw."""
     on_path = [
         one for one in contracts if not (one.vanilla() or one.has_transform or is_share(one))
@@ -84,8 +89,12 @@ def warn_of_dynamics(model: Model, contracts: Iterable[Contract]) -> None:
     if on_path and isinstance(model, PiecewiseJumpDiffusion):
         warn(
             f"A fit of PiecewiseJumpDiffusion pins down today's smiles, but not how they will move."
-            f" The price of {type(on_path[0]).__name__} depends on that: compare it with Bates's."
+            f" The price of {type(on_path[0]).__name__} depends on that: compare it with a fit of"
+            " StochasticLocalVol."
         )
+    if on_path and fit and "reach" in (saved := load_fit(fit)).record:
+        reach = Reach(*(np.array(saved.record["reach"][name]) for name in Reach._fields))
+        reach.warn_of(on_path, float(saved.market.spot))
 
 
 def pairs(words: list[str] | None, flag: str) -> dict[str, str]:
@@ -137,9 +146,9 @@ def check_targets(targets: list[Path | None], sources: list[Any]) -> None:
 
 def parameter_help() -> str:
     """Each model's parameters, from their declarations."""
-    blocks = ["Models and their parameters. Give Sum and TimeChanged as JSON."]
+    blocks = ["Models and their parameters. Give one that holds other models as JSON, or by a fit."]
     for cls in MODELS:
-        if cls not in (Sum, TimeChanged):
+        if cls not in (Sum, TimeChanged, LocalVol, StochasticLocalVol):
             lines = [
                 f"  {name:14} {spec.doc} ({spec.domain})"
                 for name, spec in declarations(cls).items()

@@ -112,7 +112,7 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
             fit, model, values, cash_dividends, spot=spot, rate=rate, dividend=dividend
         )
         book = contracts.contract(contract, flags)
-        options.warn_of_dynamics(chosen, [book])
+        options.warn_of_dynamics(chosen, [book], fit)
         arguments = (chosen, book, market, contracts.method(method, paths, seed, steps))
         with output.working("Pricing"):
             results = _greeks(*arguments, extended) if with_greeks else _prices(*arguments)
@@ -136,7 +136,7 @@ def _command(with_greeks: bool, summary: str) -> Callable[..., None]:
                     chosen, book.replace(strike=strike[0], maturity=maturity[0]), market
                 )
             else:
-                figure = pictures.density(chosen, maturity)
+                figure = pictures.density(getattr(chosen, "surface", chosen), maturity)
             output.write_figure(plot, figure)
         if as_json:
             print(to_json(record), end="")

@@ -112,7 +112,7 @@ def scenarios(
         cells=cells,
     )
     _check_strikes(held, market, book.name)
-    options.warn_of_dynamics(model, held.contracts)
+    options.warn_of_dynamics(model, held.contracts, fit)
     maturity = vol_maturity or typical_maturity(held)
     axes = list(spot_shocks or SPOT_SHOCKS), list(vol_shocks or VOL_SHOCKS)
     if shocks:

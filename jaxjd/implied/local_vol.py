@@ -19,6 +19,7 @@ from jaxjd.engines.valuation import require_types
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
 from jaxjd.models.cev import CEV
+from jaxjd.models.local_vol import OnSurface
 
 
 class _Point(Record):
@@ -34,6 +35,7 @@ def local_vol(model: Model, strike: Numeric, maturity: Numeric, market: Market) 
     At k = log(strike / forward), σ² = 2 (∂c/∂T) / (exp(k) p(k)), for the undiscounted option c over
     its forward and the density p. Both are integrals on a contour through the saddle point, so they
     keep their digits in the wings. With cash dividends it is that of the part of the price that moves.
+    That of a `LocalVol` or a `StochasticLocalVol` is its surface's, and stays put in another market.
 
     Args:
         model, market: As for `price`.
@@ -51,6 +53,9 @@ def local_vol(model: Model, strike: Numeric, maturity: Numeric, market: Market) 
     point = _Point(strike, maturity)
     require_types(model, European(1.0, 1.0), market, None)
     require_martingale(model)
+    if isinstance(model, OnSurface):
+        later = point.unchecked_replace(maturity=point.maturity + model.elapsed)
+        return _local_vol(model.surface, later, model.market)
     return _local_vol(model, point, market)
 
 

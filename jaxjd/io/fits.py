@@ -12,7 +12,8 @@ import numpy as np
 from jaxjd._core.atomic import write_atomically
 from jaxjd.calibration.coordinates import by_name
 from jaxjd.calibration.fit import ByExpiry, Fit, SetFit
-from jaxjd.calibration.quotes import Quotes, as_sets
+from jaxjd.calibration.quotes import Quotes, as_sets, one_market
+from jaxjd.calibration.reach import Reach
 from jaxjd.io.tables.delimited import as_text
 from jaxjd.io.tables.frames import parse_json
 from jaxjd.io.tables.sources import read_limited
@@ -64,11 +65,12 @@ def fit_record(fit: Fit, quotes: Quotes | Sequence[Quotes]) -> dict[str, Any]:
             f"The fit has {np.size(fit.residuals)} residuals, but there are {count} quotes"
         )
     main = next((n for n, one in enumerate(sets) if one.is_european), 0)
-    cash, each = sets[main].market.cash_dividends, set_records(fit, sets)
+    market, each = one_market(sets[main]), set_records(fit, sets)
+    cash, reach = market.cash_dividends, Reach.of(sets)
     return {
         "format": 1 if cash is None else FORMAT,
         "model": to_dict(fit.model),
-        "market": {name: _by_maturity(name, sets[main]) for name in ("spot", "rate", "dividend")}
+        "market": {name: _plain(getattr(market, name)) for name in ("spot", "rate", "dividend")}
         | ({"cash_dividends": vars(cash)} if cash else {}),
         "rmse": fit.rmse,
         "inside": fit.inside,
@@ -77,6 +79,7 @@ def fit_record(fit: Fit, quotes: Quotes | Sequence[Quotes]) -> dict[str, Any]:
         "steps": int(fit.steps),
         "stderr": by_name(fit.stderr),
         "expiries": each[main]["expiries"],
+        "reach": reach._asdict(),
         "dropped": dict(sets[main].dropped),
         "notes": [*dict.fromkeys(note for one in sets for note in one.notes), *fit.report()],
     } | ({"sets": each} if len(sets) > 1 else {})
@@ -101,22 +104,8 @@ def set_records(fit: Fit, sets: list[Quotes]) -> list[dict[str, Any]]:
     ]
 
 
-def _by_maturity(name: str, quotes: Quotes) -> object:
-    """A market field as a number or a curve, which can price other options than the quotes."""
-    value = getattr(quotes.market, name)
-    if isinstance(value, Curve):
-        return {"times": value.times, "rates": value.rates}
-    value = np.broadcast_to(value, len(quotes))
-    if np.ptp(value) == 0:
-        return value[0]
-    times, first, group = np.unique(
-        quotes.contract.maturity, return_index=True, return_inverse=True
-    )
-    if name == "spot" or (value != value[first][group]).any():
-        raise ValueError(
-            f"The quotes differ in {name} within one expiry or date, so no one market can be saved"
-        )
-    return {"times": times, "rates": value[first]}
+def _plain(value: Any) -> object:
+    return vars(value) if isinstance(value, Curve) else value
 
 
 def save_fit(path: str | os.PathLike[str], fit: Fit, quotes: Quotes | Sequence[Quotes]) -> None:

@@ -16,6 +16,7 @@ from jaxjd._core.pytree import depth, forget_inherited, is_own_class, namespace
 from jaxjd._core.records import Record, declarations, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric, Tree
 from jaxjd._numerics import complex_math as cx
+from jaxjd._numerics.fusion import materialize
 from jaxjd.models import martingale, moments
 from jaxjd.models.steps import Move, State, Tick, Variance
 from jaxjd.models.summary import SmileSummary
@@ -31,6 +32,7 @@ _FACTS = (
     "ripple",
     "envelope",
     "transition",
+    "between",
     "step",
     "sample",
     "pathwise",
@@ -107,6 +109,7 @@ class Model(Record):
         if not is_own_class(cls):
             base = next(parent for parent in cls.__mro__ if "_is_base" in parent.__dict__)
             forget_inherited(cls, base, _LAW, _FACTS)
+            forget_inherited(cls, base, ["transition"], ["between"])
             forget_inherited(cls, base, ["sample"], ["step", "pathwise"])
 
     # What a subclass must give.
@@ -172,6 +175,13 @@ class Model(Record):
             raise NotImplementedError
         before = self.log_mgf(s, jnp.where(start > 0, start, end))  # It need not be defined at 0.
         return self.log_mgf(s, end) - jnp.where(start > 0, before, 0), ()
+
+    def between(self, s: Array) -> Callable[[Array, Array], Array]:
+        """A in that, for independent increments. What no time changes is worked out once."""
+        if not self.is_levy:
+            return lambda start, end: self.transition(s, (), start, end)[0]
+        exponent = materialize(self.log_mgf(s, 1.0))
+        return lambda start, end: cx.scale(exponent, end - start)
 
     def transition_is_finite(self, s: Array, w: State, start: Array, end: Array) -> Array:
         """Whether that expectation exists, for real s and w."""

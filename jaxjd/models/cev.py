@@ -1,6 +1,6 @@
 """A volatility that is a power of the price."""
 
-from typing import ClassVar, NoReturn, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax, random
@@ -9,19 +9,19 @@ from jaxjd._core.alerts import in_float32
 from jaxjd._core.domains import Between, Positive
 from jaxjd._core.pytree import depth, is_own_class
 from jaxjd._core.records import parameter
-from jaxjd._core.types import Numbers, Numeric
+from jaxjd._core.types import Numbers
 from jaxjd._numerics import complex_math as cx
 from jaxjd._numerics import draws
 from jaxjd._numerics.elementary import root
 from jaxjd._numerics.fusion import add_up
 from jaxjd._numerics.zeros import change
 from jaxjd.market.market import Market, log_growth
-from jaxjd.models.base import Model
+from jaxjd.models.levered import PriceDependent
 from jaxjd.models.steps import Move, State, Tick
 from jaxjd.models.summary import SmileSummary
 
 
-class CEV(Model):
+class CEV(PriceDependent):
     """Constant elasticity of variance: dS = (r - q) S dt + sigma S^beta dW, absorbed at 0 (Cox 1975).
 
     Its law depends on the spot, so it has no `log_mgf`. `ClosedForm` and `MonteCarlo` price it.
@@ -36,18 +36,9 @@ class CEV(Model):
     """
 
     variance_powers: ClassVar[dict[str, float]] = {"sigma": 0.5}
-    has_transform: ClassVar[bool] = False
 
     sigma: Numbers = parameter(Positive, "Scale: the volatility is sigma S^(beta - 1)")
     beta: Numbers = parameter(Between(0, 1), "Elasticity", typical=0.5)
-
-    def log_mgf(self, s: Numeric, maturity: Numeric) -> NoReturn:
-        self.strip(maturity)
-
-    def strip(self, maturity: Numeric) -> NoReturn:
-        raise TypeError(
-            "CEV's law depends on the spot, so it has no transform. Use ClosedForm or MonteCarlo"
-        )
 
     @property
     def keeps_law(self) -> bool:

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -105,6 +106,12 @@ class Sum(Model):
     def transition(self, s: Array, w: State, start: Array, end: Array) -> tuple[Array, State]:
         found = [part.transition(s, own, start, end) for part, own in self._with_states(w)]
         return add_up(constant for constant, _ in found), tuple(b for _, own in found for b in own)
+
+    def between(self, s: Array) -> Callable[[Array, Array], Array]:
+        if self.is_levy:
+            return super().between(s)
+        each = [part.between(s) for part in self.parts]
+        return lambda start, end: add_up(exponent(start, end) for exponent in each)
 
     def transition_is_finite(self, s: Array, w: State, start: Array, end: Array) -> Array:
         flags = (

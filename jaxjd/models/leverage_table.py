@@ -2,7 +2,6 @@
 
 from typing import ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +10,7 @@ from jaxtyping import Float
 from jaxjd._core.records import parameter
 from jaxjd._core.types import Floats
 from jaxjd._numerics import interpolation
-from jaxjd._numerics.elementary import polynomial, root
+from jaxjd._numerics.elementary import log, polynomial, root
 from jaxjd._numerics.fusion import materialize
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
@@ -26,6 +25,7 @@ POINTS = np.linspace(0, 1, 5)
 
 _SHORTEST = 1e-7  # Years. A shorter step has the mean of one this long.
 _LEAST = 1e-8
+_FINER = 4
 
 
 def points_of(pieces: int) -> np.ndarray:
@@ -54,7 +54,8 @@ class Mesh(NamedTuple):
 
     def place(self, y: Array, size: int) -> Array:
         """Past its ends a table is flat."""
-        share = (jnp.arcsinh(y / self.width) - self.first) / (self.last - self.first)
+        u = jnp.maximum(y / self.width, -1e4)
+        share = (log(u + jnp.sqrt(1 + u**2)) - self.first) / (self.last - self.first)
         return jnp.clip(share, 0, 1) * (size - 1)
 
     def integrated(self, rates: Float[Array, "pieces points nodes"]) -> Array:
@@ -77,6 +78,17 @@ class Mesh(NamedTuple):
         means = jnp.maximum((up_to(start + years) - up_to(start)) / years, _LEAST)
         logs, place = materialize((jnp.log(means), self.place(y, len(means))))
         return materialize(jnp.exp(interpolation.interpolate(logs, place)))
+
+    def on_paths(self, integrals: Array, y: Array, start: Array, end: Array) -> tuple[Array, Array]:
+        """The same and its slope in y, by straight lines between finer nodes. It is three times as quick."""
+        size = _FINER * (integrals.shape[-1] - 1) + 1
+        nodes = self.nodes(size)
+        values, place = self.at(integrals, nodes, start, end), materialize(self.place(y, size))
+        left = jnp.minimum(jnp.nan_to_num(lax.stop_gradient(place)).astype(jnp.int32), size - 2)
+        rises = jnp.diff(values)
+        return materialize(values[left] + (place - left) * rises[left]), (rises / jnp.diff(nodes))[
+            left
+        ]
 
 
 class Tabulated(Levered):
@@ -141,9 +153,13 @@ class Tabulated(Levered):
     def step(self, state: State, key: Array, tick: Tick) -> tuple[State, Move]:
         """The leverage is held at its value where the step starts."""
         (twin, x, *variance), process, end = state, self.source.process, tick.now + tick.dt
-        at = lambda x: self.squared_leverage(tick.forward * jnp.exp(x), Moment.of(tick))  # noqa: E731
-        own, slope = jax.jvp(at, (x,), (jnp.ones_like(x),))
-        squares = jnp.stack([self.mesh.at(self.integrals, twin, tick.now, end), own])
+        own_forward, elapsed = (
+            self._own_forward(tick.now + tick.dt / 2, tick.horizon),
+            self.source.elapsed,
+        )
+        y = x + jnp.log(tick.forward / own_forward)
+        own, slope = self.mesh.on_paths(self.integrals, y, tick.now + elapsed, end + elapsed)
+        squares = jnp.stack([self.mesh.on_paths(self.integrals, twin, tick.now, end)[0], own])
         if process is None:
             total = squares * tick.dt
             move = Move(root(total) * tick.normal(key) - total / 2, total, jnp.zeros_like(total))

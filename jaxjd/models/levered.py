@@ -3,7 +3,8 @@
 import abc
 from typing import ClassVar, NamedTuple, NoReturn
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxjd._core.types import Floats, Numeric
 from jaxjd.market.market import Market
@@ -32,6 +33,15 @@ class Extent(NamedTuple):
     """About its standard deviation."""
     fall: Array
     rise: Array
+
+
+def stepped(size: Array) -> Array:
+    """Rounded up, in steps of 9% that avoid round numbers.
+
+    A grid of such sizes stays put as a fit nears its end, so the price has exactly the slopes that
+    the search is told.
+    """
+    return 2 ** (jnp.ceil(8 * jnp.log2(lax.stop_gradient(size)) + 0.37) / 8)
 
 
 class PriceDependent(Model):

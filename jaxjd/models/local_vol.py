@@ -88,7 +88,7 @@ class OnSurface(PriceDependent):
 
     def pace(self) -> Floats:
         process = self.process
-        return _PACE if process is None else jnp.maximum(_PACE, process.pace())
+        return _PACE if process is None else _PACE + 2 * process.pace()
 
     @property
     def control(self) -> Model:

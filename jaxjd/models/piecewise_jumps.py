@@ -1,6 +1,7 @@
 """A diffusion and jumps of many sizes, in amounts that change at set times."""
 
 import functools
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -99,6 +100,16 @@ class PiecewiseJumpDiffusion(Switching):
 
     def transition(self, s: Array, w: State, start: Array, end: Array) -> tuple[Array, State]:
         return self._between(s, start, end), ()
+
+    def between(self, s: Array) -> Callable[[Array, Array], Array]:
+        units = unit_exponents(cx.as_complex(s), self.jump_size)
+        real, imag = materialize((units.real, units.imag))
+
+        def exponent(start: Array, end: Array) -> Array:
+            added = self._added(start, end)
+            return lax.complex(real @ added, imag @ added)
+
+        return exponent
 
     def envelope(self, s: Array, maturity: Array) -> Array:
         """Up a vertical line a jump's transform is A cos⁸θ exp(8iθ), which dips and then revives.

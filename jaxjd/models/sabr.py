@@ -11,7 +11,7 @@ from jaxjd._core.records import Record, parameter
 from jaxjd._core.types import Floats, Numbers, Numeric
 from jaxjd._numerics.elementary import root
 from jaxjd.market.market import Market
-from jaxjd.models.levered import Extent, Levered, Moment
+from jaxjd.models.levered import Extent, Levered, Moment, stepped
 from jaxjd.models.steps import LognormalVolatility, Move, State, Tick
 from jaxjd.models.summary import SmileSummary
 
@@ -91,7 +91,8 @@ class SABR(Levered):
         )
         angle, deviations = model.nu * jnp.sqrt(years) + 1e-6, jnp.sqrt(-2 * jnp.log(chance))
         far = spread * jnp.expm1(angle * deviations) / angle + spread**2 / 2
-        return Extent(spread, -jnp.log(jnp.maximum(1 - b * far, 1e-9)) / b, jnp.log1p(b * far) / b)
+        fall, rise = -jnp.log(jnp.maximum(1 - b * far, 1e-9)) / b, jnp.log1p(b * far) / b
+        return Extent(*map(stepped, (spread, fall, rise)))
 
     def initial_state(self) -> State:
         """X itself, and σ²."""

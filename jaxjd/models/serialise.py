@@ -14,6 +14,7 @@ from jaxjd.market.market import Market
 from jaxjd.models.base import Model, Scaled
 from jaxjd.models.cev import CEV
 from jaxjd.models.composed import CIR, Sum, Tilted, TimeChanged
+from jaxjd.models.events import EventJumps
 from jaxjd.models.hyperbolic import GeneralizedHyperbolic
 from jaxjd.models.jump_diffusion import BlackScholes, HyperExponential, Kou, Merton
 from jaxjd.models.local_vol import LocalVol, StochasticLocalVol
@@ -31,7 +32,7 @@ MODELS: tuple[type[Model], ...] = (
     *(BlackScholes, Merton, Kou, HyperExponential),
     *(VarianceGamma, NIG, CGMY, TemperedStable, Meixner, GeneralizedHyperbolic),
     *(Heston, Bates, SVSJ, RoughHeston, PiecewiseHeston, SchobelZhu, CEV, Sum, TimeChanged),
-    *(PiecewiseJumpDiffusion, LocalVol, StochasticLocalVol, SABR),
+    *(PiecewiseJumpDiffusion, EventJumps, LocalVol, StochasticLocalVol, SABR),
 )
 _PARTS = (CIR, Scaled, Tilted, Market, Curve, Dividends)
 _IN_FIELD = {"market": Market, "rate": Curve, "dividend": Curve, "cash_dividends": Dividends}

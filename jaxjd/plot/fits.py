@@ -13,6 +13,7 @@ from jaxjd.contracts.variance import VixFuture
 from jaxjd.implied.volatility import implied_vol
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
+from jaxjd.models.local_vol import OnSurface
 from jaxjd.plot.panels import (
     GREY,
     Axes,
@@ -157,6 +158,7 @@ def _draw_prices(panel: Axes, fits: list[Fit], prices: list[np.ndarray], quotes:
 
 def _smile(model: Model, expiry: Quotes) -> tuple[np.ndarray, np.ndarray]:
     """The model's volatilities on a fine grid across one expiry's strikes."""
+    model = model.surface if isinstance(model, OnSurface) else model
     quoted, maturity = expiry.contract.strike, expiry.contract.maturity[0]
     margin = 0 if expiry.delta else 0.005
     strike = np.linspace((1 - margin) * quoted.min(), (1 + margin) * quoted.max(), 128)

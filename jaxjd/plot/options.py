@@ -8,10 +8,9 @@ from jaxjd.contracts.vanilla import European
 from jaxjd.engines.base import Method
 from jaxjd.implied import boundary
 from jaxjd.implied.distribution import density as model_density
-from jaxjd.implied.local_vol import local_vol as dupire
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
-from jaxjd.plot.panels import GREY, Axes, Figure, figure_of, new_panels, one_panel, percent, term
+from jaxjd.plot.panels import GREY, Axes, Figure, figure_of, new_panels, one_panel, term
 from jaxjd.risk.greeks import greeks as option_greeks
 
 
@@ -102,34 +101,4 @@ def exercise_boundary(
     panel.axhline(float(terms.strike), color=GREY, lw=1, ls="--")
     title = f"Exercise {'above' if terms.kind > 0 else 'below'} the boundary"
     panel.set(xlabel="Years from today", ylabel="Share price", title=title)
-    return figure_of(panel)
-
-
-def local_vol(
-    model: Model, maturities: Numeric, market: Market, axes: Axes | None = None
-) -> Figure:
-    """Dupire's volatility against the strike, with a line for each maturity.
-
-    Args:
-        model, market: As for `jaxjd.local_vol`.
-        maturities: In years.
-        axes: Where to draw. By default, a new figure.
-
-    Returns:
-        The matplotlib figure.
-
-    Example:
-        >>> figure = jd.plot.local_vol(jd.CEV(2.0, 0.5), [0.25, 1.0], jd.Market(100))
-    """
-    panel, times = one_panel(axes), np.atleast_1d(np.asarray(maturities, float))[:, None]
-    forward = market.forward(times)
-    total_vol = np.asarray(dupire(model, forward, times, market)) * times**0.5
-    strikes = forward * np.exp(total_vol * np.linspace(-3, 2.5, 60))
-    for time, x, vols in zip(
-        times[:, 0], strikes, dupire(model, strikes, times, market), strict=True
-    ):
-        panel.plot(x, vols, label=term(time))
-    panel.set(xlabel="Strike", ylabel="Local volatility", title=type(model).__name__)
-    panel.yaxis.set_major_formatter(percent())
-    panel.legend(frameon=False)
     return figure_of(panel)

@@ -1,11 +1,12 @@
 """Pictures of profit and loss."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxjd._core.types import Numeric
-from jaxjd.plot.panels import Axes, Figure, figure_of, one_panel
+from jaxjd.plot.panels import Axes, Figure, figure_of, one_panel, tenor
 from jaxjd.risk.tail import expected_shortfall, value_at_risk
 
 _MOST_CELLS = 15  # Along a side. Past that, their values would not be legible.
@@ -75,17 +76,45 @@ def scenario_grid(
         >>> figure = jd.plot.scenario_grid([[-3, -1], [0, 2]], spots=[-0.1, 0.1], vols=[0, 0.05])
     """
     panel, values = one_panel(axes), np.reshape(np.asarray(pnl, float), (len(spots), len(vols))).T
+    columns, rows = [f"{100 * x:+g}%" for x in spots], [f"{100 * x:+g}" for x in vols]
+    panel.set(xlabel="Spot", ylabel="Volatility at the money, in points")
+    return _heat_map(panel, values, rows, columns, "Profit")
+
+
+def vega_buckets(table: Any, axes: Axes | None = None) -> Figure:
+    """The profit for a point of volatility in each bucket, as a heat map.
+
+    Args:
+        table: From `jaxjd.vega_buckets`.
+        axes: Where to draw. By default, a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> fit = jd.calibrate(jd.Heston, quotes := jd.example_quotes())
+        >>> figure = jd.plot.vega_buckets(jd.vega_buckets(fit, jd.European(35, 0.25), quotes))
+    """
+    panel, values = one_panel(axes), np.asarray(table, float) / 100
+    rows, columns = [*map(tenor, table.index)], [f"{100 * x:g}%" for x in table.columns]
+    title = f"A point on every quote: {_amount(values.sum())}"
+    panel.set(xlabel="Strike over forward", ylabel="Expiry", title=title)
+    return _heat_map(panel, values, rows, columns, "Profit for a point")
+
+
+def _heat_map(
+    panel: Axes, values: np.ndarray, rows: list[str], columns: list[str], label: str
+) -> Figure:
     extent = np.nanmax(abs(values)) or 1.0
     image = panel.imshow(values, "RdBu", vmin=-extent, vmax=extent, origin="lower", aspect="auto")
-    panel.set_xticks(range(len(spots)), [f"{100 * x:+g}%" for x in spots])
-    panel.set_yticks(range(len(vols)), [f"{100 * x:+g}" for x in vols])
-    panel.set(xlabel="Spot", ylabel="Volatility at the money, in points")
+    panel.set_xticks(range(len(columns)), columns)
+    panel.set_yticks(range(len(rows)), rows)
     panel.grid(False)
-    size = min(8, 66 / len(spots))
+    size = min(8, 66 / len(columns))
     for (row, column), value in np.ndenumerate(values) if max(values.shape) <= _MOST_CELLS else ():
         colour = "white" if abs(value) > 0.6 * extent else "black"
         panel.text(
             column, row, _in_cell(value, extent), ha="center", va="center", color=colour, size=size
         )
-    figure_of(panel).colorbar(image, label="Profit")
+    figure_of(panel).colorbar(image, label=label)
     return figure_of(panel)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxjd._core.devices import on_inputs_device
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import namespace
+from jaxjd._core.records import one_of
 from jaxjd._core.transfers import on_device
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book, is_share
@@ -20,6 +21,7 @@ from jaxjd.engines.valuation import report
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.pricing import each_group, refuse_by_position
+from jaxjd.risk.sticky import at_implied_vol
 from jaxjd.risk.volatility import volatility_greeks
 
 
@@ -33,6 +35,7 @@ def greeks(
     by_position: bool = False,
     extended: bool = False,
     parameters: bool | None = None,
+    sticky: str = "moneyness",
 ) -> Greeks:
     """The price and its derivatives, each with the price's shape.
 
@@ -40,6 +43,9 @@ def greeks(
         model, contract, market, method, by_position: As for `price`.
         extended: Whether to add `vega`, `vanna`, `volga` and `charm`.
         parameters: Whether to give the derivative in each of the model's numbers, as it does by default.
+        sticky: What stays put as the spot moves. By default it is the model, which for most holds the
+            smile in "moneyness". With "strike", a European's or an American's delta and gamma hold its
+            implied volatility instead.
 
     Returns:
         The `Greeks` of each option, or a book's totals. Under `MonteCarlo` they have standard errors.
@@ -49,8 +55,10 @@ def greeks(
         >>> print(round(float(greeks.delta), 4), round(float(greeks.gamma), 4))
         0.5398 0.0198
     """
+    one_of("sticky", sticky, ("moneyness", "strike"))
+    replicates = getattr(method, "replicates", 0)
     wanted = _Wanted(
-        extended, parameters is None or bool(parameters), getattr(method, "replicates", 0)
+        extended, parameters is None or bool(parameters), replicates, sticky == "strike"
     )
     if isinstance(contract, Book):
         found = _of_book(model, contract, market, method, by_position, wanted)
@@ -77,6 +85,7 @@ class _Wanted(NamedTuple):
     parameters: bool
     replicates: int
     """The length of a last axis on every Greek, or 0 for none."""
+    holds_implied_vol: bool
 
 
 def _of_options(
@@ -90,6 +99,8 @@ def _of_options(
     if wanted.extended:
         more = volatility_greeks(model, contract, market, method, found, in_variance)
         found = found.unchecked_replace(**more._asdict())
+    if wanted.holds_implied_vol:
+        found = at_implied_vol(found, contract, market)
     # In a book that is partly sampled, an exact position is the same in every replicate.
     return found if method.replicates == wanted.replicates else repeated(found, wanted.replicates)
 

@@ -12,8 +12,10 @@ from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import is_traced
 from jaxjd._core.transfers import on_device
 from jaxjd.calibration import coordinates as chart
+from jaxjd.calibration import in_parts
 from jaxjd.calibration.fit import Fit
 from jaxjd.calibration.quotes import Quotes, as_sets
+from jaxjd.calibration.reach import Reach
 from jaxjd.calibration.refit import through_refit
 from jaxjd.calibration.settings import Settings
 from jaxjd.contracts.base import Contract
@@ -36,6 +38,8 @@ def quote_risk(
     **settings: Any,
 ) -> Array:
     """The change in a book's value for a change in each quoted volatility, through the refit.
+
+    It warns if the book leans on a strike or a maturity that no quote reaches.
 
     Args:
         fit: The fit to these quotes, or its model.
@@ -65,12 +69,15 @@ def quote_risk(
     sets = as_sets(quotes)
     if (
         method
-        and not method.replicates
+        and not (method.replicates or in_parts.applies(model))
         and method.can_price(model, sets[0].contract, sets[0].market)
     ):
         settings, method = settings | {"method": method}, None
     checked = Settings(**settings)._replace(starts=None).checked(quotes)
-    slopes = greeks(model, book, market or sets[0].market, method, parameters=True).model
+    market = market or sets[0].market
+    slopes = greeks(model, book, market, method, parameters=True).model
+    if not is_traced(([one.contract for one in sets], market)):
+        Reach.of(sets).warn_of(book.contracts, float(market.spot))
     risk, refitted = through_refit(slopes, model, sets, checked)
     values = chart.flatten(refitted)
     if not is_traced(risk) and not np.allclose(values, chart.flatten(model), rtol=0.01, atol=1e-4):

@@ -15,24 +15,27 @@ from jaxjd.calibration.objective import joined
 from jaxjd.calibration.quotes import Quotes
 from jaxjd.calibration.settings import PRIOR_WEIGHT, Settings, loss_unit, smile_summary, spreads
 from jaxjd.calibration.spreads.cost import Aims, Cost
+from jaxjd.calibration.spreads.events import Events, is_with_events
 from jaxjd.calibration.spreads.search import Found, descend, descend_traced
 from jaxjd.engines.contour.method import Contour
 from jaxjd.engines.contour.surface import Places
 from jaxjd.engines.contour.tiles import NARROW, Options
 from jaxjd.market.market import discount_of, forward_of
 from jaxjd.models.base import Model
+from jaxjd.models.composed import Sum
 from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion, even_variances
 
 # In units of the loss, where a quote at the edge of its spread costs 0.41. They were set on the chains
 # of the benchmark: three times the pull puts 2% more of the SPX quotes of 2026 outside.
 _PULL, _STIFFNESS = 1.0, 0.1
+_FREE = 1e-3  # The share of the pull that is left on an event's variance.
 _PRIOR_PULL = 10.0  # At the default `prior_weight`.
 _NO_SPREAD = {"vol": 1e-3, "price": 2e-4, "relative": 5e-3}  # What stands in for half of one.
 
 
 def applies(model: object, sets: list[Quotes], settings: Settings) -> bool:
     """Whether this search can make the fit. It frees every variance, and prices only Europeans."""
-    if PiecewiseJumpDiffusion not in (model, type(model)):
+    if PiecewiseJumpDiffusion not in (model, type(model)) and not is_with_events(model):
         return False
     if any(is_traced(one.contract.maturity) for one in sets):
         raise TypeError(
@@ -51,6 +54,7 @@ class Problem(NamedTuple):
     cost: Cost
     places: Places
     times: np.ndarray
+    events: Events | None
 
     @classmethod
     def of(cls, model: Any, sets: list[Quotes], settings: Settings) -> "Problem":
@@ -58,7 +62,11 @@ class Problem(NamedTuple):
         maturity = np.concatenate([one.contract.maturity for one in sets])
         places = Places.of(grouping.lay_out(maturity, NARROW))
         expiries, level = np.unique(maturity), smile_summary(sets)
-        prior = settings.prior_model
+        prior, event_times = settings.prior_model, settings.events
+        if is_with_events(model):
+            model, own = model.parts
+            event_times = own.times if event_times is None else event_times
+        prior = prior.parts[0] if isinstance(prior, Sum) and is_with_events(prior) else prior
         if prior is not None and not isinstance(prior, PiecewiseJumpDiffusion):
             raise TypeError(f"prior must be a PiecewiseJumpDiffusion, not {type(prior).__name__}")
         like: Any = prior or (model if isinstance(model, Model) else model.starts(level)[0])
@@ -77,11 +85,19 @@ class Problem(NamedTuple):
         k, kind = (x[places.members] for x in joined([_terms(one)[:2] for one in sets]))
         rows = Options(maturity[places.members[:, 0]], k, kind, "difference")
         in_expiry: Any = 1.0 * (rows.maturity == expiries[:, None])
-        penalties = centre, pull, _STIFFNESS * shares / even**2
+        events, stiffness = None, _STIFFNESS * shares / even**2 * np.ones((len(spans) - 1, 1))
+        if event_times is not None:
+            events = Events.of(event_times, expiries, sizes)
+            is_free, xp = events.is_free, namespace((centre, sizes))
+            pull, stiffness = (
+                xp.where(is_free, _FREE * pull, pull),
+                stiffness * ~(is_free[1:] | is_free[:-1]),
+            )
+        penalties = centre, pull, stiffness
         aims, method = _aims(sets, settings, places), settings.method
         assert isinstance(method, Contour)
         cost = Cost(rows, aims, in_expiry, spans, sizes, *penalties, method)
-        return cls(sets, settings, cost, places, expiries[:-1])
+        return cls(sets, settings, cost, places, expiries[:-1], events)
 
     def search(self) -> Found:
         max_steps = np.asarray(self.settings.steps_allowed)
@@ -115,18 +131,36 @@ class Problem(NamedTuple):
             unidentified=none.unchecked_replace(variance=~(found.stderr < found.variance)),
             resolved=found.priced.ok[slot] & (vols > 0),
         )
+        if events := self.events:
+            whole = events.split(model)
+            spread = events.shares @ found.stderr @ events.diffuses
+            std = vars(whole.parts[1])["std"]
+            fit = fit.unchecked_replace(
+                model=whole,
+                stderr=events.beside(fit.stderr, xp.sqrt(std**2 + spread) - std),
+                on_bound=events.beside(none, std < 1e-12),
+                unidentified=events.beside(fit.unidentified, ~(spread < std**2)),
+            )
         return fit, prices
 
-    def through_refit(self, slopes: Any) -> tuple[Array, PiecewiseJumpDiffusion]:
+    def through_refit(self, slopes: Any) -> tuple[Array, Model]:
         """As the function of that name: dx = -H⁻¹ ∂G/∂vol, for the cost's gradient G."""
         found, cost, step = self.search(), self.cost, 3 * epsilon() ** (1 / 3)
-        if slopes.variance.shape != found.variance.shape:
+        events, model = self.events, self.model(found.variance)
+        if events and not is_with_events(slopes):
             raise ValueError(
-                f"The model has {len(slopes.variance)} pieces, but a fit to these quotes has"
+                "events is given, but the model has none. Pass the fit that was made with them"
+            )
+        in_variances = (slopes.parts[0] if events else slopes).variance
+        if in_variances.shape != found.variance.shape:
+            raise ValueError(
+                f"The model has {len(in_variances)} pieces, but a fit to these quotes has"
                 f" {len(found.variance)}. Pass the quotes that it was fitted to"
             )
+        if events:
+            in_variances = events.slopes(found.variance, slopes)
         factors = running_totals.factor(cost.hessian(found.variance, found.priced))
-        moves = cost.totals(running_totals.solve(factors, slopes.variance))
+        moves = cost.totals(running_totals.solve(factors, in_variances))
         along = (moves[:, None] @ found.priced.slopes)[:, 0]
 
         # A quote's term in G depends on its own volatility alone, so one shift of all gives every slope.
@@ -140,7 +174,7 @@ class Problem(NamedTuple):
             return cost.unchecked_replace(aims=aims).loss(found.priced).slope
 
         risk = along * (loss_slopes(step) - loss_slopes(-step)) / (2 * step)
-        return risk[self.places[1:]], self.model(found.variance)
+        return risk[self.places[1:]], events.split(model) if events else model
 
 
 def _terms(quotes: Quotes) -> tuple[Array, Array, Array]:

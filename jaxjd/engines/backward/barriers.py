@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxjd._core.types import Floats
 from jaxjd.contracts.base import Contract, dates_of
 from jaxjd.contracts.observations import Date, Values
-from jaxjd.contracts.schedule import Schedule
+from jaxjd.contracts.schedule import SAME_MOMENT, Schedule
 from jaxjd.contracts.terms import NO_LOWER, Barriers
 from jaxjd.engines.backward import variance_carrier
 from jaxjd.engines.backward.induction import Induction, Strip
@@ -22,6 +22,7 @@ from jaxjd.models.moments import deviation
 _COUNTS = 16.0 * 2 ** np.arange(7)
 # The least distance from a barrier, in a period's deviations. What the series omits is exp(-2.5 x).
 _CLEARANCE = 3.0
+_SLIVER = 1e-4  # Of the maturity. So short a stretch keeps one date.
 
 
 class KnockOut(NamedTuple):
@@ -81,10 +82,49 @@ def value(shared: tuple[Model, Floats], contract: Contract, market: Market) -> t
     inside = jnp.where(lower > NO_LOWER, jnp.minimum(2 * lower, (lower + upper) / 2), upper / 2)
     spot = jnp.where(terms.is_outside(market.spot), inside, market.spot)
     market = market.unchecked_replace(spot=spot)
-    if model.is_levy:
+    if model.has_independent_increments:
         return _limit_of_dates(model, option, contract.maturity, market, allowed)
     induction = option.induction(dates_of(contract), market)
     return variance_carrier.value(model, induction, allowed, terms.interval)
+
+
+class _Watch(Schedule):
+    """Equal periods between each two of a model's switches. Twice the count halves every period.
+
+    Its `dates` are two rows: the end of each stretch from today on, and how many dates it has by then.
+    """
+
+    @classmethod
+    def of(cls, switches: Array, maturity: Array, count: Array) -> "_Watch":
+        ends = jnp.where(switches < maturity - SAME_MOMENT, switches, maturity)
+        ends = jnp.concatenate([jnp.zeros(1), ends, maturity[None]])
+        shares = lax.stop_gradient(jnp.diff(ends, prepend=0) / maturity)
+        counts = count / _COUNTS[0] * jnp.ceil(_COUNTS[0] * shares - 1e-9)
+        counts = jnp.where(shares > _SLIVER, counts, shares > 0)
+        return cls(jnp.stack([ends, jnp.cumsum(counts)]), maturity)
+
+    @property
+    def total(self) -> Array:
+        return self.dates[1, -1].astype(int)
+
+    @property
+    def passed(self) -> Array:
+        return jnp.zeros((), int)
+
+    def time(self, n: Array | np.ndarray | int) -> Array:
+        (ends, counts), number = self.dates, jnp.clip(n + 1, 0, self.total)
+        later = jnp.maximum(jnp.sum(counts < number), 1)
+        left = (counts[later] - number) / jnp.maximum(counts[later] - counts[later - 1], 1)
+        return ends[later] - left * (ends[later] - ends[later - 1])
+
+    @property
+    def shortest(self) -> Array:
+        """It only chooses the first grid to try, so slivers are left out."""
+        return self.maturity / self.total
+
+    @property
+    def _ends_on_date(self) -> Array:
+        return jnp.asarray(True)
 
 
 def _limit_of_dates(
@@ -99,16 +139,19 @@ def _limit_of_dates(
     is moved away by a multiple of that root, which only adds to the series.
     """
     fixed, years, spot = lax.stop_gradient((model, maturity, market.spot))
-    far = fixed.log_mgf(jnp.array([1e7j, 2e7j]), 1.0).real
+    far = fixed.log_mgf(jnp.array([1e7j, 2e7j]), years).real
     diffuses = far[1] / far[0] > 3.99
-    spread = jnp.where(diffuses, jnp.sqrt(-2e-14 * far[0] * years), deviation(fixed, years))
+    spread = jnp.where(diffuses, jnp.sqrt(-2e-14 * far[0]), deviation(fixed, years))
     below, above = (abs(jnp.log(lax.stop_gradient(x) / spot)) for x in (option.lower, option.upper))
     lacking = jnp.maximum(_CLEARANCE - jnp.minimum(below, above) / spread * _COUNTS[2] ** 0.5, 0)
     away = jnp.where(diffuses, jnp.where(below < above, 1, -1) * lacking * spread, 0)
 
+    switches = model.switch_times
+
     def on_dates(count: Array) -> tuple[Array, Array]:
         moved = market.unchecked_replace(spot=market.spot * jnp.exp(away / jnp.sqrt(count)))
-        return carried(model, option.induction(Schedule(count, maturity), moved), allowed / 300)
+        dates = _Watch.of(switches, maturity, count) if switches.size else Schedule(count, maturity)
+        return carried(model, option.induction(dates, moved), allowed / 300)
 
     values, errors = lax.map(on_dates, _COUNTS)
     # A known series converges much faster than the estimate allows for.

@@ -31,7 +31,7 @@ def grids(
 ) -> list[tuple[Callable[[Model], Grid], int, int]]:
     """Ever finer grids for these forwards, each with its steps and how many times finer those are."""
     kind, maturity = lax.stop_gradient(problem.terms.kind), problem.maturity
-    if model.is_levy:
+    if model.has_independent_increments:
         ends = lattice.extent(model, kind, maturity, log_z, chance)
         return [
             (
@@ -77,7 +77,7 @@ def premiums(model: Model, problem: Problem, tol: Floats) -> tuple[Array, Array]
         functools.partial(level, *one)
         for one in grids(model, problem, lax.stop_gradient(log_z), tol / 20)
     ]
-    rate = _LATTICE_RATE if model.is_levy else _VARIANCE_RATE
+    rate = _LATTICE_RATE if model.has_independent_increments else _VARIANCE_RATE
     premium, error, at_once = converged(model, levels, 0.9 * tol * market.spot, rate)
     error += tol / 20 * market.spot
     return jnp.where(at_once, 0, premium), jnp.maximum(error, _doubt_of_thin_layer(spread, problem))

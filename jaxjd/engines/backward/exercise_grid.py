@@ -48,6 +48,11 @@ class ExerciseGrid(NamedTuple):
     def start_values(self, payoff: Array) -> tuple[Array, ...]:
         return payoff, payoff
 
+    def entered(
+        self, values: tuple[Array, ...], start: Array, end: Array
+    ) -> tuple["ExerciseGrid", tuple[Array, ...]]:
+        return self, values
+
     def advance(
         self, values: tuple[Array, ...], flow: Array, time: Array, dt: Array, last_dt: Array
     ) -> tuple[tuple[Array, ...], Array]:

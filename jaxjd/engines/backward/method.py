@@ -63,9 +63,9 @@ class Backward(Method):
         if contract.offers("on_date") or (contract.offers("barriers") and has_dates):
             return is_independent or model.has_variance_grid
         if contract.offers("barriers"):
-            return (model.is_levy or model.has_variance_grid) and has_no_cash
+            return (is_independent or model.has_variance_grid) and has_no_cash
         if contract.offers("exercise"):
-            return model.is_levy or (model.has_variance_grid and not model.changes_with_time)
+            return is_independent or (model.has_variance_grid and not model.changes_with_time)
         return contract.offers("reduction") and has_dates and is_independent and has_no_cash
 
     def specialised(

@@ -17,7 +17,6 @@ from jax import Array, lax
 from jaxjd._core.types import Floats
 from jaxjd._numerics import adjoint
 from jaxjd._numerics import complex_math as cx
-from jaxjd._numerics.fusion import materialize
 from jaxjd._numerics.grouping import in_blocks
 from jaxjd.contracts.schedule import Schedule
 from jaxjd.market.market import Market, log_growth
@@ -101,13 +100,11 @@ def each(function: Callable[..., Array], *columns: Array) -> Array:
 
 def period(model: Model, market: Market, power: Array) -> Callable[[Array, Array], Array]:
     """E[(S_end / S_start)^power], as a function of the two times."""
-    exponent = materialize(model.log_mgf(power, 1.0)) if model.is_levy else None
+    exponent = model.between(power)
 
     def transform(start: Array, end: Array) -> Array:
         growth = log_growth(market, end) - log_growth(market, start)
-        if exponent is None:
-            return cx.exp(model.transition(power, (), start, end)[0] + cx.scale(power, growth))
-        return cx.exp(cx.scale(exponent, end - start) + cx.scale(power, growth))
+        return cx.exp(exponent(start, end) + cx.scale(power, growth))
 
     return transform
 

@@ -19,7 +19,7 @@ from jaxjd.market.market import Market, log_growth
 
 _CROWDING = 1.7  # Step j after a stop ends at a time that goes as this power of j.
 _SHORTEST_STRETCH = 1e-7  # Years. A curve's time this near another stop gets none of its own.
-RECORDED = 4096  # Steps at which the boundary can be noted.
+RECORDED = 16384  # Steps at which the boundary can be noted.
 
 
 class Grid(Protocol):
@@ -29,6 +29,11 @@ class Grid(Protocol):
         """What exercise pays at each node, when that is kind (asset z - cash)."""
 
     def start_values(self, payoff: Array) -> tuple[Array, ...]: ...
+
+    def entered(
+        self, values: tuple[Array, ...], start: Array, end: Array
+    ) -> tuple["Grid", tuple[Array, ...]]:
+        """The grid for the stretch between two stops, and the values before any jump at its end."""
 
     def advance(
         self, values: tuple[Array, ...], flow: Array, time: Array, dt: Array, last_dt: Array
@@ -86,10 +91,11 @@ def stop_times(market: Market, maturity: Array, switches: Array | None = None) -
     paid = jnp.zeros(0) if cash is None else cash.times
     paid = jnp.where((paid > SAME_MOMENT) & (paid < maturity - SAME_MOMENT), paid, maturity)
     paid, knots = jnp.append(paid, maturity), market.knots
-    if switches is not None and switches.size:  # A fit's curves bend at its switches.
-        is_own = (abs(knots[:, None] - switches) > _SHORTEST_STRETCH).all(1)
-        knots = jnp.append(jnp.where(is_own, knots, maturity), switches)
     is_apart = (abs(knots[:, None] - jnp.append(paid, 0.0)) > _SHORTEST_STRETCH).all(1)
+    if switches is not None and switches.size:
+        is_apart &= (abs(knots[:, None] - switches) > _SHORTEST_STRETCH).all(1)
+        is_own = (abs(switches[:, None] - paid) > SAME_MOMENT).all(1) & (switches > 0)
+        knots, is_apart = jnp.append(knots, switches), jnp.append(is_apart, is_own)
     return jnp.sort(jnp.append(paid, jnp.where(is_apart & (knots < maturity), knots, maturity)))
 
 
@@ -140,7 +146,7 @@ def solve(grid: Grid, problem: Problem, steps: int, finer: int, notes: int = 0) 
         stopped = (at_stop > found.values[0]) | (found.flow > 0) | ((n == 0) & (at_stop > 0))
         found = noting(found, stopped & (at_stop > 0), end)
         taking = worth_taking(end, not any_time, end if any_time else stop(count - n), True)
-        option, *others = found.values
+        own, (option, *others) = grid.entered(found.values, start, end)
         values = (jnp.where((taking > 0) & (taking > option), taking, option), *others)
 
         def step(j: Array, found: Solution) -> Solution:
@@ -150,7 +156,7 @@ def solve(grid: Grid, problem: Problem, steps: int, finer: int, notes: int = 0) 
             time, dt, last_dt = jnp.maximum(end - after, start), after - now, now - before
             # Left as it was, the flow would lag the boundary, and cost half an order.
             guess = jnp.maximum(found.flow + (j > 1) * (found.flow - found.last_flow), 0)
-            (held, *rest), counted = grid.advance(found.values, guess, time, dt, last_dt)
+            (held, *rest), counted = own.advance(found.values, guess, time, dt, last_dt)
             if not any_time:
                 return found._replace(values=(held, *rest))
             floor = worth_taking(time, True, end - now, False)

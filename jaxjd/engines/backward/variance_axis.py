@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._numerics import interpolation
+from jaxjd.models.levered import stepped
 from jaxjd.models.steps import LognormalVolatility, Variance, VariancePieces
 
 
@@ -74,7 +75,7 @@ def _square_root(law: VariancePieces, maturity: Array, size: int) -> VarianceAxi
 
 def _lognormal(law: LognormalVolatility, maturity: Array, size: int) -> VarianceAxis:
     """In u = log(σ / alpha), for which du = nu dZ - nu² dt / 2. At both ends σ stays put."""
-    spread = lax.stop_gradient(law.nu * jnp.sqrt(maturity)) + 0.02
+    spread = stepped(law.nu * jnp.sqrt(maturity) + 0.02)
     scale, ends = 1.5 * spread, (-4 * spread - spread**2 / 2, 4.5 * spread)
     low, high = (jnp.arcsinh(jnp.clip(end, -9, 7) / scale) for end in ends)
     angle, step = jnp.linspace(low, high, size), (high - low) / (size - 1)
