@@ -94,7 +94,8 @@ def calibrate(
     """
     settings = Settings(
         *(loss, weights, fixed, bounds, optimizer, starts),
-        *(prior, prior_weight, feller, max_steps, method, robust, events),
+        *(prior, prior_weight, feller, max_steps, method, robust),
+        events=events,
     )
     sets = as_sets(quotes)
     settings = settings.checked(quotes)

@@ -162,10 +162,10 @@ class Tabulated(Levered):
         squares = jnp.stack([self.mesh.on_paths(self.integrals, twin, tick.now, end)[0], own])
         if process is None:
             total = squares * tick.dt
-            move = Move(root(total) * tick.normal(key) - total / 2, total, jnp.zeros_like(total))
+            move = Move(root(total) * tick.normal(key) - total / 2, total, 0.0)
         else:
             v, move = heston_step(process, process.rho, key, variance[0], tick, root(squares))
             variance = [v]
-        later = twin + move.continuous[0], x + move.continuous[1], *variance
-        move = Move(*(part[1] if jnp.ndim(part) else part for part in move))
+        beside, move = (Move._make(part[n] for part in jnp.broadcast_arrays(*move)) for n in (0, 1))
+        later = twin + beside.continuous, x + move.continuous, *variance
         return later, move._replace(skew=move.skew + move.variance**2 * slope / own)

@@ -25,7 +25,7 @@ from jaxjd.models.jump_diffusion import (
     jump_std_parameter,
 )
 from jaxjd.models.square_root import heston_step, pace
-from jaxjd.models.steps import Move, NormalJumps, State, Tick, VariancePieces
+from jaxjd.models.steps import Move, NormalJumps, State, Tick, Variance, VariancePieces
 from jaxjd.models.summary import SmileSummary
 
 
@@ -52,7 +52,7 @@ class SquareRootVariance(ExplodingModel):
     def has_moment(self, s: Array, maturity: Array) -> Array:
         return riccati.is_finite(*self.riccati_coefficients(s), maturity)
 
-    def variance_pieces(self) -> VariancePieces:
+    def variance_pieces(self) -> Variance:
         kappa, theta, xi, rho = jnp.array([self.kappa, self.theta, self.xi, self.rho])[:, None]
         jumps = self.independent_jumps
         normal = NormalJumps(jumps.intensity, jumps.jump_mean, jumps.jump_std) if jumps else None

@@ -10,8 +10,8 @@ from jax import Array
 from jaxjd._core.alerts import require_float64
 from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.records import as_real
-from jaxjd._core.types import Numeric
-from jaxjd.engines.backward.leverage import solved
+from jaxjd._core.types import Floats, Numeric
+from jaxjd.engines.backward.leverage import tabulated
 from jaxjd.implied.local_vol import local_vol as dupire
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
@@ -105,11 +105,11 @@ def _as_times(maturities: Numeric) -> np.ndarray:
 def _curves(model: OnSurface, times: np.ndarray) -> _Curves:
     """From the table that prices use, which costs far less than a contour for each point."""
     require_martingale(model)
-    return jax.device_get(_read(solved(model, jnp.asarray(times)), times))
+    return jax.device_get(_read(tabulated(model, times.max()), times))
 
 
 @cached_jit
-def _read(model: Tabulated, times: Array) -> _Curves:
+def _read(model: Tabulated, times: Floats) -> _Curves:
     def at(time: Array) -> _Curves:
         y = deviation(model.source.surface, time) * _DEVIATIONS
         start = jnp.maximum(time - _JUST_BEFORE, 0)

@@ -1,5 +1,7 @@
 """Delta and gamma when each strike keeps its implied volatility (Derman 1999)."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -34,13 +36,13 @@ def at_implied_vol(found: Greeks, contract: Contract, market: Market) -> Greeks:
 
 @cached_jit
 def _in_spot(
-    price: Array, delta: Array, gamma: Array, contract: Contract, market: Market
+    price: Array, delta: Array, gamma: Array, contract: Any, market: Market
 ) -> tuple[Array, Array]:
     """The first three may have a last axis of replicates."""
     shape = result_shape(contract, market)
     if price.ndim > len(shape):
         each = [jnp.moveaxis(x, -1, 0) for x in (price, delta, gamma)]
-        found = lax.map(lambda one: _in_spot(*one, contract, market), each)
+        found = lax.map(lambda one: _in_spot(one[0], one[1], one[2], contract, market), each)
         return jnp.moveaxis(found[0], 0, -1), jnp.moveaxis(found[1], 0, -1)
     is_american = contract.offers("exercise")
     vol = (american_vol if is_american else quiet_implied_vol)(price, contract, market)

@@ -60,7 +60,7 @@ class Events(NamedTuple):
     @property
     def is_free(self) -> Array:
         """For each piece and size."""
-        return self.shares.any(0)[:, None] & self.diffuses
+        return self.diffuses & (self.shares.sum(0)[:, None] > 0)
 
     def _excess(self, variance: Array) -> Array:
         diffusion = variance @ self.diffuses
@@ -69,7 +69,7 @@ class Events(NamedTuple):
     def split(self, whole: PiecewiseJumpDiffusion) -> Sum:
         xp, excess = namespace(whole), self._excess(whole.variance)
         rest = whole.unchecked_replace(variance=whole.variance - excess[:, None] * self.diffuses)
-        return Sum([rest, EventJumps(self.times, xp.sqrt(self.shares @ excess + 1e-30))])
+        return Sum((rest, EventJumps(self.times, xp.sqrt(self.shares @ excess + 1e-30))))
 
     def slopes(self, variance: Array, in_parts: Any) -> Array:
         """In the whole's variances, from those in the parts that `split` gives."""
@@ -83,4 +83,4 @@ class Events(NamedTuple):
     def beside(self, tree: Any, own: Array) -> Sum:
         """A pytree like the split model, with a value for each event."""
         events = EventJumps([], []).unchecked_replace(times=np.zeros(len(own), own.dtype), std=own)
-        return Sum([EventJumps([], [])]).unchecked_replace(parts=(tree, events))
+        return Sum((EventJumps([], []),)).unchecked_replace(parts=(tree, events))

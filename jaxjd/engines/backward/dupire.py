@@ -27,6 +27,7 @@ _LEAST_PRICE = (
     1e-10  # Of the larger of forward and strike. A smaller one is too rough to difference.
 )
 _LEAST_DENSITY = 1e-3  # Over that of Black's formula at the same volatility.
+_STEEPEST = 0.5  # The most by which a trend may change a log, on its way back to today.
 _SLIVER = 1e-6  # Years.
 
 Rates = Float[Array, "pieces points nodes"]
@@ -58,8 +59,8 @@ def local_variances(model: OnSurface, mesh: Mesh) -> Estimates:
     pieces = _PiecesOf(mesh, w)
     fine, coarse = pieces.dupire(1), pieces.dupire(2)
     # Each is of fourth order, in the nodes and in time.
-    rough = fine + (coarse - fine) / 15
-    return Estimates(held(fine, margin), held(rough, margin - np.log(100)))
+    rough = jnp.maximum(fine + (coarse - fine) / 15, 0)
+    return Estimates(filled(mesh, fine, margin), filled(mesh, rough, margin - np.log(100)))
 
 
 def _implied_variances(model: OnSurface, mesh: Mesh) -> tuple[Rates, Float[Array, "pieces nodes"]]:
@@ -117,21 +118,26 @@ class _PiecesOf(NamedTuple):
         return jnp.einsum("km,pmn->pkn", values @ to_powers, rates[:, ::stride])
 
 
-def held(values: Rates, margin: Float[Array, "pieces nodes"]) -> Rates:
-    """Where the `margin` is under 0, the value of the next piece that knows that node.
+def filled(mesh: Mesh, values: Rates, margin: Float[Array, "pieces nodes"]) -> Rates:
+    """Where the `margin` is under 0, the trend of the next piece that knows that node.
 
     Early on, that is where no path has got to yet. A node that no piece knows takes the nearest.
     """
-    shares = jnp.clip(margin / np.log(10), 0, 1)
+    shares, logs = jnp.clip(margin / np.log(10), 0, 1), jnp.log(values + 1e-8)
+    years, steepest = jnp.diff(mesh.edges)[:, None], _STEEPEST / mesh.edges[1:, None]
+    trends = jnp.clip((logs[:, -1] - logs[:, 0]) / jnp.maximum(years, _SLIVER), -steepest, steepest)
 
-    def earlier(later: Array, piece: tuple[Array, Array]) -> tuple[Array, Array]:
-        own, share = piece
-        filled = share * own + (1 - share) * later
-        return filled[0], filled
+    def earlier(
+        later: tuple[Array, Array], piece: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
+        (start, trend), (own, own_trend, share, length) = later, piece
+        found = share * own + (1 - share) * (start - trend * length * (1 - POINTS[:, None]))
+        return (found[0], share * own_trend + (1 - share) * trend), found
 
     nodes, is_known = jnp.arange(values.shape[-1]), shares == 1
     latest = len(shares) - 1 - jnp.argmax(is_known[::-1], 0)
     distance = jnp.where(is_known.any(0), abs(nodes[:, None] - nodes), len(nodes))
     nearest = jnp.argmin(distance, 1)
-    last = values[latest[nearest], -1, nearest] + jnp.where(is_known.any(), 0, jnp.nan)
-    return lax.scan(earlier, last, (values, shares), reverse=True)[1]
+    last = logs[latest[nearest], -1, nearest] + jnp.where(is_known.any(), 0, jnp.nan)
+    pieces = logs, trends, shares, years
+    return jnp.exp(lax.scan(earlier, (last, 0 * last), pieces, reverse=True)[1])

@@ -55,8 +55,8 @@ class Lattice(NamedTuple):
         spacing = length / points
         u = 2 * np.pi * 64 / length
         years = 1.0 if model.is_levy else maturity
-        exponent = model.log_mgf((1 + kind) / 2 - 1j * kind * u, years) / years
-        velocity = lax.stop_gradient(exponent.imag / u)
+        turned = model.log_mgf((1 + kind) / 2 - 1j * kind * u, years).imag
+        velocity = lax.stop_gradient(turned / (u * years))
         places = jnp.arange(points)
         rise = jnp.minimum(places / (_TAPER * points), 1)
         taper = rise**3 * (10 - 15 * rise + 6 * rise**2)

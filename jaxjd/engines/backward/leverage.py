@@ -26,19 +26,20 @@ from jaxjd.models.stochastic_volatility import Heston
 _VARIANCES = (24, 32)
 _STEPS_IN_A_DOUBLING = 8  # Of the time since today, on the coarser grid.
 _MOST_STEPS = 64  # From one of the mesh's times to the next.
-_TIE = 5e-4  # Between neighbours' E[v | S], as a chance.
-_LEAST_CHANCE = 3e-6  # At a node. Under it, E[v | S] is mostly its neighbours'.
+_TIE = 1e-4  # Between neighbours' E[v | S], as a chance.
+_SMOOTHING = 0.03  # In mean moves of the price so far. Long steps on close nodes need it.
+_LEAST_CHANCE = 1e-5  # At a node. Under it, E[v | S] is mostly its neighbours'.
 
 
 def solved(model: Model, maturity: Array) -> Model:
     """A model that grids and paths can step, up to the longest maturity. Most are so already."""
     if not isinstance(model, OnSurface):
         return model
-    return _tabulated(model, namespace(maturity).max(maturity, initial=0))
+    return tabulated(model, namespace(maturity).max(maturity, initial=0))
 
 
 @cached_jit
-def _tabulated(model: OnSurface, maturity: Array) -> Tabulated:
+def tabulated(model: OnSurface, maturity: Array) -> Tabulated:
     refuse_batch(model)
     mesh = dupire.mesh_for(model, maturity + model.elapsed)
     squares = dupire.local_variances(model, mesh)
@@ -60,10 +61,15 @@ def _conditional_means(process: Heston, mesh: Mesh, local: Array) -> Estimates:
     """Extrapolated from two grids. What is left of the error is taken as half of the finer one's."""
     coarse, fine = (_forward(process, mesh, local, level) for level in range(2))
     change, points = fine.log_mean - coarse.log_mean, points_of(len(mesh.edges) - 1)
-    chance = lax.stop_gradient(fine.chance)[points[:, 1]]
+    chance = lax.stop_gradient(fine.chance)[np.maximum(points[:, 0], 1)]
     margin = jnp.log(jnp.maximum(chance, 1e-300) / _LEAST_CHANCE)
-    best, other = (jnp.exp(fine.log_mean + change / n)[points] for n in (3, 6))
-    return Estimates(dupire.held(best, margin), dupire.held(other, margin - np.log(10)))
+
+    def extrapolated(share: float, margin: Array) -> Array:
+        """Where no later piece knows a node either, the last one's own value has to do."""
+        margin -= jnp.minimum(lax.cummax(margin, reverse=True) - np.log(10), 0)
+        return dupire.filled(mesh, jnp.exp(fine.log_mean + share * change)[points], margin)
+
+    return Estimates(extrapolated(1 / 3, margin), extrapolated(1 / 6, margin - np.log(4)))
 
 
 def _forward(process: Heston, mesh: Mesh, local: Array, level: int) -> _Found:
@@ -84,7 +90,7 @@ def _forward(process: Heston, mesh: Mesh, local: Array, level: int) -> _Found:
             variance = mesh.at(local, y, now, then)
 
             def corrected(later: Array, _: None) -> tuple[Array, None]:
-                mean = _read((chances + later) / 2, grid.variances, finer).log_mean
+                mean = _read((chances + later) / 2, y, grid.variances, finer).log_mean
                 back = grid.stepper(then - now, squared_leverage=variance * jnp.exp(-mean))
                 return jax.linear_transpose(back, chances)(chances)[0], None
 
@@ -92,7 +98,7 @@ def _forward(process: Heston, mesh: Mesh, local: Array, level: int) -> _Found:
 
         with adjoint.in_reverse(True):
             later = adjoint.loop(0, count, step, chances, slots=8)
-        return later, _read(later, grid.variances, finer)
+        return later, _read(later, y, grid.variances, finer)
 
     today = (abs(y) == abs(y).min())[:, None, None] * grid.today
     later = lax.scan(jax.checkpoint(across), today, jnp.stack([times[:-1], times[1:]], 1))[1]
@@ -100,15 +106,17 @@ def _forward(process: Heston, mesh: Mesh, local: Array, level: int) -> _Found:
     return jax.tree.map(lambda x, rest: jnp.vstack([x, rest])[:, ::finer], first, later)
 
 
-def _read(chances: Array, variances: Array, finer: int) -> _Found:
+def _read(chances: Array, y: Array, variances: Array, finer: int) -> _Found:
     """E[v | S], by least squares with a penalty on its change from node to node.
 
     A plain ratio is noise where the chance is tiny. That noise feeds back through the leverage, and
     a reverse pass magnifies it. Elsewhere the penalty is an error of second order, like the grid's.
     """
     mass, moment = (
-        abs(linear.banded((0.25, 0.5, 0.25), x))
+        abs(linear.banded(jnp.array([0.25, 0.5, 0.25]), x))
         for x in (chances[:, 0].sum(1), chances[:, 0] @ variances)
     )
-    lower, upper = (jnp.pad(jnp.full(len(mass) - 1, _TIE / finer), x) for x in ((1, 0), (0, 1)))
+    nodes = _SMOOTHING / finer * (mass @ abs(y)) / jnp.diff(y)
+    ties = lax.stop_gradient(_TIE / finer + (mass[1:] + mass[:-1]) / 2 * nodes**2)
+    lower, upper = jnp.pad(ties, (1, 0)), jnp.pad(ties, (0, 1))
     return _Found(jnp.log(linear.tridiagonal(-lower, mass + lower + upper, -upper)(moment)), mass)
