@@ -17,6 +17,8 @@ SECTIONS = {
     "headline": "headline:run",
     "derivatives": "derivatives:warm",
     "first-derivatives": "derivatives:first_calls",
+    "dynamics": "dynamics:run",
+    "single-stocks": "single_stocks:run",
     "devices": "devices:run",
     "surface": "surface:prices",
     "scenarios": "surface:scenarios",

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import jaxjd as jd
+from benchmarks.first_derivatives import note_on
 from benchmarks.standard import CALLS, MATURITIES, draw_scenarios
 from benchmarks.timing import Work, timed
 
@@ -42,6 +43,13 @@ def spread(path: Path) -> Work:
     return lambda _: jd.calibrate(jd.PiecewiseJumpDiffusion, quotes)
 
 
+def note_risk(path: Path) -> Work:
+    """Under stochastic local volatility: a note's price, its Greeks, and its risk in every quote."""
+    quotes = jd.read_quotes(path)
+    fit, note = jd.calibrate(jd.StochasticLocalVol, quotes), note_on(quotes.market, years=2)
+    return lambda _: jd.quote_risk(fit, jd.greeks(fit.model, note, quotes.market), quotes)
+
+
 def likelihood(count: int) -> Work:
     rng = np.random.default_rng(0)
     returns = 0.01 * rng.wald(1, 0.5, count) ** 0.5 * rng.normal(size=count)
@@ -66,7 +74,7 @@ def peak_megabytes() -> float:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     arguments = [int(word) if word.isdigit() else Path(word) for word in sys.argv[2:]]
-    jobs = scenarios, gradient, calibration, spread, likelihood, account
+    jobs = scenarios, gradient, calibration, spread, note_risk, likelihood, account
     work = {job.__name__: job for job in jobs}[sys.argv[1]](*arguments)
     first = timed(work)[0]
     seconds = min(timed(work)[0] for _ in range(1 if first > 10 else 3))

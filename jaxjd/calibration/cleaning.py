@@ -94,7 +94,7 @@ def _listed(chain: Chain, contract: Contract, market: Market, prices_alone: bool
         meaning: chain[meaning]
         for meaning in ("price", "implied_vol", "bid", "ask")
         if meaning in chain
-    }
+    } | ({"premium": chain[early_exercise.PREMIUM]} if early_exercise.PREMIUM in chain else {})
     quotes = Quotes(contract, market, **values, dropped=chain.dropped, prices_alone=prices_alone)
     if "bid_vol" in chain:
         bid, ask = (quotes.prices_at(chain[side]) for side in ("bid_vol", "ask_vol"))

@@ -28,6 +28,7 @@ _PAIRS = 9  # The most of one expiry that are used to find the rates.
 _USUAL_RATE, _USUAL_RANGE = 0.03, 0.03
 
 AT_EXERCISE_VALUE = "at its exercise value"
+PREMIUM = "premium for early exercise"
 
 
 class _Americans(NamedTuple):
@@ -97,6 +98,7 @@ def take_premiums_out(chain: Chain, market: Market) -> None:
     premium = chain["price"] - _Americans(contract, yields, market).as_europeans(chain["price"])
     for meaning in {"price", "bid", "ask"} & set(chain.columns):
         chain[meaning] = np.maximum(chain[meaning] - premium, 0)
+    chain[PREMIUM] = premium
     chain.drop(np.isnan(premium), AT_EXERCISE_VALUE)
     chain.notes.append(
         f"Prices are European equivalents: premiums of up to {np.nanmax(premium):.3g} are taken out."

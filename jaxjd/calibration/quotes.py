@@ -12,7 +12,7 @@ from jaxjd._core.alerts import warn
 from jaxjd._core.domains import NonNegative, Positive, Real
 from jaxjd._core.promotion import standard_promotion
 from jaxjd._core.pytree import Pytree, is_traced, namespace, static
-from jaxjd._core.records import Record, Rule, broadcast_shape, parameter
+from jaxjd._core.records import Record, Rule, as_real, broadcast_shape, parameter
 from jaxjd._core.types import Floats, Numeric, OptionalNumbers
 from jaxjd.calibration.conversion import as_arrays, complete
 from jaxjd.contracts.base import Contract
@@ -81,6 +81,7 @@ class Quotes(Pytree):
         prices_alone: For a `VixOption`, that the futures are unknown, so that it has no volatility.
         delta: The convention of the table by delta that they came from, by which they are drawn.
         is_padding: For each quote, whether it only fills a place. `stack_quotes` sets it.
+        premium: For Americans that were made European, what was taken out of each for early exercise.
 
     Example:
         >>> print(jd.Quotes(jd.European(100, 1.0), jd.Market(100), implied_vol=0.2).price.round(4))
@@ -94,6 +95,7 @@ class Quotes(Pytree):
     bid: Array | None
     ask: Array | None
     is_padding: Array | None
+    premium: Array | None
     dropped: Tally = static()
     notes: tuple[str, ...] = static()
     """What was assumed in reading them."""
@@ -115,6 +117,7 @@ class Quotes(Pytree):
         prices_alone: bool = False,
         delta: str | None = None,
         is_padding: Array | None = None,
+        premium: Numeric | None = None,
     ) -> None:
         if not (isinstance(contract, Contract) and isinstance(market, Market)):
             raise TypeError("Quotes takes a contract, such as a European, and then a Market")
@@ -136,6 +139,7 @@ class Quotes(Pytree):
             prices_alone=prices_alone and contract.offers("index"),
             delta=delta,
             is_padding=is_padding,
+            premium=None if premium is None else flat(as_real(premium, "premium")),
         )
         given = jax.tree.map(flat, given)
         price = given.price

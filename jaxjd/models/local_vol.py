@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._core.domains import NonNegative
-from jaxjd._core.pytree import namespace, same_layout
+from jaxjd._core.programs.compiling import cached_jit
+from jaxjd._core.pytree import is_traced, namespace, same_layout
 from jaxjd._core.records import Record, Rule, nested, parameter
 from jaxjd._core.types import Floats, Numbers
 from jaxjd.market.market import Market
@@ -18,7 +19,8 @@ from jaxjd.models.steps import State
 from jaxjd.models.stochastic_volatility import Heston
 
 DAY = 1 / 365
-_PACE = 64.0  # Euler's steps on a local volatility need to be short, however slowly it changes.
+_FAT = 3.0  # The excess kurtosis of a day's return.
+_PACE = 32.0  # Euler's steps on a local volatility need to be short, however slowly it changes.
 
 
 def _as_surface(surface: object, name: str) -> Model:
@@ -42,6 +44,14 @@ def _as_dynamics(dynamics: object, name: str) -> Heston:
     return dynamics
 
 
+@cached_jit
+def _settling_time(surface: Model) -> Array:
+    near, far = surface.log_mgf(jnp.array([1j, 2j]), DAY).real
+    kurtosis = (far - 4 * near) / (2 * near**2)
+    first = jnp.clip(jnp.append(surface.switch_times, jnp.inf)[0], DAY, 7 * DAY)
+    return jnp.where(kurtosis > _FAT, first, DAY)
+
+
 class OnSurface(PriceDependent):
     """What both share. An engine solves the leverage, and prices under the table that it finds."""
 
@@ -63,13 +73,13 @@ class OnSurface(PriceDependent):
 
     @property
     def settling_time(self) -> Array:
-        """Until then the implied volatilities are those of then: a day, or a first expiry within a week.
+        """Until then the implied volatilities are those of then.
 
-        Where a surface jumps, its local variance grows as 1 / t toward today. From any other spot
-        the price would then move without bound.
+        Where a surface jumps, its local variance grows as 1 / t toward today, and from any other spot
+        the price would move without bound. So one with fat tails settles in a week, or at an earlier
+        switch. Any other does in a day.
         """
-        first = jnp.append(self.surface.switch_times, DAY)[0]
-        return jnp.clip(lax.stop_gradient(first), DAY, 7 * DAY)
+        return _settling_time(lax.stop_gradient(self.surface) if is_traced(self) else self.surface)
 
     def has_surface_prices(self, market: Market, maturity: Array) -> Array:
         """For each option, whether it is in the surface's own market, and outlasts the settling time."""
@@ -88,7 +98,7 @@ class OnSurface(PriceDependent):
 
     def pace(self) -> Floats:
         process = self.process
-        return _PACE if process is None else _PACE + 2 * process.pace()
+        return _PACE if process is None else _PACE + process.pace()
 
     @property
     def control(self) -> Model:

@@ -31,6 +31,7 @@ STAGES = 8
 _REVIVAL = np.cos(2 * np.pi / (STAGES + 1)) ** (STAGES + 1)  # The second peak of cos⁸θ cos 8θ.
 
 _RATIO = 1.5  # Between neighbouring sizes. Their laws overlap, so the jumps' density is smooth.
+_RUNGS = 13
 _LARGEST_RISE = 2.0  # Past it, E[exp(J)] comes from jumps that almost never happen.
 
 
@@ -201,8 +202,13 @@ class PiecewiseJumpDiffusion(Switching):
 
 def _ladder() -> np.ndarray:
     """The sizes that a fit uses, over the volatility. Markets fall further than they rise."""
-    rungs = 4 * _RATIO ** -np.arange(13.0)
+    rungs = 4 * _RATIO ** -np.arange(_RUNGS)
     return np.concatenate([[0], -rungs, rungs[:0:-1]])
+
+
+def with_more_falls(sizes: Array) -> Array:
+    """The sizes that a fit starts from, and one more between each two falls."""
+    return namespace(sizes).append(sizes, sizes[1:_RUNGS] / _RATIO**0.5)
 
 
 def _rough_vol(level: SmileSummary) -> Array:

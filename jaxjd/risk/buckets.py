@@ -12,6 +12,7 @@ from jaxjd.calibration.quotes import Quotes, as_sets
 from jaxjd.contracts.base import Contract
 from jaxjd.contracts.book import Book
 from jaxjd.engines.base import Method
+from jaxjd.engines.results import Greeks
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
 from jaxjd.risk.quote_risk import quote_risk
@@ -25,7 +26,7 @@ _MONEYNESS = np.array([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1, 1.05, 1.1, 1.2, 1.5])
 
 def vega_buckets(
     fit: Fit | Model,
-    book: Book | Contract,
+    book: Book | Contract | Greeks,
     quotes: Quotes | Sequence[Quotes],
     market: Market | None = None,
     *,

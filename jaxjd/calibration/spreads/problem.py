@@ -9,11 +9,13 @@ from jax import Array, lax
 from jaxjd._core.alerts import epsilon
 from jaxjd._core.programs.compiling import at_top_level
 from jaxjd._core.pytree import is_traced, namespace
+from jaxjd._core.types import Floats
 from jaxjd._numerics import grouping, running_totals
 from jaxjd.calibration.fit import Fit
 from jaxjd.calibration.objective import joined
 from jaxjd.calibration.quotes import Quotes
 from jaxjd.calibration.settings import PRIOR_WEIGHT, Settings, loss_unit, smile_summary, spreads
+from jaxjd.calibration.spreads import premiums
 from jaxjd.calibration.spreads.cost import Aims, Cost
 from jaxjd.calibration.spreads.events import Events, is_with_events
 from jaxjd.calibration.spreads.search import Found, descend, descend_traced
@@ -23,7 +25,7 @@ from jaxjd.engines.contour.tiles import NARROW, Options
 from jaxjd.market.market import discount_of, forward_of
 from jaxjd.models.base import Model
 from jaxjd.models.composed import Sum
-from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion, even_variances
+from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion, even_variances, with_more_falls
 
 # In units of the loss, where a quote at the edge of its spread costs 0.41. They were set on the chains
 # of the benchmark: three times the pull puts 2% more of the SPX quotes of 2026 outside.
@@ -55,9 +57,21 @@ class Problem(NamedTuple):
     places: Places
     times: np.ndarray
     events: Events | None
+    excess: Floats = 0.0
+    """What was taken off each American quote, to make it European under this model."""
 
     @classmethod
     def of(cls, model: Any, sets: list[Quotes], settings: Settings) -> "Problem":
+        plain = cls._as_europeans(model, sets, settings)
+        if all(one.premium is None for one in sets):
+            return plain
+        first = plain.fit()[0].model
+        each = [premiums.excess(first, one) for one in sets]
+        found = cls._as_europeans(first, [*map(premiums.less, sets, each)], settings)
+        return found._replace(excess=joined(each))
+
+    @classmethod
+    def _as_europeans(cls, model: Any, sets: list[Quotes], settings: Settings) -> "Problem":
         """An instance lends its sizes of jump. The times are always the quotes'."""
         maturity = np.concatenate([one.contract.maturity for one in sets])
         places = Places.of(grouping.lay_out(maturity, NARROW))
@@ -71,6 +85,10 @@ class Problem(NamedTuple):
             raise TypeError(f"prior must be a PiecewiseJumpDiffusion, not {type(prior).__name__}")
         like: Any = prior or (model if isinstance(model, Model) else model.starts(level)[0])
         sizes = lax.stop_gradient(like.jump_size) if is_traced(like) else like.jump_size
+        if isinstance(model, type) and not prior and any(one.premium is not None for one in sets):
+            sizes = with_more_falls(
+                sizes
+            )  # Single stocks are quoted in cents, far out of the money too.
 
         spans: Any = np.diff(expiries, prepend=0)
         even = even_variances(level, sizes)
@@ -141,7 +159,7 @@ class Problem(NamedTuple):
                 on_bound=events.beside(none, std < 1e-12),
                 unidentified=events.beside(fit.unidentified, ~(spread < std**2)),
             )
-        return fit, prices
+        return fit, prices + self.excess
 
     def through_refit(self, slopes: Any) -> tuple[Array, Model]:
         """As the function of that name: dx = -H⁻¹ ∂G/∂vol, for the cost's gradient G."""

@@ -4,7 +4,7 @@ The grid's own step, transposed, carries the chance of each price and variance f
 E[v | S] off those chances, as in Ren, Madan and Qian (2007).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ from jaxjd.models.stochastic_volatility import Heston
 _VARIANCES = (24, 32)
 _STEPS_IN_A_DOUBLING = 8  # Of the time since today, on the coarser grid.
 _MOST_STEPS = 64  # From one of the mesh's times to the next.
+_DEEP = (
+    5.0  # Where E[v] is more than this many times the least E[v | S], steps shorten in proportion.
+)
 _TIE = 1e-4  # Between neighbours' E[v | S], as a chance.
 _SMOOTHING = 0.03  # In mean moves of the price so far. Long steps on close nodes need it.
 _LEAST_CHANCE = 1e-5  # At a node. Under it, E[v | S] is mostly its neighbours'.
@@ -58,8 +61,9 @@ class _Found(NamedTuple):
 
 
 def _conditional_means(process: Heston, mesh: Mesh, local: Array) -> Estimates:
-    """Extrapolated from two grids. What is left of the error is taken as half of the finer one's."""
-    coarse, fine = (_forward(process, mesh, local, level) for level in range(2))
+    """Extrapolated from two grids. What is left of the error is taken as 3/4 of the finer one's."""
+    coarse, counts = _forward(process, mesh, local, None)
+    fine = _forward(process, mesh, local, 2 * counts)[0]
     change, points = fine.log_mean - coarse.log_mean, points_of(len(mesh.edges) - 1)
     chance = lax.stop_gradient(fine.chance)[np.maximum(points[:, 0], 1)]
     margin = jnp.log(jnp.maximum(chance, 1e-300) / _LEAST_CHANCE)
@@ -69,20 +73,36 @@ def _conditional_means(process: Heston, mesh: Mesh, local: Array) -> Estimates:
         margin -= jnp.minimum(lax.cummax(margin, reverse=True) - np.log(10), 0)
         return dupire.filled(mesh, jnp.exp(fine.log_mean + share * change)[points], margin)
 
-    return Estimates(extrapolated(1 / 3, margin), extrapolated(1 / 6, margin - np.log(4)))
+    return Estimates(extrapolated(1 / 3, margin), extrapolated(1 / 12, margin - np.log(4)))
 
 
-def _forward(process: Heston, mesh: Mesh, local: Array, level: int) -> _Found:
-    """At the mesh's times and nodes. Each level has twice the steps, and twice the nodes in price."""
+def _forward(
+    process: Heston, mesh: Mesh, local: Array, counts: Array | None
+) -> tuple[_Found, Array]:
+    """At the mesh's times and nodes, and the count of steps from each time to the next.
+
+    The coarse grid chooses those as it goes. Given `counts`, it has twice the nodes in price.
+    """
+    level = int(counts is not None)
     finer, horizon = 2**level, mesh.edges[-1]
     y, times = mesh.nodes(finer * (NODES - 1) + 1), jnp.append(mesh.times[:, :-1].ravel(), horizon)
     grid = Operator.of(process.variance_pieces(), horizon, y, _VARIANCES[level])
-    a_year = lax.stop_gradient(process.pace()) / 2
 
-    def across(chances: Array, ends: Array) -> tuple[Array, _Found]:
-        start, years = ends[0], ends[1] - ends[0]
-        wanted = years * jnp.maximum(a_year, _STEPS_IN_A_DOUBLING / ends[1])
-        count = finer * jnp.ceil(jnp.minimum(jnp.nan_to_num(wanted), _MOST_STEPS)).astype(int)
+    def steps_for(now: _Found, years: Array, end: Array) -> Array:
+        """Where E[v | S] is small it changes fast, and on long steps it then swings from node to node."""
+        inverse = jnp.exp(-now.log_mean)
+        depth = (now.chance @ (1 / inverse)) * jnp.where(now.chance > _TIE, inverse, 0).max()
+        pace = process.kappa + process.xi**2 * (now.chance @ inverse) * jnp.maximum(
+            depth / _DEEP, 1
+        )
+        wanted = years * jnp.maximum(lax.stop_gradient(pace) / 2, _STEPS_IN_A_DOUBLING / end)
+        return jnp.ceil(jnp.minimum(jnp.nan_to_num(wanted), _MOST_STEPS)).astype(int)
+
+    def across(chances: Array, stretch: tuple[Array, ...]) -> tuple[Array, tuple[_Found, Array]]:
+        start, end, count = stretch
+        years = end - start
+        if counts is None:
+            count = steps_for(_read(chances, y, grid.variances, finer), years, end)
 
         def step(j: Array, chances: Array) -> Array:
             power = jnp.where(start > 0, 1, 2)  # All the chance starts on one node.
@@ -98,12 +118,13 @@ def _forward(process: Heston, mesh: Mesh, local: Array, level: int) -> _Found:
 
         with adjoint.in_reverse(True):
             later = adjoint.loop(0, count, step, chances, slots=8)
-        return later, _read(later, y, grid.variances, finer)
+        return later, (_read(later, y, grid.variances, finer), count)
 
     today = (abs(y) == abs(y).min())[:, None, None] * grid.today
-    later = lax.scan(jax.checkpoint(across), today, jnp.stack([times[:-1], times[1:]], 1))[1]
+    stretches: Any = times[:-1], times[1:], counts
+    later, taken = lax.scan(jax.checkpoint(across), today, stretches)[1]
     first = _Found(jnp.log(process.v0) + 0 * y, today[:, 0].sum(1))
-    return jax.tree.map(lambda x, rest: jnp.vstack([x, rest])[:, ::finer], first, later)
+    return jax.tree.map(lambda x, rest: jnp.vstack([x, rest])[:, ::finer], first, later), taken
 
 
 def _read(chances: Array, y: Array, variances: Array, finer: int) -> _Found:

@@ -18,7 +18,7 @@ from jaxjd.contracts.schedule import Schedule
 from jaxjd.engines.backward import leverage
 from jaxjd.engines.monte_carlo.skeleton import Skeleton
 from jaxjd.engines.monte_carlo.smoothing import Payer
-from jaxjd.engines.monte_carlo.walking import Noise, Stretch, Walk, Walker, Watcher, switches
+from jaxjd.engines.monte_carlo.walking import Clock, Noise, Stretch, Walk, Walker, Watcher, switches
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
 from jaxjd.models.steps import Move
@@ -61,17 +61,19 @@ class Inputs(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """How many equal steps each period takes. It stays put when an input is moved for a Greek."""
+    """How many steps each period takes. It stays put when an input is moved for a Greek."""
 
     schedule: Schedule
     a_year: Array
+    """Of the `clock`."""
+    clock: Clock
 
     @property
     def periods(self) -> Array:
         return self.schedule.before_maturity + 1
 
     def in_period(self, n: Array) -> Array:
-        years = self.schedule.time(n) - self.schedule.time(n - 1)
+        years = self.clock.span(self.schedule.time(n - 1), self.schedule.time(n))
         return jnp.maximum(jnp.ceil(years * self.a_year - 1e-9), 1).astype(int)
 
     @property

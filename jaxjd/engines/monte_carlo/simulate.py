@@ -23,7 +23,7 @@ from jaxjd._numerics.zeros import without_derivative
 from jaxjd.engines.backward import leverage
 from jaxjd.engines.monte_carlo.long_runs import LONG, cost_of_step
 from jaxjd.engines.monte_carlo.skeleton import CHUNK, CHUNKS_AT_ONCE
-from jaxjd.engines.monte_carlo.walking import Noise, Walk, Walker, Watcher, switches
+from jaxjd.engines.monte_carlo.walking import Clock, Noise, Walk, Walker, Watcher, switches
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model, require_martingale
 
@@ -83,7 +83,8 @@ def simulate(
         times: In years, rising.
         paths: How many to draw. More than fit in memory are refused.
         key: A JAX random key.
-        steps_per_year: For models with stochastic volatility.
+        steps_per_year: For models with stochastic or local volatility. A model on a surface takes
+            more, most of them early on.
         states: Whether to give the model's variances along the same paths too.
 
     Returns:
@@ -190,7 +191,9 @@ def _simulate(
     def period(walk: Walk, terms: tuple[Array, Array, Array]) -> tuple[Walk, Array]:
         start, end, key = terms
         # An even count, since the jumps come first and last by turns.
-        wanted = 2 * jnp.ceil((end - start) * lax.stop_gradient(schedule.steps_per_year) / 2)
+        wanted = 2 * jnp.ceil(
+            Clock.of(model).span(start, end) * lax.stop_gradient(schedule.steps_per_year) / 2
+        )
 
         def noise(j: Array, walk: Walk) -> Noise:
             return Noise(random.fold_in(key, j), no_normals, walk.rest)

@@ -17,6 +17,7 @@ from jaxjd.contracts.schedule import Schedule
 from jaxjd.engines.monte_carlo.estimate import Estimate, Plan, estimate
 from jaxjd.engines.monte_carlo.paths import ANY_TIME, Inputs, Steps
 from jaxjd.engines.monte_carlo.skeleton import REPLICATES
+from jaxjd.engines.monte_carlo.walking import Clock
 from jaxjd.engines.results import standard_error
 from jaxjd.models.base import Model
 from jaxjd.models.moments import deviation
@@ -76,7 +77,7 @@ def search(
 
     def plan_of(turn: Array) -> Plan:
         rate = xp.where(turn < 0, other, a_year * _FINER**turn)
-        return Plan(key, points, Steps(opening.schedule, rate), spread)
+        return Plan(key, points, Steps(opening.schedule, rate, Clock.of(inputs.model)), spread)
 
     def run(last: _Run) -> _Run:
         plan = plan_of(last.turn + 1)
@@ -130,10 +131,11 @@ def likely_steps(contract: Contract, model: Model, steps: Array | None) -> float
 
 def _steps_a_year(inputs: Inputs, steps: Array | None) -> tuple[Array, Array]:
     """Those to begin with, and those to compare them with, which are 0 where there is no need."""
-    schedule, maturity = inputs.schedule, inputs.contract.maturity
+    schedule, clock = inputs.schedule, Clock.of(inputs.model)
+    maturity = clock.span(0.0, inputs.contract.maturity)
     usual = jnp.where(_is_exact(inputs), 0, _usual_steps_a_year(inputs))
     a_year = usual if steps is None else jnp.floor(steps) / maturity
-    total, fewer = (Steps(schedule, rate).total for rate in (a_year, a_year / _FINER))
+    total, fewer = (Steps(schedule, rate, clock).total for rate in (a_year, a_year / _FINER))
     has_coarser = (usual > 0) & (total > _LEAST_FINER * fewer)
     # With a step for each date there are none coarser. Unless those are very short, finer ones serve.
     needs_finer = ~has_coarser & (total < 2 * usual * maturity)
@@ -157,5 +159,5 @@ def _usual_steps_a_year(inputs: Inputs) -> Array:
     """Two for each time that the variance forgets its level, and twice that where the path is watched."""
     model, contract, _ = inputs
     paced = jnp.clip(2 * jnp.nan_to_num(model.pace()), _LEAST_STEPS_A_YEAR, _MOST_STEPS_A_YEAR)
-    a_year = jnp.maximum(paced, _FEWEST_STEPS / contract.maturity)
+    a_year = jnp.maximum(paced, _FEWEST_STEPS / Clock.of(model).span(0.0, contract.maturity))
     return a_year if contract.between_dates == "nothing" else 2 * a_year

@@ -13,9 +13,10 @@ from jaxjd.contracts.observations import Memory
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
 from jaxjd.models.leverage_table import Tabulated
-from jaxjd.models.local_vol import DAY
+from jaxjd.models.local_vol import DAY, OnSurface
 from jaxjd.models.steps import Move, State, Tick
 
+_CROWDING = 1.5
 SLOTS = 16
 """States that a reverse pass keeps. A step is quick, so clearing more would cost more than it saves."""
 
@@ -42,6 +43,29 @@ class Walk(NamedTuple):
 def switches(model: Model) -> Array:
     """The times at which a step must be cut. A leverage is averaged over a step instead."""
     return jnp.zeros(0) if isinstance(model, Tabulated) else model.switch_times
+
+
+class Clock(NamedTuple):
+    """Steps are even in t + 2 crowding √t. A surface's volatility is wildest just after today."""
+
+    crowding: Floats | None = None
+
+    @classmethod
+    def of(cls, model: Model) -> "Clock":
+        return cls(_CROWDING if isinstance(model, OnSurface | Tabulated) else None)
+
+    def span(self, start: Floats, end: Floats) -> Array:
+        if self.crowding is None:
+            return jnp.asarray(end - start)
+        return end - start + 2 * self.crowding * (jnp.sqrt(end + DAY) - jnp.sqrt(start + DAY))
+
+    def time(self, start: Array, end: Array, share: Floats) -> Array:
+        """After that share of the span."""
+        if self.crowding is None:
+            return start + (end - start) * share
+        first, gone = jnp.sqrt(start + DAY), share * self.span(start, end)
+        rise = gone / (jnp.sqrt((first + self.crowding) ** 2 + gone) + first + self.crowding)
+        return jnp.where(share == 1, end, start + rise * (2 * first + rise))
 
 
 class Noise(NamedTuple):
@@ -105,7 +129,7 @@ class Walker(NamedTuple):
         """One period, in `count` steps. `noise_of` gets the number of the step within it."""
 
         def step(j: Array, walk: Walk) -> Walk:
-            now, then = (self._time(start, end, k / count) for k in (j, j + 1))
+            now, then = (Clock.of(self.model).time(start, end, k / count) for k in (j, j + 1))
             noise, jumps_first = noise_of(j, walk), walk.taken % 2 == 1
 
             def piece(walk: Walk, now: Array, stop: Array, key: Array, normals: Array) -> Walk:
@@ -133,13 +157,6 @@ class Walker(NamedTuple):
             return walk._replace(taken=walk.taken + 1, rest=noise.rest)
 
         return adjoint.loop(0, count, step, walk, slots=SLOTS)
-
-    def _time(self, start: Array, end: Array, share: Floats) -> Array:
-        """A surface's volatility changes with the root of time, so its steps are even in that."""
-        if isinstance(self.model, Tabulated):
-            first, last = (jnp.sqrt(time + DAY) for time in (start, end))
-            share = share * (2 * first + (last - first) * share) / (first + last)
-        return start + (end - start) * share
 
 
 def _in_pieces(
