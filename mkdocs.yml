@@ -4,6 +4,7 @@ nav:
   - index.md
   - conventions.md
   - models.md
+  - dynamics.md
   - own-model.md
   - contracts.md
   - early-exercise.md

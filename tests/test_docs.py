@@ -176,6 +176,7 @@ def test_a_power_of_one_is_a_call(family):
         pytest.param("models", marks=pytest.mark.exhaustive),
         "contracts",
         "early-exercise",
+        pytest.param("dynamics", marks=pytest.mark.exhaustive),
         pytest.param("notes", marks=pytest.mark.exhaustive),
         pytest.param("monte-carlo", marks=pytest.mark.exhaustive),
         "methods",
@@ -312,6 +313,19 @@ def test_the_autocallable_example(model, monkeypatch):
     close(np.trapezoid(greeks.delta, spots), greeks.price[-1] - greeks.price[0], 2e-3)
     assert names["risk"].sum() < 0  # The holder has sold a put.
     assert Path("autocallable.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.exhaustive
+def test_the_dynamics_example():
+    names = runpy.run_path("examples/dynamics.py")
+    prices = names["prices"]
+    close(
+        np.array(names["line"])[[0, -1]] / 100,
+        [prices[x][1] for x in ("LocalVol", "StochasticLocalVol")],
+        5e-4,
+    )
+    assert names["buckets"].to_numpy().sum() < 0  # The holder has sold a put.
+    assert Path("dynamics.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_bibliography_has_each_work_that_the_code_cites():

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +18,7 @@ from jaxjd.models.steps import Move, State, Tick
 
 SAME_TIME = 1e-9  # Years.
 _JUST_BEFORE = 1e-7
+_BURST = 1e-4  # About an hour.
 
 
 class EventJumps(Model):
@@ -84,9 +86,33 @@ class EventJumps(Model):
     @property
     def switch_times(self) -> Array:
         """Each jump gets a sliver of time to itself, so that the price just before it is seen."""
-        return jnp.stack([jnp.maximum(self.times - _JUST_BEFORE, 0), self.times], -1).ravel()
+        return jnp.sort(jnp.append(jnp.maximum(self.times - _JUST_BEFORE, 0), self.times))
 
     def aged(self, years: Floats) -> Self:
         xp, left = namespace((self, years)), self.times - years
         is_ahead = (left > SAME_TIME) | (years == 0)
         return self.unchecked_replace(times=xp.maximum(left, 1e-12), std=self.std * is_ahead)
+
+
+class _Bursts(EventJumps):
+    """The same variance, as a diffusion that ends at each time."""
+
+    def _variance(self, time: Array) -> Array:
+        left = (self.times - time[..., None]) / jnp.minimum(self.times, _BURST)
+        return jnp.sum(jnp.clip(1 - left, 0, 1) * self.std**2, -1)
+
+    @property
+    def switch_times(self) -> Array:
+        return jnp.sort(jnp.append(jnp.maximum(self.times - _BURST, 0), self.times))
+
+
+def with_bursts(model: Model) -> Model:
+    """With no jump at a known time, which no finite local volatility could follow."""
+
+    def is_event(part: object) -> bool:
+        return type(part) is EventJumps
+
+    def spread(part: Model) -> Model:
+        return _Bursts([], []).unchecked_replace(**vars(part)) if is_event(part) else part
+
+    return jax.tree.map(spread, model, is_leaf=is_event)

@@ -128,6 +128,14 @@ class Tabulated(Levered):
         spread = deviation(surface, horizon) * lax.stop_gradient(jnp.sqrt(maturity / horizon))
         return Extent(spread, *reach(surface, horizon, 0.5, chance))
 
+    def share_of_variance(self, start: Array, end: Array, maturity: Array) -> Array:
+        """The surface's between two times, over that up to the maturity."""
+        surface, elapsed = self.source.surface, self.source.elapsed
+        today, first, last, whole = (
+            deviation(surface, jnp.stack([0 * start, start, end, maturity]) + elapsed) ** 2
+        )
+        return jnp.nan_to_num((last - first) / (whole - today))
+
     def doubted(self, share: Array) -> Self:
         """With that share of its `doubt` added."""
         return self.unchecked_replace(integrals=self.integrals + share * self.doubt)

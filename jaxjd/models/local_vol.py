@@ -1,16 +1,16 @@
 """Diffusions that have the European prices of another model, which is their surface."""
 
-from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxjd._core.domains import NonNegative
 from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.pytree import is_traced, namespace, same_layout
-from jaxjd._core.records import Record, Rule, nested, parameter
+from jaxjd._core.records import Record, nested, parameter
 from jaxjd._core.types import Floats, Numbers
 from jaxjd.market.market import Market
 from jaxjd.models.base import Model
@@ -41,6 +41,10 @@ def _as_market(market: object, name: str) -> Market:
 def _as_dynamics(dynamics: object, name: str) -> Heston:
     if not (isinstance(dynamics, Heston) and dynamics.keeps_law):
         raise TypeError(f"{name} must be a Heston model, not {type(dynamics).__name__}")
+    if not (is_traced(dynamics) or np.all(dynamics.v0 > 0)):
+        raise ValueError(
+            f"{name} has v0 = 0, but needs a v0 above 0: no leverage scales a variance of 0"
+        )
     return dynamics
 
 
@@ -150,13 +154,6 @@ class StochasticLocalVol(OnSurface):
 
     dynamics: Heston = nested(_as_dynamics)
     mixing: Numbers = parameter(NonNegative, "Multiplies the dynamics' xi", default=1.0, typical=1)
-
-    def rules(self) -> Iterator[Rule]:
-        yield Rule(
-            ["dynamics"],
-            namespace(self.dynamics).asarray(self.dynamics.v0) > 0,
-            "a Heston model with v0 above 0, since no leverage scales a variance of 0",
-        )
 
     @property
     def process(self) -> Heston:

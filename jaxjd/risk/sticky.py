@@ -1,4 +1,4 @@
-"""Delta and gamma when each strike keeps its implied volatility (Derman 1999)."""
+"""Delta and gamma when each strike keeps its implied volatility."""
 
 from typing import Any
 

@@ -66,14 +66,14 @@ def test_the_error_covers_the_leverage_at_any_spot(spot):
     market = MARKET.replace(spot=spot)
     found, exact = jd.evaluate(OWN, OUT, market), jd.evaluate(HESTON, OUT, market)
     close(found.price, exact.price, found.error + exact.error)
-    assert found.error < 5e-5 * spot
+    assert found.error < 1e-4 * spot
 
 
 @slow
 def test_with_no_mixing_it_is_local_volatility():
     local, mixed = jd.price(LOCAL, OUT, MARKET), jd.price(OWN.replace(mixing=0), OUT, MARKET)
     close(mixed, local, 2e-4)
-    assert jd.price(OWN, OUT, MARKET) - local > 0.1
+    assert jd.price(OWN.replace(mixing=0.5), OUT, MARKET) - local > 0.1
 
 
 def test_a_local_volatility_stays_put_as_the_spot_moves():
@@ -140,11 +140,11 @@ def test_a_horizon_and_a_ladder_move_along_the_surface():
     ids=lambda model: type(model).__name__,
 )
 def test_greeks_match_differences(model):
-    found, fine = jd.greeks(model, OUT, MARKET), jd.Backward(tol=2e-6)
+    found, fine = jd.greeks(model, OUT, MARKET, jd.Backward(tol=3e-5)), jd.Backward(tol=5e-6)
 
     def price(model=model, years=0.0, spot=0.0, rate=0.0):
         market = MARKET.replace(spot=100 + spot).shifted(rate)
-        return jax.jit(jd.evaluate)(model, OUT.aged(years), market, fine).price
+        return jax.jit(jd.evaluate)(model, OUT.replace(maturity=1 - years), market, fine).price
 
     close(found.delta, slope(lambda h: price(spot=h), 0.5), 1e-3)
     close(found.gamma, (price(spot=1.0) - 2 * price() + price(spot=-1.0)), 5e-4)

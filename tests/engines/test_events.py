@@ -104,6 +104,17 @@ def test_a_jumps_square_counts_in_a_volatility_swap():
     )
 
 
+@slow
+def test_a_local_volatility_keeps_an_events_variance():
+    surface, calls = with_events([0.2], [0.1]), jd.European(STRIKES, 0.5)
+    market = MARKET.replace(spot=104.0)
+    close(
+        jd.price(jd.LocalVol(surface, MARKET), calls, market),
+        jd.price(surface, calls, market),
+        1e-3,
+    )
+
+
 def test_bad_events_are_named():
     with pytest.raises(ValueError, match="lists of one length"):
         jd.EventJumps([0.1, 0.2], [0.05])

@@ -1,7 +1,7 @@
 """Known events in a fit inside the spreads.
 
 Quotes see only the variance between two expiries, so an event is more diffusion in its piece. The fit
-lets that diffusion go free. What it has beyond the pieces on either side is then the event's.
+lets that diffusion go free. The variance that the piece has beyond its neighbours is then the event's.
 """
 
 from typing import Any, NamedTuple
@@ -62,23 +62,31 @@ class Events(NamedTuple):
         """For each piece and size."""
         return self.diffuses & (self.shares.sum(0)[:, None] > 0)
 
-    def _excess(self, variance: Array) -> Array:
-        diffusion = variance @ self.diffuses
-        return namespace(variance).maximum(diffusion - self.usual @ diffusion, 0)
+    def _excess(self, variance: Array) -> tuple[Array, Array]:
+        """Of each piece's whole variance, and the most that its diffusion can give up."""
+        whole = variance.sum(1)
+        return whole - self.usual @ whole, variance @ self.diffuses
+
+    def _taken(self, variance: Array) -> Array:
+        excess, most = self._excess(variance)
+        return namespace(variance).clip(excess, 0, most)
 
     def split(self, whole: PiecewiseJumpDiffusion) -> Sum:
-        xp, excess = namespace(whole), self._excess(whole.variance)
+        xp, excess = namespace(whole), self._taken(whole.variance)
         rest = whole.unchecked_replace(variance=whole.variance - excess[:, None] * self.diffuses)
         return Sum((rest, EventJumps(self.times, xp.sqrt(self.shares @ excess + 1e-30))))
 
     def slopes(self, variance: Array, in_parts: Any) -> Array:
         """In the whole's variances, from those in the parts that `split` gives."""
-        (in_rest, in_events), excess = in_parts.parts, self._excess(variance)
-        std = (self.shares @ excess + 1e-30) ** 0.5
-        in_excess = (excess > 0) * (
-            in_events.std / (2 * std) @ self.shares - in_rest.variance @ self.diffuses
+        (in_rest, in_events), (excess, most) = in_parts.parts, self._excess(variance)
+        std = (self.shares @ self._taken(variance) + 1e-30) ** 0.5
+        in_taken = in_events.std / (2 * std) @ self.shares - in_rest.variance @ self.diffuses
+        in_excess, in_most = in_taken * (excess > 0) * (excess < most), in_taken * (excess >= most)
+        return (
+            in_rest.variance
+            + (in_excess - in_excess @ self.usual)[:, None]
+            + in_most[:, None] * self.diffuses
         )
-        return in_rest.variance + (in_excess - in_excess @ self.usual)[:, None] * self.diffuses
 
     def beside(self, tree: Any, own: Array) -> Sum:
         """A pytree like the split model, with a value for each event."""

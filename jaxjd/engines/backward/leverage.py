@@ -14,24 +14,26 @@ from jax import Array, lax
 from jaxjd._core.programs.compiling import cached_jit
 from jaxjd._core.pytree import namespace
 from jaxjd._core.records import refuse_batch
+from jaxjd._core.types import Floats
 from jaxjd._numerics import adjoint, linear
 from jaxjd.engines.backward import dupire
 from jaxjd.engines.backward.dupire import NODES, Estimates
 from jaxjd.engines.backward.variance_grid import Operator
 from jaxjd.models.base import Model
+from jaxjd.models.events import with_bursts
 from jaxjd.models.leverage_table import Mesh, Tabulated, points_of
 from jaxjd.models.local_vol import OnSurface
 from jaxjd.models.stochastic_volatility import Heston
 
-_VARIANCES = (24, 32)
-_STEPS_IN_A_DOUBLING = 8  # Of the time since today, on the coarser grid.
+_VARIANCES = (17, 24, 34)
+_STEPS_IN_A_DOUBLING = 8  # Of the time since today, on the middle grid.
 _MOST_STEPS = 64  # From one of the mesh's times to the next.
 _DEEP = (
     5.0  # Where E[v] is more than this many times the least E[v | S], steps shorten in proportion.
 )
 _TIE = 1e-4  # Between neighbours' E[v | S], as a chance.
 _SMOOTHING = 0.03  # In mean moves of the price so far. Long steps on close nodes need it.
-_LEAST_CHANCE = 1e-5  # At a node. Under it, E[v | S] is mostly its neighbours'.
+_LEAST_CHANCE = 4e-5  # At a node. Under it, E[v | S] is mostly its neighbours'.
 
 
 def solved(model: Model, maturity: Array) -> Model:
@@ -44,6 +46,7 @@ def solved(model: Model, maturity: Array) -> Model:
 @cached_jit
 def tabulated(model: OnSurface, maturity: Array) -> Tabulated:
     refuse_batch(model)
+    model = model.unchecked_replace(surface=with_bursts(model.surface))
     mesh = dupire.mesh_for(model, maturity + model.elapsed)
     squares = dupire.local_variances(model, mesh)
     if (process := model.process) is not None:
@@ -61,31 +64,39 @@ class _Found(NamedTuple):
 
 
 def _conditional_means(process: Heston, mesh: Mesh, local: Array) -> Estimates:
-    """Extrapolated from two grids. What is left of the error is taken as 3/4 of the finer one's."""
-    coarse, counts = _forward(process, mesh, local, None)
-    fine = _forward(process, mesh, local, 2 * counts)[0]
-    change, points = fine.log_mean - coarse.log_mean, points_of(len(mesh.edges) - 1)
-    chance = lax.stop_gradient(fine.chance)[np.maximum(points[:, 0], 1)]
+    """Extrapolated from the two finer of three grids. The two coarser show how far to trust that."""
+    middle, counts = _forward(process, mesh, local, 1, None)
+    fine = _forward(process, mesh, local, 2, 2 * counts)[0]
+    coarse = _forward(*lax.stop_gradient((process, mesh, local)), 0, (counts + 1) // 2)[0]
+    change, points = fine.log_mean[:, ::2] - middle.log_mean, points_of(len(mesh.edges) - 1)
+    # At second order each change is a quarter of the last, and this is 0.
+    surprise = change[:, ::2] - (middle.log_mean[:, ::2] - coarse.log_mean) / 4
+    surprise = jax.vmap(lambda x: jnp.interp(np.arange(NODES), np.arange(0, NODES, 2), x))(surprise)
+    chance = lax.stop_gradient(fine.chance)[np.maximum(points[:, 0], 1), ::2]
     margin = jnp.log(jnp.maximum(chance, 1e-300) / _LEAST_CHANCE)
 
-    def extrapolated(share: float, margin: Array) -> Array:
+    def extrapolated(doubt: Floats, margin: Array) -> Array:
         """Where no later piece knows a node either, the last one's own value has to do."""
         margin -= jnp.minimum(lax.cummax(margin, reverse=True) - np.log(10), 0)
-        return dupire.filled(mesh, jnp.exp(fine.log_mean + share * change)[points], margin)
+        return dupire.filled(
+            mesh, jnp.exp(fine.log_mean[:, ::2] + change / 3 + doubt)[points], margin
+        )
 
-    return Estimates(extrapolated(1 / 3, margin), extrapolated(1 / 12, margin - np.log(4)))
+    return Estimates(extrapolated(0.0, margin), extrapolated(surprise / 5, margin - np.log(2)))
 
 
 def _forward(
-    process: Heston, mesh: Mesh, local: Array, counts: Array | None
+    process: Heston, mesh: Mesh, local: Array, level: int, counts: Array | None
 ) -> tuple[_Found, Array]:
-    """At the mesh's times and nodes, and the count of steps from each time to the next.
+    """At the mesh's times, and the `counts` of steps between them, which it may choose as it goes.
 
-    The coarse grid chooses those as it goes. Given `counts`, it has twice the nodes in price.
+    Level 1 has the mesh's nodes, and each level twice those of the last.
     """
-    level = int(counts is not None)
-    finer, horizon = 2**level, mesh.edges[-1]
-    y, times = mesh.nodes(finer * (NODES - 1) + 1), jnp.append(mesh.times[:, :-1].ravel(), horizon)
+    finer, horizon = 2**level / 2, mesh.edges[-1]
+    y, times = (
+        mesh.nodes(int(finer * (NODES - 1)) + 1),
+        jnp.append(mesh.times[:, :-1].ravel(), horizon),
+    )
     grid = Operator.of(process.variance_pieces(), horizon, y, _VARIANCES[level])
 
     def steps_for(now: _Found, years: Array, end: Array) -> Array:
@@ -124,10 +135,10 @@ def _forward(
     stretches: Any = times[:-1], times[1:], counts
     later, taken = lax.scan(jax.checkpoint(across), today, stretches)[1]
     first = _Found(jnp.log(process.v0) + 0 * y, today[:, 0].sum(1))
-    return jax.tree.map(lambda x, rest: jnp.vstack([x, rest])[:, ::finer], first, later), taken
+    return jax.tree.map(lambda x, rest: jnp.vstack([x, rest]), first, later), taken
 
 
-def _read(chances: Array, y: Array, variances: Array, finer: int) -> _Found:
+def _read(chances: Array, y: Array, variances: Array, finer: float) -> _Found:
     """E[v | S], by least squares with a penalty on its change from node to node.
 
     A plain ratio is noise where the chance is tiny. That noise feeds back through the leverage, and

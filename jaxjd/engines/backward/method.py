@@ -33,8 +33,9 @@ class Backward(Method):
     """Induction through time, on grids that it refines until they meet the tolerance.
 
     It prices any contract with an `on_date`, and barriers, under a model with independent increments
-    or with one square-root variance. Under the former it also prices lookbacks, arithmetic averages
-    and cliquets on dates. It prices Americans under every Lévy model, and under Heston's and Bates's.
+    or with one variance. Under the former it also prices lookbacks, arithmetic averages
+    and cliquets on dates. It prices Americans under both, but for `PiecewiseHeston`. Under a local
+    volatility or SABR it prices Europeans too.
 
     Args:
         tol: The error allowed, as a share of the spot, or of a note's notional. The default depends on

@@ -17,11 +17,12 @@ from jaxjd.engines.backward.variance_grid import LEVELS, Axis, Operator, squared
 from jaxjd.market.market import Market, log_growth
 from jaxjd.models.base import Model
 from jaxjd.models.leverage_table import Tabulated
-from jaxjd.models.steps import VariancePieces
+from jaxjd.models.steps import LognormalVolatility, VariancePieces
 
 _STEPS = 24  # On the coarsest grid, for a stretch as long as the maturity.
 _SLOTS = 80  # Steps that a reverse pass keeps: about those of a period on the finest grid.
 _PIECE_SLOTS = 32
+_FINEST = (1024, 64)
 _NEIGHBOURS = np.array([[0.0], [-0.25], [0.25]])  # In standard deviations.
 _WITH_WALLS = Convergence(gain=4.0, safety=0.35, needs_three=True)
 # Each date leaves a jump between two nodes, so the levels converge less regularly.
@@ -122,6 +123,10 @@ class VarianceCarrier(NamedTuple):
             # A sliver takes no step, but the last piece before a date must, or theta would lose it.
             least = (end > opens) & (end <= closes)
             wanted = _STEPS * jnp.sqrt(share) * (steps.far - steps.near)
+            if isinstance(model, Tabulated):  # An event's short piece holds much of the variance.
+                wanted = jnp.maximum(
+                    wanted, _STEPS * model.share_of_variance(first, last, self.maturity)
+                )
             taken = self.finer * jnp.maximum(jnp.ceil(wanted - 1e-6).astype(int), least)
 
             def step(turn: Array, u: Array) -> Array:
@@ -187,8 +192,11 @@ def value(
         ends = jnp.where(is_closed, places, ends)
     foci = lax.stop_gradient(jnp.clip(jnp.append(0, levels), *ends))
 
+    has_fat_tails = isinstance(model.variance_pieces(), LognormalVolatility)
+    sizes = (*LEVELS, _FINEST) if has_fat_tails else LEVELS
+
     def on_grid(level: int, model: Model) -> tuple[Array, Array]:
-        nodes, variances = LEVELS[level]
+        nodes, variances = sizes[level]
         axis = Axis(ends, foci, widths, 3 * nodes // 2)
         operator = Operator.of(
             model.variance_pieces(), maturity, axis.nodes(), variances, ~is_closed
@@ -201,7 +209,7 @@ def value(
         )
         return found, jnp.zeros(found.shape, bool)
 
-    grids = [functools.partial(on_grid, level) for level in range(len(LEVELS))]
+    grids = [functools.partial(on_grid, level) for level in range(len(sizes))]
     return converged(
         model, grids, lax.stop_gradient(allowed), rate or (_WITH_WALLS if walls else _ON_DATES)
     )[:2]
