@@ -17,11 +17,10 @@ contracts = {
     ),
     "One-touch": jd.OneTouch(1.25 * spot, 1 / 3),
 }
-method = jd.Backward(tol=5e-4)
 classes = jd.PiecewiseJumpDiffusion, jd.Heston, jd.LocalVol, jd.StochasticLocalVol
 fits = {cls.__name__: jd.calibrate(cls, quotes) for cls in classes}
 prices = {
-    name: [float(jd.price(fit.model, one, market, method)) for one in contracts.values()]
+    name: [float(jd.price(fit.model, one, market)) for one in contracts.values()]
     for name, fit in fits.items()
 }
 print(f"{'Model':24}{'RMSE':>8}{'Note':>10}{'One-touch':>11}")
@@ -31,7 +30,7 @@ for name, (note, touch) in prices.items():
 figure, panels = plt.subplots(1, 3, figsize=(14, 4), layout="constrained", width_ratios=[2, 2, 3])
 mixings, mixed = np.linspace(0, 1, 6), fits["StochasticLocalVol"].model
 for n, (title, contract) in enumerate(contracts.items()):
-    line = [100 * jd.price(mixed.replace(mixing=x), contract, market, method) for x in mixings]
+    line = [100 * jd.price(mixed.replace(mixing=x), contract, market) for x in mixings]
     panels[n].plot(mixings, line, "o-", color="C3", label="StochasticLocalVol")
     for colour, name in enumerate(list(fits)[:3]):
         panels[n].axhline(100 * prices[name][n], color=f"C{colour}", ls="--", label=name)
@@ -42,6 +41,8 @@ figure.legend(
 
 # For a million of the note.
 position = jd.Book([(contracts["Note"], 1e6)])
-buckets = jd.vega_buckets(fits["StochasticLocalVol"], position, quotes, method=method)
+buckets = jd.vega_buckets(
+    fits["StochasticLocalVol"], position, quotes, moneyness=np.arange(6, 15) / 10
+)
 jd.plot.vega_buckets(buckets, panels[2])
 figure.savefig("dynamics.png")

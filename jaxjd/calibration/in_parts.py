@@ -4,17 +4,27 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxjd._core.pytree import namespace
+from jaxjd._core.programs.compiling import cached_jit
+from jaxjd._core.pytree import is_traced, namespace
 from jaxjd.calibration.fit import Fit
 from jaxjd.calibration.quotes import Quotes, one_market
 from jaxjd.calibration.settings import Settings
-from jaxjd.models.local_vol import OnSurface, StochasticLocalVol
+from jaxjd.calibration.spreads import problem as spreads
+from jaxjd.models.base import Model
+from jaxjd.models.local_vol import DAY, OnSurface, StochasticLocalVol
+from jaxjd.models.moments import core, deviation
 from jaxjd.models.piecewise_jumps import PiecewiseJumpDiffusion
 from jaxjd.models.stochastic_volatility import Heston
 
 _FROM_A_CLASS = {"surface": PiecewiseJumpDiffusion, "dynamics": Heston}
+_SPIKE = 10.0  # A week's deviation, over that of its narrowest peak.
+_LESS_WEIGHT, _RETRIES = 0.1, 2
+
+Calibrate = Callable[..., Fit]
 
 
 class Part(NamedTuple):
@@ -66,11 +76,32 @@ def parts(model: Any, sets: list[Quotes], settings: Settings) -> list[Part]:
     return [part(name) for name in names if cls is model or name == "surface" or name not in fixed]
 
 
-def fit(model: Any, sets: list[Quotes], settings: Settings, calibrate: Callable[..., Fit]) -> Fit:
+def smooth_enough(part: Part, sets: list[Quotes], calibrate: Calibrate) -> tuple[Part, Fit]:
+    """The part's fit. A surface with a spike in its density is fitted again, with less weight on the quotes.
+
+    Noisy quotes with no spreads can leave it almost no diffusion, and no grid follows that.
+    """
+    found = calibrate(part.start, sets, **part.settings._asdict())
+    for _ in range(_RETRIES * spreads.applies(part.start, sets, part.settings)):
+        if not is_traced(is_spiky := _is_spiky(found.model)) and not is_spiky:
+            break
+        factor = namespace(is_spiky).where(is_spiky, _LESS_WEIGHT, 1.0)
+        weights = [factor * x for x in part.settings.weights_of(sets, by_spread=False)]
+        part = part._replace(settings=part.settings._replace(weights=weights))
+        found = calibrate(part.start, sets, **part.settings._asdict())
+    return part, found
+
+
+@cached_jit
+def _is_spiky(surface: Model) -> Array:
+    week = jnp.asarray(7 * DAY)
+    return _SPIKE * core(surface, week) < deviation(surface, week)
+
+
+def fit(model: Any, sets: list[Quotes], settings: Settings, calibrate: Calibrate) -> Fit:
     """It has the surface's residuals. Its market is that of the first set."""
     fits = {
-        part.name: calibrate(part.start, sets, **part.settings._asdict())
-        for part in parts(model, sets, settings)
+        part.name: smooth_enough(part, sets, calibrate)[1] for part in parts(model, sets, settings)
     }
     fields = {name: one.model for name, one in fits.items()} | {"market": one_market(sets[0])}
     if isinstance(settings.fixed, Mapping) and "mixing" in settings.fixed:

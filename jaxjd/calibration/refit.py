@@ -10,7 +10,7 @@ from jaxjd._core.alerts import epsilon
 from jaxjd._core.pytree import namespace
 from jaxjd._numerics import loops
 from jaxjd.calibration import in_parts
-from jaxjd.calibration.calibrate import pose
+from jaxjd.calibration.calibrate import calibrate, pose
 from jaxjd.calibration.coordinates import flatten
 from jaxjd.calibration.implicit import nearby, solve
 from jaxjd.calibration.objective import Misses, size_of
@@ -29,9 +29,13 @@ def through_refit(
     The fit starts at `model`, and the second result is where it ends.
     """
     if in_parts.applies(model):
+        parts = (
+            in_parts.smooth_enough(x, sets, calibrate)[0]
+            for x in in_parts.parts(model, sets, settings)
+        )
         found = {
             part.name: through_refit(getattr(slopes, part.name), part.start, sets, part.settings)
-            for part in in_parts.parts(model, sets, settings)
+            for part in parts
         }
         refitted = model.unchecked_replace(**{name: one[1] for name, one in found.items()})
         return sum(one[0] for one in found.values()), refitted  # type: ignore[return-value]

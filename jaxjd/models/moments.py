@@ -86,3 +86,10 @@ def reach(model: Law, maturity: Array, tilt: Floats, chance: Floats) -> tuple[Ar
     )
     fall, rise = ((logs - jnp.log(chance)) / abs(_ORDERS)).min(1)
     return fall, rise
+
+
+def core(model: Law, time: Array) -> Array:
+    """The deviation of the law's narrowest peak. With little diffusion it is far under the whole's."""
+    widths = deviation(model, time) * 2 ** -np.arange(0, 5.1, 0.5)
+    has_faded = model.log_mgf(1j * 3 / widths, time).real < -2
+    return widths[jnp.minimum(jnp.sum(~has_faded), len(widths) - 1)]

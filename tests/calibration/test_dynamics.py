@@ -54,6 +54,13 @@ def test_the_parts_are_fitted_to_the_same_quotes(tmp_path):
         jd.calibrate(jd.LocalVol, [quotes, swaps])
 
 
+def test_a_surface_with_a_spike_is_fitted_again():
+    quotes = jd.example_quotes()
+    plain, smooth = (jd.calibrate(cls, quotes) for cls in (jd.PiecewiseJumpDiffusion, jd.LocalVol))
+    assert plain.model.variance[0, 0] < 1e-3 < smooth.model.surface.variance[0, 0]
+    assert plain.rmse < smooth.rmse < 0.01
+
+
 def test_a_saved_fit_on_a_surface_opens():
     model, market, record = jd.load_fit(ROOT / "tests" / "data" / "fit_stochastic_local_vol.json")
     quotes = jd.example_quotes()

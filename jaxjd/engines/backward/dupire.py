@@ -16,7 +16,7 @@ from jaxjd.engines.contour.method import Contour
 from jaxjd.market.black import total_vol
 from jaxjd.models.leverage_table import POINTS, Mesh, points_of
 from jaxjd.models.local_vol import OnSurface
-from jaxjd.models.moments import deviation, reach
+from jaxjd.models.moments import core, reach
 
 NODES = 193
 _PIECES = (
@@ -46,7 +46,7 @@ def mesh_for(model: OnSurface, horizon: Array) -> Mesh:
     last = jnp.maximum(1.01 * lax.stop_gradient(horizon), 2 * first)
     growing = first * (last / first) ** np.linspace(0, 1, _PIECES + 1)
     edges = jnp.concatenate([jnp.zeros(1), growing, jnp.clip(surface.switch_times, first, last)])
-    width, ends = 2 * deviation(surface, first), jnp.stack(reach(surface, last, 0.5, 1e-7))
+    width, ends = 2 * core(surface, first), jnp.stack(reach(surface, last, 0.5, 1e-7))
     fall, rise = jnp.arcsinh(jnp.minimum(ends, 8) / width)
     # The forward is on a node, and on one of every fourth.
     below = 4 * jnp.round(fall / (fall + rise) * (NODES // 4))

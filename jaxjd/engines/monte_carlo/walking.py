@@ -57,7 +57,7 @@ class Clock(NamedTuple):
     def span(self, start: Floats, end: Floats) -> Array:
         if self.crowding is None:
             return jnp.asarray(end - start)
-        return end - start + 2 * self.crowding * (jnp.sqrt(end + DAY) - jnp.sqrt(start + DAY))
+        return 2 * (jnp.sqrt(end + DAY) - jnp.sqrt(start + DAY)) * self.crowding + (end - start)
 
     def time(self, start: Array, end: Array, share: Floats) -> Array:
         """After that share of the span."""
