@@ -17,8 +17,13 @@ contracts = {
     ),
     "One-touch": jd.OneTouch(1.25 * spot, 1 / 3),
 }
-classes = jd.PiecewiseJumpDiffusion, jd.Heston, jd.LocalVol, jd.StochasticLocalVol
+classes = jd.Heston, jd.LocalVol, jd.StochasticLocalVol
 fits = {cls.__name__: jd.calibrate(cls, quotes) for cls in classes}
+# Their surface is a model too, with the same Europeans and other dynamics.
+fits = {
+    "PiecewiseJumpDiffusion": fits["LocalVol"].replace(model=fits["LocalVol"].model.surface),
+    **fits,
+}
 prices = {
     name: [float(jd.price(fit.model, one, market)) for one in contracts.values()]
     for name, fit in fits.items()

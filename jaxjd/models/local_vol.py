@@ -129,7 +129,7 @@ class LocalVol(OnSurface):
         >>> market = jd.Market(100, 0.03)
         >>> model = jd.LocalVol(jd.Heston(0.04, 1.5, 0.05, 0.6, -0.7), market)
         >>> round(float(jd.price(model, jd.Barrier(100, 130, 1.0, "call", "up-and-out"), market)), 2)
-        0
+        6.39
     """
 
 
@@ -147,7 +147,7 @@ class StochasticLocalVol(OnSurface):
         >>> market, heston = jd.Market(100, 0.03), jd.Heston(0.04, 1.5, 0.05, 0.6, -0.7)
         >>> model = jd.StochasticLocalVol(heston, market, dynamics=heston, mixing=0.5)
         >>> round(float(jd.price(model, jd.Barrier(100, 130, 1.0, "call", "up-and-out"), market)), 2)
-        0
+        6.58
     """
 
     never_fitted: ClassVar[tuple[str, ...]] = ("market", "elapsed", "mixing")

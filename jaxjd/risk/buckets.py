@@ -51,7 +51,7 @@ def vega_buckets(
     Example:
         >>> fit = jd.calibrate(jd.Heston, quotes := jd.example_quotes())
         >>> jd.vega_buckets(fit, jd.European(35, 0.25), quotes, moneyness=[0.8, 1, 1.2]).shape
-        (4, 3)
+        (3, 3)
     """
     import pandas as pd
 

@@ -83,8 +83,7 @@ def test_quote_risk_matches_a_refit(cls, chain):
     fit, years = jd.calibrate(cls, quotes), quotes.contract.maturity
     risk = jd.quote_risk(fit, note, quotes)
     for moved in (1 + 0 * years, years == years[abs(years - note.maturity / 2).argmin()]):
-        print(cls.__name__, chain, risk @ moved, refit := by_refit(fit, note, quotes, moved))
-        close(risk @ moved, refit, 0, 0.02)
+        close(risk @ moved, by_refit(fit, note, quotes, moved), 0, 0.02)
 
 
 def test_buckets_add_up_and_find_a_quoted_option():

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import jaxjd as jd
-from tests.support import MERTON, ROOT, close
+from tests.support import MERTON, ROOT, TYPICAL, close
 
 FOLDER = ROOT / "tests/data/accounts"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -217,9 +217,21 @@ def test_with_a_model_options_move_under_it_from_their_marks(style):
     close(risk.underlyings["XYZ"].grid, plain.underlyings["XYZ"].grid, 1e-9)
 
 
+@pytest.mark.exhaustive
+def test_a_flat_local_volatility_moves_an_account_as_black_and_scholes_do():
+    flat, shocks = jd.BlackScholes(0.3), {"spot_shocks": [-0.1, 0.1], "vol_shocks": [0, 0.05]}
+    account = account_of(("XY", "put", 105, 73, 1, 7), spots={"XY": 100})
+    found, exact = (
+        jd.account_risk(account, 0.04, models={"XY": model}, horizon=0.02, **shocks).total
+        for model in (jd.LocalVol(flat, jd.Market(100, 0.04)), flat)
+    )
+    for name in ("grid", "theta", "vega"):
+        close(getattr(found, name), getattr(exact, name), 2e-3, 2e-3)
+
+
 @pytest.mark.slow
 def test_a_model_that_prices_no_americans_gives_their_volatilities():
-    model = jd.load_fit(ROOT / "tests/data/fit_piecewise_jumps.json").model
+    model = TYPICAL["SVSJ"]
     account = account_of(("XY", "put", 105, 73, 1, 7), spots={"XY": 100})
     risk = jd.account_risk(account, 0.04, models={"XY": model}, spot_shocks=[-0.04], vol_shocks=[0])
 

@@ -28,9 +28,7 @@ from jaxjd.models.stochastic_volatility import Heston
 _VARIANCES = (17, 24, 34)
 _STEPS_IN_A_DOUBLING = 8  # Of the time since today, on the middle grid.
 _MOST_STEPS = 64  # From one of the mesh's times to the next.
-_DEEP = (
-    5.0  # Where E[v] is more than this many times the least E[v | S], steps shorten in proportion.
-)
+_DEEP = 5.0  # Past this ratio of E[v] to the least E[v | S], steps shorten in proportion.
 _TIE = 1e-4  # Between neighbours' E[v | S], as a chance.
 _SMOOTHING = 0.03  # In mean moves of the price so far. Long steps on close nodes need it.
 _LEAST_CHANCE = 4e-5  # At a node. Under it, E[v | S] is mostly its neighbours'.
@@ -93,10 +91,8 @@ def _forward(
     Level 1 has the mesh's nodes, and each level twice those of the last.
     """
     finer, horizon = 2**level / 2, mesh.edges[-1]
-    y, times = (
-        mesh.nodes(int(finer * (NODES - 1)) + 1),
-        jnp.append(mesh.times[:, :-1].ravel(), horizon),
-    )
+    y = mesh.nodes(int(finer * (NODES - 1)) + 1)
+    times = jnp.append(mesh.times[:, :-1].ravel(), horizon)
     grid = Operator.of(process.variance_pieces(), horizon, y, _VARIANCES[level])
 
     def steps_for(now: _Found, years: Array, end: Array) -> Array:

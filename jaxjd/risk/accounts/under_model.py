@@ -15,6 +15,7 @@ from jaxjd.implied.volatility import implied_vol
 from jaxjd.market.market import Market, discount_of
 from jaxjd.models.base import Model
 from jaxjd.models.jump_diffusion import BlackScholes
+from jaxjd.models.local_vol import OnSurface
 from jaxjd.pricing import price
 from jaxjd.risk.accounts import own_volatility
 from jaxjd.risk.accounts.options import LEAST_VOL, Options, Slopes, Valuer
@@ -70,7 +71,7 @@ class UnderModel(Valuer):
         found: Any = greeks(model, contract, market, extended=True, parameters=False)
         found = jax.tree.map(np.asarray, found)
         theta, vega = found.theta, found.vega
-        if market.has_curve or model.switch_times.size:
+        if market.has_curve or model.switch_times.size or isinstance(model, OnSurface):
             method = choose_method(model, contract, market, None)
             theta = np.asarray(padding.run(rolling_theta, model, contract, market, method))
         if self._shocked.maturity is not None:
