@@ -22,7 +22,8 @@ _CHAINS = {
 
 
 def _fit(quotes: jd.Quotes) -> jd.Fit:
-    return jd.calibrate(jd.PiecewiseJumpDiffusion, quotes)
+    """To the Europeans. The section `single-stocks` has the fit to Americans."""
+    return jd.calibrate(jd.PiecewiseJumpDiffusion, quotes.unchecked_replace(premium=None))
 
 
 def _held_out(quotes: jd.Quotes) -> float:

@@ -180,9 +180,9 @@ def test_a_step_that_cannot_be_placed_is_flagged(is_inside):
 
 def test_a_refusal_blames_the_market_only_if_that_is_the_cause():
     curve, cash = jd.Curve([1], [0.03]), jd.Dividends([0.5], [1])
-    surface = jd.PiecewiseJumpDiffusion([[0.04]], [0], [])
-    with pytest.raises(TypeError, match=r"American under PiecewiseJumpDiffusion\. Use MonteCarlo"):
-        jd.price(surface, jd.American(100, 1), jd.Market(100, curve, cash_dividends=cash))
+    model = jd.SchobelZhu(0.2, 2.0, 0.2, 0.1, -0.5)
+    with pytest.raises(TypeError, match=r"American under SchobelZhu\. Use MonteCarlo"):
+        jd.price(model, jd.American(100, 1), jd.Market(100, curve, cash_dividends=cash))
     with pytest.raises(TypeError, match="under BlackScholes with a Curve"):
         jd.price(BS, jd.Lookback(1), jd.Market(100, curve))
     with pytest.raises(TypeError, match="under BlackScholes with cash dividends"):
