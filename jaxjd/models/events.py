@@ -22,7 +22,7 @@ _BURST = 1e-4  # About an hour.
 
 
 class EventJumps(Model):
-    """A normal jump of the log price at each known time (Dubinsky and Johannes 2006). It goes in a `Sum`.
+    """A normal jump of the log price at each known time. It goes in a `Sum`.
 
     log M(s) = s (s - 1) / 2 x the sum of std² over the times up to the maturity. A contract's date
     at one of the times sees the price after that jump.

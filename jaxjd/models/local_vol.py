@@ -136,7 +136,7 @@ class LocalVol(OnSurface):
 class StochasticLocalVol(OnSurface):
     """The volatility is L(t, S) √v, for Heston's variance v and a leverage L that fits a surface.
 
-    L² is the local variance over E[v | S] (Gyöngy 1986; Ren, Madan and Qian 2007).
+    L² is the local variance over E[v | S], which gives the price the same law at each time as under `LocalVol`.
 
     Args:
         surface, market, elapsed: As for `LocalVol`.

@@ -50,7 +50,7 @@ class SABR(Levered):
 
     @standard_promotion
     def hagan_vol(self, strike: Numeric, maturity: Numeric, market: Market) -> Array:
-        """Black's volatility by the paper's formula (2.17), an expansion for short maturities.
+        """Black's volatility by the paper's formula, an expansion for short maturities.
 
         Args:
             strike: In the spot's currency.

@@ -1,6 +1,6 @@
 """A surface's local variance at the times and nodes of a mesh.
 
-It comes from the total implied variance w(t, y), by equation (1.10) of Gatheral (2006). That is smooth
+It comes from the total implied variance w(t, y), by the formula in Gatheral (2006). That is smooth
 where the density is too steep for the nodes, and constant for Black and Scholes's model.
 """
 

@@ -1,7 +1,7 @@
 """Solves the leverage of a model on a surface: L² is the local variance over E[v | S].
 
 The grid's own step, transposed, carries the chance of each price and variance forward. Each step reads
-E[v | S] off those chances, as in Ren, Madan and Qian (2007).
+E[v | S] off those chances.
 """
 
 from typing import Any, NamedTuple
