@@ -136,7 +136,7 @@ class LocalVol(OnSurface):
 class StochasticLocalVol(OnSurface):
     """The volatility is L(t, S) √v, for Heston's variance v and a leverage L that fits a surface.
 
-    L² is the local variance over E[v | S], which gives the price the same law at each time as under `LocalVol`.
+    L² is the local variance over E[v | S], so the price has the law of `LocalVol` at each time.
 
     Args:
         surface, market, elapsed: As for `LocalVol`.
